@@ -1,0 +1,5 @@
+"""Exact formulas."""
+
+from .engine import ClosedForm
+
+__all__ = ["ClosedForm"]

@@ -1,0 +1,70 @@
+"""Finding the formula that fits a problem."""
+
+from collections.abc import Callable
+from typing import ClassVar
+
+import jax.numpy as jnp
+from jax import Array
+
+from ..model.problem import AbstractMethod, Problem, Solution
+from ..model.stops import Bankruptcy
+from ..numerics.faults import Faults
+from ..numerics.taylor import taylor
+from . import brownian_junction, brownian_penalty, brownian_ramp, brownian_steps
+
+
+def _formula(problem: Problem) -> Callable[[Problem, Array], Solution] | None:
+    if brownian_junction.has_one_junction(problem):
+        return brownian_junction.solve
+    if brownian_ramp.is_ramp(problem):
+        return brownian_ramp.solve
+    if not brownian_steps.has_stepwise_rates(problem):
+        return None
+    if problem.penalty is not None and isinstance(problem.stop, Bankruptcy):
+        return brownian_penalty.solve
+    return brownian_steps.solve
+
+
+class ClosedForm(AbstractMethod):
+    """Insist on an exact formula: pass `method=ClosedForm()` to a question.
+
+    Finite horizons and distributions still invert the exact transform numerically.
+    """
+
+    shares_solves: ClassVar[bool] = False
+
+    @property
+    def noise(self) -> float:
+        return 3e-14
+
+    def obstacle(self, problem: Problem) -> str | None:
+        if _formula(problem) is not None:
+            return None
+        return (
+            "there is no closed form for this question. There is one for Brownian with rates and weights that "
+            "are constant in bands, and with omega.Linear where there is no horizon, discount or floor. "
+            "Leave out method, or pass method=Numerical()"
+        )
+
+    def is_best_for(self, problem: Problem) -> bool:
+        """A formula that is an integral for each start is slower than the solver."""
+        return _formula(problem) not in (None, brownian_penalty.solve)
+
+    def solve(self, problem: Problem, starts: Array) -> Solution:
+        formula = _formula(problem)
+        assert formula is not None
+        return formula(problem, starts)
+
+    def expand(self, problem: Problem, starts: Array, order: int) -> tuple[Array, Faults]:
+        def transform(argument: Array) -> Array:
+            return self.solve(problem.replace(argument=argument), starts).value.value()
+
+        return taylor(transform, jnp.zeros(()), order)[1:].T, {}
+
+    def has_moments(self, problem: Problem, starts: Array, order: int) -> Array:
+        # With Brownian motion every moment is finite if the first is.
+        if brownian_ramp.is_ramp(problem):
+            finite = jnp.broadcast_to(problem.process.drift > 0, starts.shape)
+        else:
+            finite = jnp.isfinite(self.solve(problem.mean_area(), starts).value.mantissa)
+        return jnp.broadcast_to(finite[:, None], (len(starts), order))

@@ -1,0 +1,38 @@
+"""Exact draws of the time that Brownian motion spends in the red."""
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from ..model.diffusions import Brownian
+from ..model.omega import Constant
+from ..model.problem import Problem
+from ..model.stops import Never
+from . import draws
+from .setup import without_derivatives
+
+
+def is_brownian_time_in_red(problem: Problem) -> bool:
+    return (
+        isinstance(problem.process, Brownian)
+        and isinstance(problem.stop, Never)
+        and isinstance(problem.weight, Constant)
+    )
+
+
+def draw(problem: Problem, start: Array, key: Array, count: int) -> Array:
+    """The climb to 0, as in (39) of Gerber, Shiu and Yang (2012), plus the time in the red from there.
+
+    Up to its last visit to 0 the path is a bridge, which by Lévy's theorem is negative for a uniform fraction
+    of its length. That length is (volatility / drift)² times a squared normal.
+    """
+    problem, start = without_derivatives((problem, start))
+    assert isinstance(problem.weight, Constant)
+    drift, volatility = problem.process.drift, problem.process.volatility
+    length, fraction, arrival, first, second = jax.vmap(lambda k: draws.uniforms(k, 1, count)[0])(
+        jax.random.split(key, 5)
+    )
+    from_zero = fraction * (draws.normal(length) * volatility / drift) ** 2
+    climb = draws.passage_time(jnp.maximum(-start, 0.0), drift, volatility, first, second)
+    time = jnp.where(arrival < draws.arrival_chance(-start, drift, volatility), climb + from_zero, 0.0)
+    return jnp.where(problem.weight.rate > 0, problem.weight.rate * jnp.where(drift > 0, time, jnp.inf), 0.0)

@@ -1,0 +1,74 @@
+"""Local bounds of a bankruptcy rate, so that thinning works when the rate is unbounded.
+
+Each depth has a fence, and a bound that holds until the path first touches that fence. The fence lies a
+little deeper, or, where the rate dies away with depth, a little higher.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from ..model.omega import AbstractOmega, in_the_red
+from ..model.stops import Bankruptcy
+
+_RUNGS, _PER_FOLD = 1024, 32
+# How far off a fence is, in typical moves between proposals.
+_ROOM = 1.0
+
+
+class Zones(NamedTuple):
+    level: Array
+    unit: Array
+    fences: Array
+    bounds: Array
+
+    def at(self, surplus: Array) -> tuple[Array, Array]:
+        """The fence and the bound. Above the level the fence is the level, and the bound is 0."""
+        depth = jnp.maximum(self.level - surplus, 0.0)
+        rung = jnp.minimum(_PER_FOLD * jnp.log(1 + depth / self.unit), _RUNGS - 1).astype(jnp.int32)
+        above = surplus > self.level
+        return jnp.where(above, self.level, self.fences[rung]), jnp.where(above, 0.0, self.bounds[rung])
+
+
+def zones_for(stop: Bankruptcy, volatility: Array) -> Zones:
+    dtype = volatility.dtype
+    largest = jnp.finfo(dtype).max ** 0.5
+
+    def rate(depth: Array) -> Array:
+        # Never 0 itself, where the rate is cut off.
+        return jnp.minimum(in_the_red(stop.omega, -jnp.maximum(depth, 1e-30)), largest)
+
+    # The depth at which a path is killed about as fast as it moves.
+    trials = volatility * 2.0 ** np.arange(-40.0, 41.0, dtype=dtype)
+    lethal = jax.lax.cummax(jnp.nan_to_num(rate(trials))) * (trials / volatility) ** 2 >= 1
+    natural = jnp.where(lethal, trials, trials[-1]).min()
+    unit = jnp.minimum(natural, volatility)
+    depths = unit * np.expm1(np.arange(_RUNGS + 1) / _PER_FOLD).astype(dtype)
+
+    at_rungs = rate(depths)
+    peaks = jnp.maximum(jnp.maximum(at_rungs[1:], at_rungs[:-1]), rate((depths[1:] + depths[:-1]) / 2))
+    beside = -(
+        stop.omega.jumps()[:, None] * (1 + 8 * jnp.finfo(dtype).eps * np.array([[-1, 1]], dtype))
+    ).ravel()
+    peaks = peaks.at[jnp.clip(jnp.searchsorted(depths, beside) - 1, 0, _RUNGS - 1)].max(rate(beside))
+    # The shapes of the package peak where they were sampled. A user's function may peak in between.
+    peaks = jnp.where(peaks >= 0, peaks, 0.0) * (1.0 if isinstance(stop.omega, AbstractOmega) else 1.05)
+    peaks = jnp.where(stop.level - depths[:-1] < stop.floor, 0.0, peaks)
+    from_top, from_bottom = jax.lax.cummax(peaks), jax.lax.cummax(peaks, reverse=True)
+    from_bottom = jnp.where(from_bottom < 1e-24 * from_bottom[0], 0.0, from_bottom)
+
+    room = _ROOM * jnp.minimum(volatility / jnp.sqrt(from_top), jnp.maximum(natural, depths[1:]))
+    index = np.arange(_RUNGS)
+    deeper = jnp.clip(jnp.searchsorted(depths, depths[1:] + room), index + 2, _RUNGS)
+    bounds = from_top[deeper - 1]
+    fences = jnp.where(
+        bounds >= from_top[-1], stop.floor, jnp.maximum(stop.level - depths[deeper], stop.floor)
+    )
+
+    higher = jnp.maximum(index - _PER_FOLD // 2, 0)
+    upward = (from_bottom[higher] < bounds / 2) & (higher > 0) & (stop.floor == -jnp.inf)
+    fences = jnp.where(upward, stop.level - depths[higher], fences)
+    return Zones(stop.level, unit, fences, jnp.where(upward, from_bottom[higher], bounds))

@@ -1,0 +1,91 @@
+"""The base of every part of a model: an immutable pytree whose parameters know their valid range."""
+
+import dataclasses
+import enum
+import math
+from collections.abc import Iterator
+from typing import Any
+
+import equinox as eqx
+import jax
+import numpy as np
+
+from ..numerics import faults
+from ..numerics.arrays import is_traced
+from ..numerics.batching import batch_shape
+from ..numerics.faults import Faults
+
+
+class Domain(enum.Enum):
+    REAL = "finite"
+    POSITIVE = "positive and finite"
+    NON_NEGATIVE = "finite and at least 0"
+    EXTENDED = "a number or infinite"
+
+    def excludes(self, value: Any) -> Any:
+        finite = abs(value) < math.inf
+        match self:
+            case Domain.REAL:
+                return ~finite
+            case Domain.POSITIVE:
+                return ~(finite & (value > 0))
+            case Domain.NON_NEGATIVE:
+                return ~(finite & (value >= 0))
+            case Domain.EXTENDED:
+                return value != value
+
+    def check(self, value: Any, name: str) -> Faults:
+        return faults.bad_input(self.excludes(value), f"{name} must be {self.value}")
+
+
+def parameter(domain: Domain, *, ndim: int = 0) -> Any:
+    """Declare a numeric field. Axes before its last `ndim` ones make a batch of models."""
+    return eqx.field(metadata={"domain": domain, "ndim": ndim})
+
+
+class Component(eqx.Module):
+    """Checked when it is built from concrete numbers, and again inside each kernel for traced ones."""
+
+    def __check_init__(self) -> None:
+        batch_shape(self)
+        if is_traced(self):
+            return
+        concrete = jax.tree.map(np.asarray, self)
+        for name, domain, value in concrete.numeric_fields():
+            if (outside := domain.excludes(value)).any():
+                raise ValueError(
+                    f"{name} of {type(self).__name__} must be {domain.value}, not {value[outside][0]}"
+                )
+        faults.raise_first(concrete.joint_faults())
+
+    def numeric_fields(self) -> Iterator[tuple[str, Domain, Any]]:
+        for field in dataclasses.fields(self):
+            if "domain" in field.metadata:
+                yield field.name, field.metadata["domain"], getattr(self, field.name)
+
+    def parts(self) -> Iterator[tuple[str, "Component"]]:
+        for field in dataclasses.fields(self):
+            if isinstance(part := getattr(self, field.name), Component):
+                yield field.name, part
+
+    def joint_faults(self) -> Faults:
+        """Rules that tie several parameters together."""
+        return {}
+
+    def faults(self) -> Faults:
+        """Every rule of this component and its parts, for one model of a batch."""
+        own = (
+            domain.check(value, f"{name} of {type(self).__name__}")
+            for name, domain, value in self.numeric_fields()
+        )
+        return faults.reduce(
+            faults.merge(*own, self.joint_faults(), *(part.faults() for _, part in self.parts()))
+        )
+
+    def __repr__(self) -> str:
+        def show(value: Any) -> str:
+            small = eqx.is_array(value) and not is_traced(value) and value.size <= 12
+            return repr(np.asarray(value).tolist() if small else value)
+
+        shown = (field.name for field in dataclasses.fields(self) if field.repr)
+        return f"{type(self).__name__}({', '.join(f'{name}={show(getattr(self, name))}' for name in shown)})"

@@ -1,0 +1,123 @@
+"""Shapes of the bankruptcy rate ω. Each is a function of the surplus less the level, and 0 from 0 up."""
+
+import abc
+from typing import Any, ClassVar
+
+import jax.numpy as jnp
+from jax import Array
+
+from ..numerics import faults
+from ..numerics.arrays import Numbers, as_float
+from ..numerics.faults import Faults
+from .component import Domain, parameter
+from .profiles import AbstractProfile
+
+
+def in_the_red(function: Any, surplus: Array) -> Array:
+    """`function` below 0 and 0 elsewhere. It is never called at 0 or above, where it may be undefined."""
+    red = surplus < 0
+    return jnp.where(red, function(jnp.where(red, surplus, -(jnp.finfo(surplus.dtype).tiny ** 0.25))), 0.0)
+
+
+class AbstractOmega(AbstractProfile):
+    @abc.abstractmethod
+    def _at_depth(self, depth: Array) -> Array: ...
+
+    def __call__(self, surplus: Any) -> Array:
+        return in_the_red(lambda x: self._at_depth(-x), as_float(surplus, "surplus"))
+
+    def jumps(self) -> Array:
+        return jnp.zeros(1)
+
+
+class Constant(AbstractOmega):
+    """ω(x) = rate. The firm is inspected at Poisson times, and closed if found in the red."""
+
+    stepwise: ClassVar[bool] = True
+    rate: Array = parameter(Domain.NON_NEGATIVE)
+
+    def __init__(self, rate: Numbers) -> None:
+        self.rate = as_float(rate, "rate")
+
+    def _at_depth(self, depth: Array) -> Array:
+        return self.rate * jnp.ones_like(depth)
+
+
+class Linear(AbstractOmega):
+    """ω(x) = rate · |x|.
+
+    >>> print(oj.omega.Linear(0.5)([-2.0, 1.0]))
+    [1. 0.]
+    """
+
+    rate: Array = parameter(Domain.NON_NEGATIVE)
+
+    def __init__(self, rate: Numbers) -> None:
+        self.rate = as_float(rate, "rate")
+
+    def _at_depth(self, depth: Array) -> Array:
+        return self.rate * depth
+
+
+class Power(AbstractOmega):
+    """ω(x) = rate · |x| ** power."""
+
+    rate: Array = parameter(Domain.NON_NEGATIVE)
+    power: Array = parameter(Domain.NON_NEGATIVE)
+
+    def __init__(self, rate: Numbers, power: Numbers) -> None:
+        self.rate = as_float(rate, "rate")
+        self.power = as_float(power, "power")
+
+    def _at_depth(self, depth: Array) -> Array:
+        return self.rate * _capped_exp(self.power * jnp.log(depth))
+
+
+class Exponential(AbstractOmega):
+    """ω(x) = rate · exp(steepness · |x|)."""
+
+    rate: Array = parameter(Domain.NON_NEGATIVE)
+    steepness: Array = parameter(Domain.REAL)
+
+    def __init__(self, rate: Numbers, steepness: Numbers) -> None:
+        self.rate = as_float(rate, "rate")
+        self.steepness = as_float(steepness, "steepness")
+
+    def _at_depth(self, depth: Array) -> Array:
+        return self.rate * _capped_exp(self.steepness * depth)
+
+
+class Piecewise(AbstractOmega):
+    """A rate for each band, deepest first: `rates[0]` below `breaks[0]`, and `rates[-1]` from `breaks[-1]` to 0.
+
+    >>> print(oj.omega.Piecewise([-1.0], [5.0, 0.5])([-2.0, -0.5, 1.0]))
+    [5.  0.5 0. ]
+    """
+
+    stepwise: ClassVar[bool] = True
+    breaks: Array = parameter(Domain.REAL, ndim=1)
+    rates: Array = parameter(Domain.NON_NEGATIVE, ndim=1)
+
+    def __init__(self, breaks: Numbers, rates: Numbers) -> None:
+        self.breaks = jnp.atleast_1d(as_float(breaks, "breaks"))
+        self.rates = jnp.atleast_1d(as_float(rates, "rates"))
+        if self.rates.shape[-1] != self.breaks.shape[-1] + 1:
+            raise ValueError(
+                f"rates needs one entry more than breaks, but has {self.rates.shape[-1]} "
+                f"for {self.breaks.shape[-1]} breaks"
+            )
+
+    def joint_faults(self) -> Faults:
+        ordered = (self.breaks[..., 1:] > self.breaks[..., :-1]).all() & (self.breaks < 0).all()
+        return faults.bad_input(~ordered, "breaks of Piecewise must be negative and increasing")
+
+    def _at_depth(self, depth: Array) -> Array:
+        return self.rates[jnp.searchsorted(self.breaks, -depth, side="right", method="compare_all")]
+
+    def jumps(self) -> Array:
+        return jnp.append(self.breaks, 0.0)
+
+
+def _capped_exp(power: Array) -> Array:
+    """Short of overflow, where an infinite rate would turn into NaN."""
+    return jnp.exp(jnp.minimum(power, 0.5 * jnp.log(jnp.finfo(power.dtype).max)))

@@ -1,0 +1,162 @@
+"""The one expectation behind every question, and what an engine must do with it."""
+
+import abc
+import dataclasses
+from typing import Any, ClassVar, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from ..numerics import faults
+from ..numerics.faults import Faults
+from ..numerics.scaled import Scaled
+from .diffusions import AbstractProcess
+from .profiles import AbstractProfile, Bands
+from .stops import AbstractStop, Bankruptcy
+
+
+def check_model(process: Any, stop: Any) -> None:
+    if not isinstance(process, AbstractProcess):
+        raise TypeError(f"process must be a process such as Brownian(drift, volatility), not {process!r}")
+    if not isinstance(stop, AbstractStop):
+        hint = ". Wrap a rate as Bankruptcy(omega)" if callable(stop) and not isinstance(stop, type) else ""
+        raise TypeError(f"stop must be a stop such as Ruin() or Bankruptcy(omega), not {stop!r}{hint}")
+
+
+class Problem(eqx.Module):
+    """H(start), where T is the time of the stop and K(t) = discount · t + argument · ∫ weight(X) up to t:
+
+        H = E[ ∫ exp(-K(t)) running(X) dt up to T + exp(-K(T)) (at_stop · penalty(X) or at_escape) ]
+
+    `at_escape` is paid where T is infinite. running = per_time + per_weight · weight + cost, plus a unit mass
+    at `point`. A term that is None is absent, which lets an engine be chosen before any number is known.
+    """
+
+    process: Any
+    stop: Any
+    at_stop: Any = 0.0
+    at_escape: Any = 0.0
+    penalty: AbstractProfile | None = None
+    discount: Any = None
+    per_time: Any = 0.0
+    cost: AbstractProfile | None = None
+    point: Any = None
+    weight: AbstractProfile | None = None
+    argument: Any = 0.0
+    per_weight: Any = 0.0
+
+    @staticmethod
+    def of(process: Any, stop: Any, **terms: Any) -> "Problem":
+        check_model(process, stop)
+        return Problem(process, stop, **terms)
+
+    def replace(self, **changes: Any) -> "Problem":
+        return dataclasses.replace(self, **changes)
+
+    @property
+    def dtype(self) -> Any:
+        return jnp.result_type(float, self.argument, 0.0 if self.discount is None else self.discount)
+
+    def jumps(self) -> Array:
+        """Every point at which a coefficient jumps, in no order. `point`, if any, is the last."""
+        parts = [self.process, self.stop, self.penalty, self.cost, self.weight]
+        points = [part.jumps() for part in parts if part is not None]
+        return jnp.concatenate(points if self.point is None else [*points, self.point[None]])
+
+    def payoff(self, surplus: Array) -> Array:
+        """What is paid on being stopped at `surplus`."""
+        return self.at_stop * (jnp.ones_like(surplus) if self.penalty is None else self.penalty(surplus))
+
+    def terms(self, surplus: Array) -> "Terms":
+        """The terms of the equation (generator - killing) H + source = 0."""
+        # A rate this large acts at once, and a larger one would overflow.
+        rate = jnp.minimum(self.stop.rate(surplus), jnp.finfo(surplus.dtype).max ** 0.3)
+        weight = jnp.zeros_like(surplus) if self.weight is None else self.weight(surplus)
+        killing = rate + self.argument * weight + (0.0 if self.discount is None else self.discount)
+        source = self.per_time + self.per_weight * weight + (0.0 if self.cost is None else self.cost(surplus))
+        source = source + rate * self._payoff_where(rate != 0, surplus)
+        return Terms(killing.astype(self.dtype), source.astype(self.dtype), rate, weight)
+
+    def _payoff_where(self, possible: Array, surplus: Array) -> Array:
+        """A penalty may be undefined where no stop can happen, and must not spoil values or derivatives."""
+        if self.penalty is None:
+            return self.payoff(surplus)
+        defined = possible | jnp.isfinite(jax.lax.stop_gradient(self.penalty(surplus)))
+        edge = jnp.max(self.stop.jumps(), initial=-jnp.inf)
+        inside = jax.lax.stop_gradient(jnp.where(jnp.isfinite(edge), edge, self.stop.bounds()[0]))
+        return jnp.where(defined, self.payoff(jnp.where(defined, surplus, inside)), 0.0)
+
+    def is_stopped_at(self, starts: Array) -> Array:
+        lower, upper = self.stop.bounds()
+        return (starts <= lower) | (starts >= upper)
+
+    def mean_area(self) -> "Problem":
+        return Problem(self.process, self.stop, weight=self.weight, per_weight=1.0)
+
+    def nudged(self) -> "Problem":
+        """The problem with a rate or an argument of exactly 0 made tiny.
+
+        Its solution has the shape of the derivative at 0, which is what a mesh or a contour must suit.
+        """
+
+        def nudge(value: Any) -> Any:
+            return (
+                jnp.where(value == 0, 1e-60, value)
+                if jnp.issubdtype(jnp.result_type(value), jnp.floating)
+                else value
+            )
+
+        problem = self.replace(argument=nudge(self.argument))
+        if isinstance(self.weight, Bands):
+            problem = problem.replace(weight=eqx.tree_at(lambda w: w.heights, self.weight, replace_fn=nudge))
+        if isinstance(self.stop, Bankruptcy):
+            return eqx.tree_at(lambda p: p.stop.omega, problem, jax.tree.map(nudge, self.stop.omega))
+        return problem
+
+    def faults(self) -> Faults:
+        parts = [self.process, self.stop, self.penalty, self.cost, self.weight]
+        return faults.merge(*(part.faults() for part in parts if part is not None))
+
+
+class Terms(NamedTuple):
+    killing: Array
+    source: Array
+    rate: Array
+    weight: Array
+
+
+class Solution(NamedTuple):
+    value: Scaled
+    """H at each start. An infinite expectation has an infinite mantissa."""
+    certain: Array
+    """Whether a path is sure to be stopped or killed."""
+    faults: Faults
+
+
+class AbstractMethod(eqx.Module):
+    """A deterministic engine. Its methods take one set of parameters and a vector of starts."""
+
+    shares_solves: ClassVar[bool]
+    """Whether a solve costs so much that many starts should share it."""
+
+    @property
+    @abc.abstractmethod
+    def noise(self) -> float:
+        """The usual relative error of a solution."""
+
+    @abc.abstractmethod
+    def obstacle(self, problem: Problem) -> str | None:
+        """Why this engine cannot take the problem, or None if it can."""
+
+    @abc.abstractmethod
+    def solve(self, problem: Problem, starts: Array) -> Solution: ...
+
+    @abc.abstractmethod
+    def expand(self, problem: Problem, starts: Array, order: int) -> tuple[Array, Faults]:
+        """The Taylor coefficients 1..order of H in `argument` at 0, a row for each start, where finite."""
+
+    @abc.abstractmethod
+    def has_moments(self, problem: Problem, starts: Array, order: int) -> Array:
+        """Whether each of those coefficients is finite."""

@@ -1,0 +1,107 @@
+"""Functions of the surplus that can tell where they jump: rates, weights, costs and penalties."""
+
+import abc
+from collections.abc import Callable
+from typing import Any, ClassVar
+
+import jax.numpy as jnp
+from jax import Array
+
+from ..numerics import faults
+from ..numerics.arrays import Numbers, as_float
+from ..numerics.faults import Faults
+from ..numerics.function import Function
+from .component import Component, Domain, parameter
+
+
+class AbstractProfile(Component):
+    stepwise: ClassVar[bool] = False
+    """Whether the function is constant between its jumps."""
+
+    @abc.abstractmethod
+    def __call__(self, surplus: Any) -> Array: ...
+
+    def jumps(self) -> Array:
+        """The points at which the function or its slope jumps."""
+        return jnp.zeros(0)
+
+
+class Curve(AbstractProfile):
+    """A user's own function. `function` gives it back, with its current parameters if it is a pytree."""
+
+    traced: Function
+    breaks: Array = parameter(Domain.REAL, ndim=1)
+
+    def __init__(self, function: Callable[[Array], Any], breaks: Numbers, name: str) -> None:
+        self.traced = Function(function, name)
+        self.breaks = as_float(breaks, f"the breaks of {name}").ravel()
+
+    @property
+    def function(self) -> Callable[..., Any]:
+        return self.traced.unwrap()
+
+    def __call__(self, surplus: Any) -> Array:
+        return self.traced(surplus)
+
+    def jumps(self) -> Array:
+        return self.breaks
+
+    def __repr__(self) -> str:
+        return repr(self.traced.program)
+
+
+class Unit(AbstractProfile):
+    """1 everywhere: the weight that measures plain time."""
+
+    stepwise: ClassVar[bool] = True
+
+    def __call__(self, surplus: Any) -> Array:
+        return jnp.ones(jnp.shape(surplus))
+
+
+class Bands(AbstractProfile):
+    """The sum of `heights[k]` over the bands `edges[k] = (low, high)` that hold the surplus."""
+
+    stepwise: ClassVar[bool] = True
+    edges: Array = parameter(Domain.EXTENDED, ndim=2)
+    heights: Array = parameter(Domain.REAL, ndim=1)
+
+    def joint_faults(self) -> Faults:
+        return faults.bad_input(
+            self.edges[:, 0] >= self.edges[:, 1], "each of bands must be (low, high) with low < high"
+        )
+
+    def __call__(self, surplus: Any) -> Array:
+        return sum(
+            (
+                jnp.where((low <= surplus) & (surplus < high), height, 0.0)
+                for (low, high), height in zip(self.edges, self.heights)
+            ),
+            jnp.zeros(()),
+        )
+
+    def jumps(self) -> Array:
+        finite = jnp.isfinite(self.edges)
+        some_edge = jnp.max(jnp.where(finite, self.edges, -jnp.inf))
+        return jnp.where(finite, self.edges, jnp.where(finite.any(), some_edge, 0.0)).ravel()
+
+
+def with_breaks(function: Callable[[Array], Any], breaks: Numbers) -> Curve:
+    """Declare where a function of the surplus, or its slope, jumps.
+
+    The solver finds most jumps unaided, but it can miss a narrow band, and only a declared jump has a
+    derivative with respect to its position. Giving a callable a `breaks` attribute has the same effect.
+
+    >>> omega = oj.with_breaks(lambda x: jnp.where(x < -1.0, 5.0, 0.0), [-1.0])
+    >>> print(f"{oj.probability(oj.Brownian(0.3, 0.8), oj.Bankruptcy(omega), 0.0):.8f}")
+    0.30909134
+    """
+    return Curve(function, breaks, "function")
+
+
+def as_profile(function: Callable[[Array], Any], name: str) -> AbstractProfile:
+    if isinstance(function, AbstractProfile):
+        return function
+    if isinstance(function, type):
+        raise TypeError(f"{name} is the class {function.__name__}: call it with its parameters first")
+    return Curve(function, getattr(function, "breaks", ()), name)

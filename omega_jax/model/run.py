@@ -1,0 +1,57 @@
+"""Running a kernel on a problem: check, broadcast, compile and report."""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from ..numerics import faults
+from ..numerics.batching import broadcast
+from ..numerics.faults import Faults
+from .problem import Problem
+
+Kernel = Callable[..., tuple[Any, Faults]]
+
+
+def run(
+    kernel: Kernel,
+    problem: Problem,
+    start: Array,
+    *arguments: Any,
+    one_start: bool = False,
+    chunk: int | None = None,
+    **static: Any,
+) -> Any:
+    """Call `kernel(problem, starts, *arguments, **static)`, which takes scalars and a vector of starts.
+
+    With `one_start` that vector always has one entry. At most `chunk` calls run side by side, to bound memory.
+    """
+    value, report = _compiled(kernel, one_start, chunk, tuple(static.items()), problem, start, arguments)
+    faults.raise_first(report)
+    return value
+
+
+@functools.partial(jax.jit, static_argnums=(0, 1, 2, 3))
+def _compiled(
+    kernel: Kernel,
+    one_start: bool,
+    chunk: int | None,
+    static: tuple[tuple[str, Any], ...],
+    problem: Problem,
+    start: Array,
+    arguments: tuple[Any, ...],
+) -> tuple[Any, Faults]:
+    def checked(shared: tuple[Problem, tuple[Any, ...], Array | None], starts: Array) -> tuple[Any, Faults]:
+        problem, arguments, own_start = shared
+        starts = starts if own_start is None else own_start[None]
+        value, report = kernel(problem, starts, *arguments, **dict(static))
+        report = faults.merge(report, problem.faults(), problem.process.start_faults(starts))
+        report = {fault: jnp.broadcast_to(flag, starts.shape) for fault, flag in report.items()}
+        return faults.poison(value, report), report
+
+    shared = problem, arguments, start if one_start else None
+    value, report = broadcast(checked, shared, jnp.zeros(()) if one_start else start, chunk)
+    return value, faults.reduce(report)

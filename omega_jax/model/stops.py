@@ -1,0 +1,125 @@
+"""What ends the business."""
+
+import abc
+import math
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+from jax import Array
+
+from ..numerics import faults
+from ..numerics.arrays import Numbers, as_float, is_always
+from ..numerics.faults import Faults
+from .component import Component, Domain, parameter
+from .omega import AbstractOmega, in_the_red
+from .profiles import AbstractProfile, as_profile
+
+
+class AbstractStop(Component):
+    """A rule for ending the business."""
+
+
+class AbstractLocalStop(AbstractStop):
+    """A stop that looks only at the present surplus: at once outside `bounds`, and at `rate` inside."""
+
+    @abc.abstractmethod
+    def bounds(self) -> tuple[Array, Array]: ...
+
+    def rate(self, surplus: Array) -> Array:
+        return jnp.zeros_like(surplus)
+
+    def jumps(self) -> Array:
+        return jnp.zeros(0)
+
+    @property
+    def stepwise(self) -> bool:
+        """Whether the rate is constant between its jumps."""
+        return True
+
+
+class Never(AbstractLocalStop):
+    """No stop at all."""
+
+    def bounds(self) -> tuple[Array, Array]:
+        return jnp.asarray(-jnp.inf), jnp.asarray(jnp.inf)
+
+
+class Ruin(AbstractLocalStop):
+    """The first passage below `level`.
+
+    >>> print(f"{oj.probability(oj.Brownian(1.0, 2.0), oj.Ruin(), start=2.0):.6f}")
+    0.367879
+    """
+
+    level: Array = parameter(Domain.REAL)
+
+    def __init__(self, level: Numbers = 0.0) -> None:
+        self.level = as_float(level, "level")
+
+    def bounds(self) -> tuple[Array, Array]:
+        return self.level, jnp.asarray(jnp.inf)
+
+
+class Bankruptcy(AbstractLocalStop):
+    """The Omega model: a firm in the red carries on, and goes bankrupt at a rate.
+
+    The rate is `baseline` everywhere, plus `omega(x - level)` below `level`. At `floor` bankruptcy is
+    immediate. After Albrecher, Gerber and Shiu (2011), and Gerber, Shiu and Yang (2012).
+
+    Args:
+        omega: a shape from `omega_jax.omega`, or any function of one negative number written with
+            `jax.numpy`. It may be a pytree with parameters, such as a neural network. See `with_breaks`
+            if it jumps.
+
+    >>> stop = oj.Bankruptcy(lambda x: x**2, level=1.0, baseline=0.01)
+    >>> print(stop.rate(jnp.array([-1.0, 2.0])))
+    [4.01 0.01]
+    """
+
+    omega: AbstractProfile
+    level: Array = parameter(Domain.REAL)
+    baseline: Array = parameter(Domain.NON_NEGATIVE)
+    floor: Array = parameter(Domain.EXTENDED)
+    # Known even under a trace, since a floor rules out some closed forms.
+    has_floor: bool = eqx.field(static=True, repr=False)
+
+    def __init__(
+        self,
+        omega: Callable[[Array], Any],
+        *,
+        level: Numbers = 0.0,
+        baseline: Numbers = 0.0,
+        floor: Numbers = -math.inf,
+    ) -> None:
+        if isinstance(omega, int | float):
+            raise TypeError(f"omega must be a function: for a constant rate, write omega.Constant({omega})")
+        self.omega = as_profile(omega, "omega")
+        self.level = as_float(level, "level")
+        self.baseline = as_float(baseline, "baseline")
+        self.floor = as_float(floor, "floor")
+        self.has_floor = not is_always(floor, -math.inf)
+
+    def joint_faults(self) -> Faults:
+        return faults.merge(
+            faults.bad_input(self.floor > self.level, "floor of Bankruptcy must not be above its level"),
+            faults.bad_input(
+                (self.floor > -math.inf) & (not self.has_floor),
+                "to add a floor, build a new Bankruptcy rather than edit one that has none",
+            ),
+        )
+
+    def bounds(self) -> tuple[Array, Array]:
+        return self.floor, jnp.asarray(jnp.inf)
+
+    def rate(self, surplus: Array) -> Array:
+        return self.baseline + in_the_red(self.omega, surplus - self.level)
+
+    def jumps(self) -> Array:
+        inner = self.omega.jumps()
+        return self.level + (inner if isinstance(self.omega, AbstractOmega) else jnp.append(inner, 0.0))
+
+    @property
+    def stepwise(self) -> bool:
+        return self.omega.stepwise

@@ -1,0 +1,73 @@
+"""Turning what users pass into arrays, and asking whether it is being traced."""
+
+from collections.abc import Sequence
+from typing import Any, TypeAlias
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.core import Tracer
+from jax.typing import ArrayLike
+
+Numbers: TypeAlias = ArrayLike | Sequence[Any]
+
+ENABLE_FLOAT64 = 'jax.config.update("jax_enable_x64", True)'
+
+
+def float_dtype() -> np.dtype:
+    return jnp.result_type(float)
+
+
+def is_traced(tree: Any) -> bool:
+    return any(isinstance(leaf, Tracer) for leaf in jax.tree.leaves(tree))
+
+
+def as_float(value: Numbers, name: str) -> Array:
+    """Convert to JAX's default float type, or say that `name` is not made of real numbers."""
+    try:
+        array = jnp.asarray(value) if is_traced(value) else np.asarray(value)
+    except (TypeError, ValueError):
+        array = None
+    if array is None or array.dtype.kind not in "biuf":
+        raise TypeError(f"{name} must be a real number or an array of them, not {value!r}")
+    return jnp.asarray(array.astype(float_dtype()))
+
+
+def is_always(value: Numbers, constant: float) -> bool:
+    """Whether `value` is known, without tracing, to equal `constant` everywhere."""
+    return not is_traced(value) and bool(np.all(np.asarray(value) == constant))
+
+
+def as_count(value: Any, name: str) -> int:
+    """Convert to a positive Python integer. `1e6` is accepted."""
+    if is_traced(value):
+        raise TypeError(f"{name} sets the size of an array, so it must be a static argument under jit")
+    try:
+        whole = not isinstance(value, bool) and value == int(value) and value >= 1
+    except (TypeError, ValueError, OverflowError):
+        whole = False
+    if not whole:
+        raise ValueError(f"{name} must be a whole number of at least 1, not {value!r}")
+    return int(value)
+
+
+def require_float64(what: str) -> None:
+    if float_dtype() != np.float64:
+        raise RuntimeError(f"{what} is not accurate in float32. Start your program with {ENABLE_FLOAT64}")
+
+
+def select(condition: ArrayLike, if_true: Any, if_false: Any) -> Any:
+    """`jnp.where` over two pytrees of one structure."""
+    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), if_true, if_false)
+
+
+def divide(numerator: ArrayLike, denominator: ArrayLike, fallback: ArrayLike = 0.0) -> Array:
+    """A quotient that is `fallback`, with finite derivatives, where the denominator is 0."""
+    zero = jnp.asarray(denominator) == 0
+    return jnp.where(zero, fallback, numerator / jnp.where(zero, 1.0, denominator))
+
+
+def with_value(array: Array, value: ArrayLike) -> Array:
+    """`value`, with the derivatives of `array`."""
+    return jax.lax.stop_gradient(jnp.asarray(value)) + (array - jax.lax.stop_gradient(array))

@@ -1,0 +1,116 @@
+"""Broadcasting a scalar kernel over arrays of parameters, and loops that stay cheap under `vmap`."""
+
+import dataclasses
+import math
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.custom_batching import custom_vmap
+
+from .function import Function
+
+
+@custom_vmap
+def any_lane(flag: Array) -> Array:
+    """`any` across every enclosing `vmap` too.
+
+    A loop or branch on it stays one loop or branch under `vmap`, where JAX would otherwise run both
+    branches, or copy the whole state of the loop at each turn.
+    """
+    return jnp.any(flag)
+
+
+@any_lane.def_vmap
+def _any_lane_batched(size: int, batched: list[bool], flag: Array) -> tuple[Array, bool]:
+    return any_lane(flag), False
+
+
+class Whole(eqx.Module):
+    """A vector that a kernel takes whole, and that is not a batch."""
+
+    array: Array = eqx.field(metadata={"ndim": 1})
+
+
+def _batch_shapes(node: Any, own_axes: int = 0) -> list[tuple[int, ...]]:
+    """The batch shape of each leaf: its shape less the axes that its field declares its own."""
+    if isinstance(node, Function):
+        return [()] * len(jax.tree.leaves(node))
+    if isinstance(node, eqx.Module):
+        return [
+            shape
+            for field in dataclasses.fields(node)
+            if not field.metadata.get("static")
+            for shape in _batch_shapes(getattr(node, field.name), field.metadata.get("ndim", 0))
+        ]
+    if isinstance(node, tuple | list):
+        return [shape for child in node for shape in _batch_shapes(child, own_axes)]
+    return [] if node is None else [jnp.shape(node)[: jnp.ndim(node) - own_axes]]
+
+
+def _common_shape(shapes: list[tuple[int, ...]]) -> tuple[int, ...]:
+    try:
+        return jnp.broadcast_shapes(*shapes)
+    except ValueError:
+        listed = " and ".join(sorted({str(shape) for shape in shapes if shape}))
+        raise ValueError(f"array arguments and parameters must broadcast, but have shapes {listed}") from None
+
+
+def batch_shape(tree: Any) -> tuple[int, ...]:
+    return _common_shape(_batch_shapes(tree))
+
+
+def broadcast(
+    kernel: Callable[[Any, Array], Any], shared: Any, points: Array, chunk: int | None = None
+) -> Any:
+    """Apply `kernel(shared, points)`, written for one set of parameters and a vector of points.
+
+    The kernel runs once for each element of the batch of `shared`, on all the points which broadcast against
+    that element, and `chunk` of these runs go side by side. Each output has one leading entry for each point.
+    """
+    leaves, structure = jax.tree.flatten(shared)
+    shapes = _batch_shapes(shared)
+    full = _common_shape([*shapes, points.shape])
+    batch = _common_shape([*shapes, (1,) * len(full)])
+    order = sorted(range(len(full)), key=lambda axis: batch[axis] == 1)
+    runs = math.prod(batch)
+    width = math.prod(size for size, shared_size in zip(full, batch) if shared_size == 1)
+    rows = jnp.broadcast_to(points, full).transpose(order).reshape(runs, width)
+    varying = {
+        index: jnp.broadcast_to(leaf, batch + leaf.shape[len(shape) :]).reshape(
+            runs, *leaf.shape[len(shape) :]
+        )
+        for index, (leaf, shape) in enumerate(zip(leaves, shapes))
+        if shape
+    }
+
+    def run(arguments: tuple[dict[int, Array], Array]) -> Any:
+        own, row = arguments
+        return kernel(structure.unflatten([own.get(i, leaf) for i, leaf in enumerate(leaves)]), row)
+
+    if runs * width == 0:
+        example = ({i: jnp.zeros(leaf.shape[1:], leaf.dtype) for i, leaf in varying.items()}, jnp.zeros(1))
+        return jax.tree.map(lambda x: jnp.zeros(full + x.shape[1:], x.dtype), jax.eval_shape(run, example))
+    results = _map(run, (varying, rows), runs, chunk or runs)
+
+    def restore(leaf: Array) -> Array:
+        leaf = leaf.reshape(*(full[axis] for axis in order), *leaf.shape[2:])
+        return jnp.moveaxis(leaf, range(len(full)), order)
+
+    return jax.tree.map(restore, results)
+
+
+def _map(function: Callable[[Any], Any], arguments: Any, size: int, chunk: int) -> Any:
+    """`lax.map` in chunks, padded so that the function is compiled once."""
+    if size == 1:
+        return jax.tree.map(lambda x: x[None], function(jax.tree.map(lambda x: x[0], arguments)))
+    if size <= chunk:
+        return jax.vmap(function)(arguments)
+    if chunk == 1:
+        return jax.lax.map(jax.checkpoint(function), arguments)
+    rows = jnp.minimum(jnp.arange(-(-size // chunk) * chunk), size - 1).reshape(-1, chunk)
+    results = jax.lax.map(jax.checkpoint(jax.vmap(function)), jax.tree.map(lambda x: x[rows], arguments))
+    return jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:])[:size], results)

@@ -1,0 +1,51 @@
+"""Quadrature rules, and adaptive integration that can be differentiated."""
+
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from numpy.polynomial import legendre
+
+
+def lobatto(count: int) -> tuple[np.ndarray, np.ndarray]:
+    """Gauss-Lobatto nodes and weights on [0, 1]. The ends are nodes, so no jump can hide beside one."""
+    polynomial = legendre.Legendre.basis(count - 1)
+    nodes = np.concatenate([[-1.0], np.sort(polynomial.deriv().roots().real), [1.0]])
+    return (nodes + 1) / 2, 1 / (count * (count - 1) * polynomial(nodes) ** 2)
+
+
+_NODES, _WEIGHTS = lobatto(9)
+_FIRST_PANELS, _MOST_PANELS = 16, 256
+
+
+def _panels(integrand: Callable[[Array], Array], lower: Array, upper: Array) -> Array:
+    width = (upper - lower)[:, None]
+    return (width * integrand(lower[:, None] + width * _NODES[None]) * _WEIGHTS[None]).sum(axis=1)
+
+
+def integrate(integrand: Callable[[Array], Array], tolerance: float) -> tuple[Array, Array]:
+    """The integral over [0, 1], and whether it met `tolerance` relative to the integral of its size."""
+
+    def assess(lower: Array, upper: Array) -> tuple[Array, Array]:
+        middle = (lower + upper) / 2
+        ends = jnp.concatenate([lower, lower, middle]), jnp.concatenate([upper, middle, upper])
+        whole, first, second = jax.lax.stop_gradient(_panels(integrand, *ends)).reshape(3, -1)
+        return jnp.abs(first + second - whole), jnp.abs(first) + jnp.abs(second)
+
+    def unmet(panels: Array) -> Array:
+        return ~(panels[2].sum() <= tolerance * panels[3].sum())
+
+    def split_worst(state: tuple[Array, Array]) -> tuple[Array, Array]:
+        panels, count = state
+        worst = jnp.argmax(panels[2])
+        ends = jnp.linspace(panels[0, worst], panels[1, worst], 3)
+        halves = jnp.stack([ends[:2], ends[1:], *assess(ends[:2], ends[1:])])
+        return panels.at[:, jnp.stack([worst, count])].set(halves), count + 1
+
+    ends = jnp.linspace(0.0, 1.0, _FIRST_PANELS + 1)
+    panels = jnp.stack([ends[:-1], ends[1:], *assess(ends[:-1], ends[1:])])
+    state = jnp.pad(panels, ((0, 0), (0, _MOST_PANELS - _FIRST_PANELS))), jnp.asarray(_FIRST_PANELS)
+    panels, _ = jax.lax.while_loop(lambda s: unmet(s[0]) & (s[1] < _MOST_PANELS), split_worst, state)
+    return _panels(integrand, panels[0], panels[1]).sum(), ~unmet(panels)

@@ -1,0 +1,94 @@
+"""Roots of monotone functions, with derivatives from the implicit function theorem."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from .arrays import divide, select
+
+_MOST_STEPS = 200
+
+
+class _Search(NamedTuple):
+    """The newest point, the one across the root from it, and the one most recently dropped."""
+
+    points: Array
+    values: Array
+    trial: Array
+    step: Array
+    count: Array
+    done: Array
+
+
+def _chandrupatla(points: Array, values: Array, margin: Array) -> Array:
+    """The next point of Chandrupatla's method (1997): inverse quadratic where that is safe, else halving."""
+    (a, b, c), (fa, fb, fc) = points, values
+    position, height = (a - b) / (c - b), (fa - fb) / (fc - fb)
+    quadratic = fa / (fb - fa) * fc / (fb - fc) + (c - a) / (b - a) * fa / (fc - fa) * fb / (fc - fb)
+    safe = (height**2 < position) & ((1 - height) ** 2 < 1 - position) & jnp.isfinite(quadratic)
+    least = jnp.minimum(margin / jnp.abs(b - a), 0.5)
+    return a + jnp.clip(jnp.where(safe, quadratic, 0.5), least, 1 - least) * (b - a)
+
+
+def find_root(
+    rising: Callable[[Array], Array],
+    guess: Array,
+    step: Array,
+    *,
+    tolerance: float,
+    growth: float,
+    reach: float,
+) -> Array:
+    """The point where a non-decreasing function passes 0, with no derivatives.
+
+    The search widens from `guess` by a `step` that grows by the factor `growth`, and ends when the function is within `tolerance` of 0 or the
+    bracket cannot shrink. The result is ±inf if there is no root within `reach` steps, and NaN if the
+    function was NaN.
+    """
+
+    def advance(search: _Search) -> _Search:
+        point, value = search.trial, rising(search.trial)
+        crossed = jnp.sign(value) != jnp.sign(search.values[0])
+        order = jnp.where(crossed, jnp.array([0, 1]), jnp.array([1, 0]))
+        points = jnp.concatenate([point[None], search.points[order]])
+        values = jnp.concatenate([value[None], search.values[order]])
+        bracketed = values[1] * jnp.sign(value) < 0
+        margin = 2 * jnp.finfo(point.dtype).eps * jnp.abs(point)
+        outward = point - jnp.sign(value) * search.step
+        found = (jnp.abs(value) <= tolerance) | (bracketed & (jnp.abs(points[1] - point) <= 2 * margin))
+        lost = ~bracketed & (search.step > reach * step)
+        trial = jnp.where(bracketed, _chandrupatla(points, values, margin), outward)
+        trial = jnp.select([jnp.isnan(value), found, lost], [jnp.nan, point, -value * jnp.inf], trial)
+        done = found | lost | jnp.isnan(value)
+        return _Search(points, values, trial, search.step * growth, search.count + 1, done)
+
+    unknown = jnp.full(3, jnp.nan, guess.dtype)
+    search = _Search(unknown, unknown, guess, step, jnp.asarray(0), jnp.asarray(False))
+    search = jax.lax.while_loop(lambda s: ~s.done & (s.count < _MOST_STEPS), advance, search)
+    return jnp.where(search.done, search.trial, jnp.nan)
+
+
+def implicit_root(
+    rising: Callable[[Array], Array],
+    guess: Array,
+    step: Array,
+    *,
+    tolerance: float,
+    growth: float,
+    reach: float,
+) -> Array:
+    """`find_root`, differentiable to any order in whatever `rising` closes over."""
+    guess, step = jax.lax.stop_gradient((guess, step))
+
+    def solve(function: Callable[[Array], Array], first: Array) -> tuple[Array, Array]:
+        root = find_root(function, first, step, tolerance=tolerance, growth=growth, reach=reach)
+        return jnp.where(jnp.isfinite(root), root, first), root
+
+    def solve_tangent(linear: Callable[[Array], Array], change: Array) -> Array:
+        return change * divide(1.0, linear(jnp.ones_like(change)))
+
+    finite_root, root = jax.lax.custom_root(rising, guess, solve, solve_tangent, has_aux=True)
+    return select(jnp.isfinite(root), finite_root, jax.lax.stop_gradient(root))

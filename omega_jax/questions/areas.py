@@ -1,0 +1,211 @@
+"""Random variables that add up a weight along the path: times and areas."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from ..mc import occupation
+from ..mc.setup import keys_for
+from ..model import omega
+from ..model.diffusions import AbstractProcess
+from ..model.problem import AbstractMethod, Problem
+from ..model.profiles import Unit, as_profile
+from ..model.stops import AbstractStop, Never
+from ..numerics import faults
+from ..numerics.arrays import Numbers, as_count, as_float, is_traced, require_float64
+from ..numerics.batching import batch_shape
+from ..numerics.faults import Faults
+from . import distribution, sampling
+from .ask import ask, choose
+from .moments import as_order, from_coefficients
+
+_GUARDED_ORDERS = 4
+
+
+class Area(eqx.Module):
+    """A = ∫ weight(X(t)) dt up to a stop. Made by `area`, `time_in_red`, `area_in_red` and `time_to`.
+
+    A may be 0 or infinite with a positive probability. Arguments broadcast against the start and the parameters.
+    """
+
+    problem: Problem
+    start: Array
+    method: AbstractMethod | None
+
+    def _ask(self, kernel: Any, *arguments: Any, **options: Any) -> Array:
+        return ask(kernel, choose(self.method, self.problem), self.problem, self.start, *arguments, **options)
+
+    def _invert(self, kernel: Any, *arguments: Any, **options: Any) -> Array:
+        require_float64("The distribution of a time or an area")
+        return self._ask(kernel, *arguments, inverts=True, **options)
+
+    def laplace(self, s: Numbers, penalty: Callable[[Array], Any] | None = None) -> Array:
+        """E[exp(-s A)], or with a penalty E[exp(-s A) penalty(X(T)); T < ∞].
+
+        It is smooth at 0, so `jax.grad` there gives minus the mean. `s` may be negative, which gives infinity
+        where the expectation diverges, or complex with a real part of at least 0.
+
+        >>> print(f"{jax.grad(oj.time_in_red(oj.Brownian(1.0, 2.0), 0.0).laplace)(0.0):.6f}")
+        -2.000000
+        """
+        is_complex = any(np.iscomplexobj(leaf) for leaf in jax.tree.leaves(s))
+        problem = self.problem.replace(argument=jnp.asarray(s) if is_complex else as_float(s, "s"))
+        if penalty is not None:
+            if isinstance(problem.stop, Never):
+                raise ValueError("penalty is paid at the stop, so it needs an area with an until")
+            problem = problem.replace(penalty=as_profile(penalty, "penalty"), at_escape=0.0)
+        guarded = is_traced(s) and not is_complex and penalty is None
+        return ask(transform, choose(self.method, problem), problem, self.start, guarded=guarded)
+
+    def moments(self, order: int) -> Array:
+        """The raw moments 1..order, on the last axis, by Taylor-mode differentiation of `laplace` at 0."""
+        return self._ask(_moments, order=as_order(order))
+
+    def mean(self) -> Array:
+        return self.moments(1)[..., 0]
+
+    def variance(self) -> Array:
+        first, second = jnp.moveaxis(self.moments(2), -1, 0)
+        return second - jnp.where(jnp.isinf(second), 0.0, first) ** 2
+
+    def atom(self) -> Array:
+        """P(A = 0)."""
+        require_float64("The distribution of a time or an area")
+        return self._ask(distribution.atom)
+
+    def pdf(self, x: Numbers) -> Array:
+        """The density on (0, ∞), and 0 elsewhere. It leaves out the atom at 0."""
+        return self._invert(distribution.density, as_float(x, "x"))
+
+    def cdf(self, x: Numbers) -> Array:
+        """P(A ≤ x), with the atom at 0."""
+        return self._cumulative(x, upper=False)
+
+    def sf(self, x: Numbers) -> Array:
+        """P(A > x), solved for directly."""
+        return self._cumulative(x, upper=True)
+
+    def _cumulative(self, x: Numbers, *, upper: bool) -> Array:
+        size = as_float(x, "x")
+        may_be_zero = is_traced(x) or bool((np.asarray(x) == 0).any())
+        return self._invert(distribution.cumulative, size, upper=upper, may_be_zero=may_be_zero)
+
+    def quantile(self, probability: Numbers) -> Array:
+        """The least x with cdf(x) ≥ probability: 0 within the atom, and infinite beyond P(A < ∞)."""
+        return self._invert(distribution.quantile, as_float(probability, "probability"), one_start=True)
+
+    def sample(self, key: Array, n: int) -> Array:
+        """`n` independent draws, on the last axis.
+
+        The Brownian time in the red is drawn exactly. Anything else is drawn from a table of the distribution
+        function, which is checked to be within 1e-5 of the true one everywhere.
+        """
+        count, shape = as_count(n, "n"), batch_shape((self.problem, self.start))
+        keys = keys_for(key, shape)
+        if occupation.is_brownian_time_in_red(self.problem):
+            return self._ask(_draw_exactly, keys, one_start=True, count=count)
+        return self._invert(sampling.draw, keys, one_start=True, count=count)
+
+
+def area(
+    process: AbstractProcess,
+    weight: Callable[[Array], Any],
+    start: Numbers,
+    *,
+    until: AbstractStop | None = None,
+    method: AbstractMethod | None = None,
+) -> Area:
+    """The random variable ∫ weight(X(t)) dt, over all time or up to the stop `until`.
+
+    With ω as the weight it is the exposure (24) of Gerber, Shiu and Yang (2012).
+
+    >>> exposure = oj.area(oj.Brownian(1.0, 2.0), lambda x: jnp.minimum(x, 0.0) ** 2, start=0.0)
+    >>> print(f"{exposure.mean():.6f}")
+    16.000000
+    """
+    stop = Never() if until is None else until
+    problem = Problem.of(process, stop, weight=as_profile(weight, "weight"), at_stop=1.0, at_escape=1.0)
+    return Area(problem, as_float(start, "start"), method)
+
+
+def time_in_red(
+    process: AbstractProcess,
+    start: Numbers,
+    *,
+    until: AbstractStop | None = None,
+    method: AbstractMethod | None = None,
+) -> Area:
+    """The total time spent below 0: L of Gerber, Shiu and Yang (2012), (26) to (39).
+
+    >>> time = oj.time_in_red(oj.Brownian(1.0, 2.0), start=1.0)
+    >>> print(f"{time.mean():.4f} {time.atom():.4f} {time.quantile(0.99):.4f}")
+    1.2131 0.3935 15...
+    """
+    return area(process, omega.Constant(1.0), start, until=until, method=method)
+
+
+def area_in_red(
+    process: AbstractProcess,
+    start: Numbers,
+    *,
+    until: AbstractStop | None = None,
+    method: AbstractMethod | None = None,
+) -> Area:
+    """The integral of the deficit max(-X, 0) over time: (49) to (59) of Gerber, Shiu and Yang (2012).
+
+    >>> print(oj.area_in_red(oj.Brownian(1.0, 2.0), start=0.0).moments(4).round().astype(int))
+    [      4     192   27264 7778304]
+    """
+    return area(process, omega.Linear(1.0), start, until=until, method=method)
+
+
+def time_to(
+    process: AbstractProcess, stop: AbstractStop, start: Numbers, *, method: AbstractMethod | None = None
+) -> Area:
+    """The time of the stop. It is infinite on paths that are never stopped, and then so are its moments.
+
+    >>> print(f"{oj.time_to(oj.Brownian(-0.5, 1.0), oj.Ruin(), start=2.0).mean():.6f}")
+    4.000000
+    """
+    return area(process, Unit(), start, until=stop, method=method)
+
+
+def transform(
+    method: AbstractMethod, problem: Problem, starts: Array, *, guarded: bool = False
+) -> tuple[Array, Faults]:
+    s = problem.argument
+    solution = method.solve(problem, starts)
+    value = solution.value.value()
+    if guarded:
+        # Where a moment is infinite, so is that derivative at 0. The power n - 1/2 says so, and adds nothing.
+        finite = method.has_moments(problem, starts, _GUARDED_ORDERS).sum(axis=1)
+        rough = (s == 0) & (finite < _GUARDED_ORDERS)
+        cusp = jnp.where(rough, s, 1.0) ** (finite + 0.5).astype(s.dtype)
+        value = value + jnp.where(rough, jnp.where(finite % 2 == 0, -cusp, cusp), 0.0)
+    allowed = jnp.isfinite(s) & ((s.real >= 0) | (not jnp.iscomplexobj(s)))
+    message = "s must be finite, and if complex have a real part of at least 0"
+    return value, faults.merge(solution.faults, faults.bad_input(~allowed, message))
+
+
+def _moments(method: AbstractMethod, problem: Problem, starts: Array, *, order: int) -> tuple[Array, Faults]:
+    finite = method.has_moments(problem, starts, order)
+    coefficients, report = method.expand(problem, starts, order)
+    values = from_coefficients(coefficients)
+    overflow = faults.inaccurate(
+        (finite & ~jnp.isfinite(values)).any(axis=1), "a moment overflows: ask for fewer, or use larger units"
+    )
+    return jnp.where(finite, values, math.inf), faults.merge(
+        faults.only_where(finite[:, 0], report), overflow
+    )
+
+
+def _draw_exactly(
+    method: AbstractMethod, problem: Problem, starts: Array, key: Array, *, count: int
+) -> tuple[Array, Faults]:
+    return occupation.draw(problem, starts[0], key, count)[None], {}

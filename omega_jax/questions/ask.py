@@ -1,0 +1,53 @@
+"""Choosing an engine, and putting a question to it."""
+
+from typing import Any
+
+from jax import Array
+
+from ..closed_form import ClosedForm
+from ..model.problem import AbstractMethod, Problem
+from ..model.run import Kernel, run
+from ..solver import Numerical
+
+
+def choose(method: AbstractMethod | None, problem: Problem) -> AbstractMethod:
+    if method is None:
+        method = ClosedForm() if ClosedForm().is_best_for(problem) else Numerical()
+    if not isinstance(method, AbstractMethod):
+        raise TypeError(f"method must be ClosedForm() or Numerical(...), not {method!r}")
+    if obstacle := method.obstacle(problem):
+        raise NotImplementedError(obstacle)
+    return method
+
+
+def ask(
+    kernel: Kernel,
+    method: AbstractMethod,
+    problem: Problem,
+    start: Array,
+    *arguments: Any,
+    inverts: bool = False,
+    one_start: bool = False,
+    **static: Any,
+) -> Any:
+    """Run `kernel(method, problem, starts, *arguments, **static)`."""
+    # Each start gets a line of its own in an inversion, where solves are cheap enough for that.
+    one_start = one_start or (inverts and not method.shares_solves)
+    chunk = (1 if method.shares_solves else 128) if inverts else None
+    return run(
+        _with_method,
+        problem,
+        start,
+        *arguments,
+        one_start=one_start,
+        chunk=chunk,
+        inner=kernel,
+        method=method,
+        **static,
+    )
+
+
+def _with_method(
+    problem: Problem, starts: Array, *arguments: Any, inner: Kernel, method: AbstractMethod, **static: Any
+) -> Any:
+    return inner(method, problem, starts, *arguments, **static)

@@ -1,0 +1,145 @@
+"""The times spent in several bands of the surplus, jointly."""
+
+import operator
+from collections.abc import Callable, Sequence
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from ..model.diffusions import AbstractProcess
+from ..model.problem import AbstractMethod, Problem
+from ..model.profiles import Bands
+from ..model.stops import AbstractStop, Never
+from ..numerics import faults
+from ..numerics.arrays import Numbers, as_float
+from ..numerics.faults import Faults
+from .areas import transform
+from .ask import ask, choose
+
+_HIGHEST_ORDER = 6
+
+
+class BandTimes(eqx.Module):
+    """The vector L of the times spent in each band. Made by `band_times`. Bands run along the last axes."""
+
+    problem: Problem
+    start: Array
+    method: AbstractMethod | None
+
+    @property
+    def _count(self) -> int:
+        return _bands(self.problem).edges.shape[-2]
+
+    def laplace(self, s: Numbers) -> Array:
+        """E[exp(-Σ s[k] L[k])]: (48) of Gerber, Shiu and Yang (2012)."""
+        rates = as_float(s, "s")
+        if rates.shape[-1:] != (self._count,):
+            raise ValueError(
+                f"s needs one entry for each of the {self._count} bands, but has shape {rates.shape}"
+            )
+        problem = _with_rates(self.problem, rates)
+        return ask(transform, choose(self.method, problem), problem, self.start)
+
+    def mean(self) -> Array:
+        return ask(_mean, choose(self.method, self.problem), self.problem, self.start)
+
+    def covariance(self) -> Array:
+        """The covariance matrix. A time with no finite variance has inf on the diagonal, and NaN beside it."""
+        return ask(_covariance, choose(self.method, self.problem), self.problem, self.start)
+
+    def moment(self, powers: Sequence[int]) -> Array:
+        """The mixed moment E[Π L[k] ** powers[k]], of a total order up to 6."""
+        powers = tuple(map(operator.index, powers))
+        if len(powers) != self._count or min(powers) < 0 or not 1 <= sum(powers) <= _HIGHEST_ORDER:
+            raise ValueError(
+                f"powers must be {self._count} whole numbers of at least 0, with a sum from 1 to {_HIGHEST_ORDER}"
+            )
+        return ask(_mixed_moment, choose(self.method, self.problem), self.problem, self.start, powers=powers)
+
+
+def band_times(
+    process: AbstractProcess,
+    bands: Numbers,
+    start: Numbers,
+    *,
+    until: AbstractStop | None = None,
+    method: AbstractMethod | None = None,
+) -> BandTimes:
+    """The total times spent in each of `bands`, a list of (low, high). Bands may overlap, or be unbounded.
+
+    >>> times = oj.band_times(oj.Brownian(1.0, 2.0), [(-jnp.inf, -1.0), (-1.0, 0.0)], start=0.0)
+    >>> print(f"{times.covariance()[0, 1]:.8f}")
+    1.47151776
+    """
+    edges = as_float(bands, "bands")
+    if edges.ndim != 2 or edges.shape[1] != 2 or not len(edges):
+        raise ValueError(f"bands must be a list of (low, high) pairs, not an array of shape {edges.shape}")
+    weight = Bands(edges, jnp.zeros(len(edges)))
+    stop = Never() if until is None else until
+    problem = Problem.of(process, stop, weight=weight, argument=1.0, at_stop=1.0, at_escape=1.0)
+    return BandTimes(problem, as_float(start, "start"), method)
+
+
+def _bands(problem: Problem) -> Bands:
+    assert isinstance(problem.weight, Bands)
+    return problem.weight
+
+
+def _with_rates(problem: Problem, rates: Array) -> Problem:
+    return eqx.tree_at(lambda p: p.weight.heights, problem, rates)
+
+
+def _joint(
+    method: AbstractMethod, problem: Problem, starts: Array
+) -> Callable[[Array], tuple[Array, Faults]]:
+    return lambda rates: transform(method, _with_rates(problem, rates), starts)
+
+
+def _finite(method: AbstractMethod, problem: Problem, starts: Array, order: int) -> Array:
+    """Whether each band's time has its moments, by start, band and order."""
+    units = jnp.eye(len(_bands(problem).edges))
+    return jax.vmap(lambda unit: method.has_moments(_with_rates(problem, unit), starts, order), out_axes=1)(
+        units
+    )
+
+
+def _mean(method: AbstractMethod, problem: Problem, starts: Array) -> tuple[Array, Faults]:
+    slopes, report = jax.jacfwd(_joint(method, problem, starts), has_aux=True)(_bands(problem).heights)
+    return jnp.where(_finite(method, problem, starts, 1)[..., 0], 0.0 - slopes, jnp.inf), report
+
+
+def _covariance(method: AbstractMethod, problem: Problem, starts: Array) -> tuple[Array, Faults]:
+    def cumulants(rates: Array) -> tuple[Array, Faults]:
+        value, report = _joint(method, problem, starts)(rates)
+        return jnp.log(value), report
+
+    curvature, report = jax.jacfwd(jax.jacfwd(cumulants, has_aux=True), has_aux=True)(_bands(problem).heights)
+    finite = _finite(method, problem, starts, 2)[..., 1]
+    missing = jnp.where(jnp.eye(finite.shape[1], dtype=bool), jnp.inf, jnp.nan)[None]
+    return jnp.where(finite[:, None] & finite[..., None], curvature, missing), report
+
+
+def _mixed_moment(
+    method: AbstractMethod, problem: Problem, starts: Array, *, powers: tuple[int, ...]
+) -> tuple[Array, Faults]:
+    def along(
+        function: Callable[[Array], tuple[Array, Faults]], band: int
+    ) -> Callable[[Array], tuple[Array, Faults]]:
+        direction = -jnp.eye(len(powers))[band]
+        return lambda rates: jax.jvp(function, (rates,), (direction,), has_aux=True)[1:]
+
+    function = _joint(method, problem, starts)
+    for band, power in enumerate(powers):
+        for _ in range(power):
+            function = along(function, band)
+    value, report = function(_bands(problem).heights)
+    finite = _finite(method, problem, starts, sum(powers))
+    alone = jnp.stack([finite[:, band, power - 1] for band, power in enumerate(powers) if power]).all(axis=0)
+    # By Hölder's inequality the product is finite if each time has a moment of the total order.
+    jointly = jnp.stack([finite[:, band, -1] for band, power in enumerate(powers) if power]).all(axis=0)
+    unknown = faults.inaccurate(
+        alone & ~jointly, "a band's time has so heavy a tail that this moment may be infinite"
+    )
+    return jnp.where(alone, value, jnp.inf), faults.merge(report, unknown)

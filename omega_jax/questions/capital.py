@@ -1,0 +1,84 @@
+"""How much a firm must start with."""
+
+import math
+
+import jax.numpy as jnp
+from jax import Array
+
+from ..model.diffusions import AbstractProcess
+from ..model.problem import AbstractMethod, Problem
+from ..model.stops import AbstractStop
+from ..numerics import faults
+from ..numerics.arrays import Numbers, as_float
+from ..numerics.faults import Faults
+from ..numerics.roots import implicit_root
+from ..solver.chart import Chart
+from .ask import ask
+from .probabilities import chance, prepare_horizon
+
+
+def required_capital(
+    process: AbstractProcess,
+    stop: AbstractStop,
+    target: Numbers,
+    *,
+    horizon: Numbers = math.inf,
+    method: AbstractMethod | None = None,
+) -> Array:
+    """The least start at which the probability of the stop, within the horizon, is at most `target`.
+
+    It is negative if a firm may start in the red and still meet the target, and infinite if no capital is
+    enough, as with a baseline rate and no horizon. Derivatives come from the implicit function theorem.
+
+    >>> print(f"{oj.required_capital(oj.Brownian(1.0, 2.0), oj.Ruin(), target=0.005):.6f}")
+    10.596635
+    """
+    problem = Problem.of(process, stop)
+    method, horizon_array, ever = prepare_horizon(problem, horizon, method)
+    arguments = as_float(target, "target"), horizon_array
+    return ask(_capital, method, problem, _some_start(process), *arguments, inverts=not ever[1], ever=ever)
+
+
+def _some_start(process: AbstractProcess) -> Array:
+    lower, upper = process.state_space
+    finite = math.isfinite(lower), math.isfinite(upper)
+    return jnp.asarray(
+        (lower + upper) / 2 if all(finite) else lower + 1 if finite[0] else upper - 1 if finite[1] else 0.0
+    )
+
+
+def _capital(
+    method: AbstractMethod,
+    problem: Problem,
+    starts: Array,
+    target: Array,
+    horizon: Array,
+    *,
+    ever: tuple[bool, bool],
+) -> tuple[Array, Faults]:
+    chart = Chart.around(problem, starts[0])
+    limits = jnp.finfo(starts.dtype)
+
+    def probability(position: Array) -> tuple[Array, Faults]:
+        return chance(method, problem, chart.surplus(position)[0][None], horizon, ever=ever, survives=False)
+
+    def margin(position: Array) -> Array:
+        return jnp.log(target) - jnp.log(jnp.maximum(faults.poison(*probability(position))[0], limits.tiny))
+
+    tolerance = max(10 * method.noise, 10 * float(limits.eps), 0.0 if ever[1] else 1e-9)
+    position = implicit_root(
+        margin, jnp.asarray(0.7), jnp.ones(()), tolerance=tolerance, growth=1.5, reach=16.0
+    )
+    lower, _ = problem.process.state_space
+    capital = chart.surplus(jnp.where(jnp.isinf(position), 0.0, position))[0]
+    capital = jnp.where(jnp.isinf(position), jnp.where(position > 0, jnp.inf, lower), capital)
+    report = faults.merge(
+        faults.bad_input(
+            ~((target > 0) & (target < 1)), "target must be a probability strictly between 0 and 1"
+        ),
+        faults.bad_input(~(horizon >= 0), "horizon must be at least 0"),
+        faults.inaccurate(
+            jnp.isnan(position), "probability failed at a start that the search tried: call it for the cause"
+        ),
+    )
+    return capital[None], report

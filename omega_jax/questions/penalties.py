@@ -1,0 +1,83 @@
+"""What is owed at the stop, and where the surplus is then."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array
+
+from ..model.component import Domain
+from ..model.diffusions import AbstractProcess
+from ..model.problem import AbstractMethod, Problem
+from ..model.profiles import as_profile
+from ..model.stops import AbstractStop, Bankruptcy
+from ..numerics import faults
+from ..numerics.arrays import Numbers, as_float
+from ..numerics.faults import Faults
+from .ask import ask, choose
+
+
+def discounted_penalty(
+    process: AbstractProcess,
+    stop: AbstractStop,
+    start: Numbers,
+    *,
+    discount: Numbers = 0.0,
+    penalty: Callable[[Array], Any] | None = None,
+    method: AbstractMethod | None = None,
+) -> Array:
+    """E[exp(-discount · T) penalty(X(T)); T < ∞]: the Gerber-Shiu function, (2) of Gerber, Shiu and Yang (2012).
+
+    `penalty` is a function of the surplus at the stop, 1 by default. An infinite expectation is returned as such.
+
+    >>> surplus, bankruptcy = oj.Brownian(1.0, 2.0), oj.Bankruptcy(oj.omega.Constant(0.5))
+    >>> deficit = oj.discounted_penalty(surplus, bankruptcy, 0.0, discount=0.05, penalty=lambda x: -x)
+    >>> print(f"{deficit:.6f}")
+    0.39...
+    """
+    profile = None if penalty is None else as_profile(penalty, "penalty")
+    problem = Problem.of(process, stop, at_stop=1.0, penalty=profile, discount=as_float(discount, "discount"))
+    return ask(present_value, choose(method, problem), problem, as_float(start, "start"))
+
+
+def stopped_density(
+    process: AbstractProcess,
+    stop: AbstractStop,
+    start: Numbers,
+    at: Numbers,
+    *,
+    discount: Numbers = 0.0,
+    method: AbstractMethod | None = None,
+) -> Array:
+    """The discounted density of the surplus at bankruptcy: (12) to (14) of Gerber, Shiu and Yang (2012).
+
+    It integrates to `discounted_penalty` with a penalty of 1, less the atom at the floor if there is one.
+
+    >>> surplus, bankruptcy = oj.Brownian(1.0, 2.0), oj.Bankruptcy(oj.omega.Constant(0.5))
+    >>> print(f"{oj.stopped_density(surplus, bankruptcy, 1.0, at=-0.7, discount=0.05):.8f}")
+    0.09234443
+    """
+    problem = Problem.of(process, stop, point=as_float(at, "at"), discount=as_float(discount, "discount"))
+    if not isinstance(stop, Bankruptcy):
+        raise NotImplementedError(
+            f"a diffusion meets {type(stop).__name__} exactly at its level, so the surplus then has no density. "
+            "Use Bankruptcy, or discounted_penalty for the weight of each level"
+        )
+    return ask(_density, choose(method, problem), problem, as_float(start, "start"))
+
+
+def present_value(method: AbstractMethod, problem: Problem, starts: Array) -> tuple[Array, Faults]:
+    solution = method.solve(problem, starts)
+    value = solution.value.value()
+    lost = faults.inaccurate(
+        jnp.isnan(value) & ~faults.any_of(solution.faults),
+        "the result is NaN: is a penalty or cost NaN where the surplus can go?",
+    )
+    return value, faults.merge(solution.faults, Domain.NON_NEGATIVE.check(problem.discount, "discount"), lost)
+
+
+def _density(method: AbstractMethod, problem: Problem, starts: Array) -> tuple[Array, Faults]:
+    occupation, report = present_value(method, problem, starts)
+    rate = problem.stop.rate(problem.point)
+    value = rate * jnp.where(jnp.isinf(occupation) & (rate == 0), 0.0, occupation)
+    return value, faults.merge(report, Domain.REAL.check(problem.point, "at"))

@@ -1,0 +1,141 @@
+"""How likely the stop is."""
+
+import math
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from ..model.diffusions import AbstractProcess
+from ..model.problem import AbstractMethod, Problem
+from ..model.stops import AbstractStop, Bankruptcy
+from ..numerics import faults
+from ..numerics.arrays import Numbers, as_float, is_always, is_traced, require_float64, with_value
+from ..numerics.faults import Faults
+from .ask import ask, choose
+from .in_time import INVERSION_TOLERANCE, invert_problem
+
+
+def probability(
+    process: AbstractProcess,
+    stop: AbstractStop,
+    start: Numbers,
+    *,
+    horizon: Numbers = math.inf,
+    method: AbstractMethod | None = None,
+) -> Array:
+    """P(T ≤ horizon), where T is the time of the stop. With no horizon, P(T < ∞).
+
+    For Brownian motion and `Bankruptcy` this is ψ of Gerber, Shiu and Yang (2012), (23).
+
+    >>> surplus, bankruptcy = oj.Brownian(1.0, 2.0), oj.Bankruptcy(oj.omega.Linear(0.5))
+    >>> print(oj.probability(surplus, bankruptcy, start=1.0, horizon=[10.0, jnp.inf]).round(6))
+    [0.196639 0.21...]
+    """
+    return _ask(process, stop, start, horizon, method, survives=False)
+
+
+def survival(
+    process: AbstractProcess,
+    stop: AbstractStop,
+    start: Numbers,
+    *,
+    horizon: Numbers = math.inf,
+    method: AbstractMethod | None = None,
+) -> Array:
+    """P(T > horizon). It is solved for directly, so it stays accurate where 1 - probability would be 0.
+
+    >>> print(f"{oj.survival(oj.Brownian(1.0, 2.0), oj.Bankruptcy(oj.omega.Linear(1.0)), -30.0):.8e}")
+    5.67163105e-32
+    """
+    return _ask(process, stop, start, horizon, method, survives=True)
+
+
+def _ask(
+    process: AbstractProcess,
+    stop: AbstractStop,
+    start: Numbers,
+    horizon: Numbers,
+    method: AbstractMethod | None,
+    *,
+    survives: bool,
+) -> Array:
+    problem = Problem.of(process, stop)
+    method, horizon_array, ever = prepare_horizon(problem, horizon, method)
+    start = as_float(start, "start")
+    return ask(
+        chance, method, problem, start, horizon_array, inverts=not ever[1], ever=ever, survives=survives
+    )
+
+
+def prepare_horizon(
+    problem: Problem, horizon: Numbers, method: AbstractMethod | None
+) -> tuple[AbstractMethod, Array, tuple[bool, bool]]:
+    """The engine, the horizon, and whether some and whether all of its entries may be infinite."""
+    array = as_float(horizon, "horizon")
+    if is_always(horizon, math.inf):
+        return choose(method, problem), array, (True, True)
+    require_float64("A finite horizon")
+    some = is_traced(horizon) or bool(np.isinf(np.asarray(horizon)).any())
+    return choose(method, problem.replace(discount=0.0)), array, (some, False)
+
+
+def chance(
+    method: AbstractMethod,
+    problem: Problem,
+    starts: Array,
+    horizon: Array,
+    *,
+    ever: tuple[bool, bool],
+    survives: bool,
+) -> tuple[Array, Faults]:
+    some_infinite, all_infinite = ever
+    problem = problem.replace(at_stop=float(not survives), at_escape=float(survives))
+    if all_infinite:
+        value, report = _ever(method, problem, starts)
+    else:
+        finite = horizon < jnp.inf
+        value, report = _by(method, problem, starts, jnp.where(finite, horizon, 0.0), survives)
+        if some_infinite:
+            limit, limit_report = _ever(method, problem, starts)
+            value, report = (
+                jnp.where(finite, value, limit),
+                faults.merge(report, faults.only_where(~finite, limit_report)),
+            )
+    report = faults.merge(report, faults.bad_input(~(horizon >= 0), "horizon must be at least 0"))
+    return with_value(value, jnp.clip(value, 0.0, 1.0)), report
+
+
+def _ever(method: AbstractMethod, problem: Problem, starts: Array) -> tuple[Array, Faults]:
+    solution = method.solve(problem, starts)
+    value = solution.value.value()
+    # On a bound the value is certain, but it still has a slope.
+    exact = jnp.where(problem.is_stopped_at(starts), with_value(value, problem.at_stop), problem.at_stop)
+    return jnp.where(solution.certain, exact, value), solution.faults
+
+
+def _by(
+    method: AbstractMethod, problem: Problem, starts: Array, horizon: Array, survives: bool
+) -> tuple[Array, Faults]:
+    baseline = jnp.zeros(())
+    if isinstance(problem.stop, Bankruptcy):
+        # A baseline is an independent clock, so it can be put back exactly.
+        baseline = problem.stop.baseline
+        problem = eqx.tree_at(lambda p: p.stop.baseline, problem, jnp.zeros(()))
+
+    def at(problem: Problem, s: Array) -> Problem:
+        if survives:
+            return problem.replace(discount=s, per_time=1.0, at_escape=0.0)
+        return problem.replace(discount=s, at_stop=1 / s)
+
+    waits = horizon > 0
+    inverse, report = invert_problem(method, at, problem, starts, jnp.where(waits, horizon, 1.0), survives)
+    stopped = problem.is_stopped_at(starts)
+    at_once = 1.0 * (stopped != survives)
+    value = jnp.where(waits, with_value(inverse.value, jnp.where(stopped, at_once, inverse.value)), at_once)
+    message = "the inversion in time missed its accuracy: the time of the stop is too sharply concentrated, or the result too small"
+    missed = ~stopped & ~(inverse.value_error <= INVERSION_TOLERANCE * inverse.value)
+    report = faults.only_where(waits, faults.merge(report, faults.inaccurate(missed, message)))
+    value = value * jnp.exp(-baseline * horizon)
+    return value if survives else value - jnp.expm1(-baseline * horizon), report

@@ -1,0 +1,74 @@
+"""A problem as one of the two sweeps sees it: in chart positions, mirrored so that the sweep runs upward."""
+
+from typing import NamedTuple
+
+import equinox as eqx
+import jax.numpy as jnp
+from jax import Array
+
+from ..model.problem import Problem
+from ..numerics import faults
+from ..numerics.arrays import with_value
+from ..numerics.faults import Faults
+from .chart import Chart
+
+
+class Coefficients(NamedTuple):
+    """Those of H'' + pull H' - decay H + source = 0, and the weight in the units of `decay`."""
+
+    pull: Array
+    decay: Array
+    source: Array
+    weight: Array
+    pace: Array  # what turns a rate in time into those units
+    faults: Faults
+
+
+class Side(eqx.Module):
+    problem: Problem
+    chart: Chart
+    sign: Array
+
+    def position(self, surplus: Array) -> Array:
+        return self.sign * self.chart.position(surplus)
+
+    def surplus(self, position: Array) -> Array:
+        return self.chart.surplus(self.sign * position)[0]
+
+    def coefficients(self, position: Array, limits: Array) -> Coefficients:
+        """The coefficients, seen from within the two mirrored surpluses of `limits` in case they jump there."""
+        surplus, slope, bend = self.chart.surplus(self.sign * position)
+        finite = jnp.where(jnp.isfinite(limits), jnp.abs(limits), 0.0)
+        margin = (
+            1e-15 * (finite + jnp.abs(self.problem.stop.jumps()).max(initial=0.0)) + 1e-17 * self.chart.length
+        )
+        margin = jnp.minimum(margin, (limits[1] - limits[0]) / 2)
+        inside = jnp.clip(self.sign * surplus, limits[0] + margin[0], limits[1] - margin[1])
+        surplus = with_value(surplus, self.sign * inside)
+
+        process, terms = self.problem.process, self.problem.terms(surplus)
+        drift, volatility = process.drift_at(surplus), process.volatility_at(surplus)
+        ratio = slope / volatility
+        pace = 2 * ratio**2
+        pull = self.sign * (2 * (drift / volatility) * ratio - bend)
+        report = faults.merge(
+            faults.bad_input(~(volatility > 0), "volatility must be positive inside the state space"),
+            faults.bad_input(jnp.isnan(drift), "drift is NaN inside the state space"),
+            faults.bad_input(
+                ~(terms.rate >= 0), "omega must be at least 0, and not NaN, at every negative surplus"
+            ),
+            faults.bad_input(
+                jnp.isnan(terms.source + terms.weight),
+                "a penalty, cost or weight is NaN where the surplus can go",
+            ),
+        )
+        if jnp.iscomplexobj(self.problem.argument):
+            report |= faults.bad_input(
+                terms.weight < 0, "a distribution needs a weight that is never negative"
+            )
+        return Coefficients(
+            pull, pace * terms.killing, pace * terms.source, pace * terms.weight, pace, report
+        )
+
+    def nudged(self) -> "Side":
+        return Side(self.problem.nudged(), self.chart, self.sign)

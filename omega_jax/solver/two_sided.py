@@ -1,0 +1,222 @@
+"""Problems whose stop looks only at the present surplus: a sweep from each end, meeting at the starts."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from ..model.problem import Problem, Solution
+from ..numerics import faults
+from ..numerics.arrays import select
+from ..numerics.faults import Faults
+from ..numerics.scaled import Scaled
+from ..numerics.sweep import Front, meet
+from .chart import Chart
+from .collocation import State
+from .mesh import Controls, Mesh, Route, find_mesh, sweep
+from .side import Side
+from .tail import Tail, ending, far_state, scout
+
+
+class Settings(NamedTuple):
+    tolerance: float
+    max_steps: int
+    order: int
+    """The highest derivative that the mesh must suit."""
+
+
+class Plan(NamedTuple):
+    """All that is decided without derivatives. Apart from the chart, each part has an entry for each side."""
+
+    chart: Chart
+    tail: Tail
+    mesh: Mesh
+    final: State
+    oscillates: Array
+    faults: Faults
+
+
+class _Layout(NamedTuple):
+    """The points that matter to one side, as mirrored surpluses."""
+
+    bound: Array
+    closed: Array
+    breaks: Array
+    has_mass: Array
+    starts: Array
+
+    @property
+    def origin(self) -> Array:
+        return jnp.minimum(self.starts.min(), self.breaks.min(initial=jnp.inf))
+
+
+def _each_side(function: Callable[..., Any], problem: Problem, chart: Chart, *arguments: Any) -> Any:
+    return jax.vmap(lambda sign, *rest: function(Side(problem, chart, sign), *rest))(
+        jnp.array([1.0, -1.0]), *arguments
+    )
+
+
+def _limits(problem: Problem) -> tuple[Array, Array]:
+    (lower, upper), (bottom, top) = problem.stop.bounds(), problem.process.state_space
+    return jnp.where(lower > bottom, lower, bottom), jnp.where(upper < top, upper, top)
+
+
+def _inside(problem: Problem, starts: Array) -> tuple[Array, Array]:
+    """The starts, with a harmless stand-in for those that are beyond a bound; and which those are."""
+    lower, upper = problem.stop.bounds()
+    beyond = (starts < lower) | (starts > upper)
+    return jnp.where(beyond, jax.lax.stop_gradient(jnp.clip(starts, lower, upper)), starts), beyond
+
+
+def _layout(side: Side, starts: Array) -> _Layout:
+    problem, sign = side.problem, side.sign
+    bound = sign * jnp.where(sign > 0, *problem.stop.bounds())
+    closed = bound > sign * side.chart.end(sign)
+    lower, upper = _limits(problem)
+    jumps = problem.jumps()
+    within = (lower < jumps) & (jumps < upper)
+    # A break outside the domain is never reached.
+    breaks = jnp.where(within, sign * jumps, jnp.inf)
+    order = jnp.argsort(breaks)
+    has_mass = (order == len(jumps) - 1) & (problem.point is not None)
+    return _Layout(bound, closed, breaks[order], has_mass, sign * starts)
+
+
+def _route(side: Side, layout: _Layout, cut: Array) -> tuple[Route, Array, Array]:
+    """The route to the farthest start, with the position and the segment of each start."""
+    breaks, starts = layout.breaks[None], layout.starts[:, None]
+    # A start on a break belongs to the segment above it, for both sweeps alike.
+    segments = jnp.where(side.sign > 0, breaks <= starts, breaks < starts).sum(axis=1)
+    goal, last = layout.starts[jnp.argmax(layout.starts)], segments.max()
+    ends = jnp.where(jnp.arange(len(layout.breaks) + 1) < last, jnp.append(layout.breaks, goal), goal)
+    positions = side.position(
+        side.sign * jnp.concatenate([jnp.where(layout.closed, layout.bound, goal)[None], ends])
+    )
+    positions = positions.at[0].set(jnp.where(layout.closed, positions[0], cut))
+    near, far = side.sign * jnp.where(
+        side.sign > 0, jnp.stack(_limits(side.problem)), jnp.stack(_limits(side.problem)[::-1])
+    )
+    limits = jnp.concatenate([near[None], jnp.minimum(layout.breaks, far), far[None]])
+
+    masses = jnp.zeros(len(ends))
+    if side.problem.point is not None:
+        surplus, slope, _ = side.chart.surplus(side.sign * positions[1:])
+        masses = jnp.where(
+            jnp.append(layout.has_mass, False),
+            2 * slope / side.problem.process.volatility_at(surplus) ** 2,
+            0.0,
+        )
+    route = Route(side.coefficients, positions, limits, masses, last)
+    return route, side.position(side.sign * layout.starts), segments
+
+
+def _first_state(side: Side, layout: _Layout, tail: Tail) -> State:
+    problem = side.problem
+    payoff = problem.payoff(side.sign * jnp.where(layout.closed, layout.bound, layout.starts[0])).astype(
+        problem.dtype
+    )
+    absorbing = State.of(Front(jnp.zeros_like(payoff), jnp.ones_like(payoff), Scaled.of(payoff)))
+    return select(
+        layout.closed, absorbing, far_state(side, tail, ending(side, tail, side.sign * layout.bound).payoff)
+    )
+
+
+def _scout(side: Side, probe: Side | None, layout: _Layout, order: int) -> Tail:
+    tail = scout(side, probe, layout.origin, order)
+    closed = Tail(
+        cut=side.position(side.sign * layout.origin),
+        positions=tail.positions,
+        shares=jnp.ones_like(tail.shares),
+        escapes=jnp.asarray(False),
+        attained=jnp.asarray(False),
+        farthest=side.chart.centre,
+        endless=jnp.zeros(()),
+        has_moments=jnp.ones(order, bool),
+        faults=faults.only_where(False, tail.faults),
+    )
+    return select(layout.closed, closed, tail)
+
+
+def plan(problem: Problem, starts: Array, settings: Settings) -> Plan:
+    problem, starts = jax.lax.stop_gradient((problem, _inside(problem, starts)[0]))
+    chart = Chart.around(problem, starts[0])
+
+    def one_side(side: Side) -> tuple[Tail, Mesh, State, Array, Faults]:
+        layout = _layout(side, starts)
+        probe = side.nudged() if settings.order else side
+        tail = _scout(side, probe if settings.order else None, layout, max(settings.order, 1))
+
+        def tolerance(position: Array) -> Array:
+            share = jnp.where(
+                position >= tail.positions[0],
+                1.0,
+                jnp.where(tail.positions >= position, tail.shares, 1.0).min(),
+            )
+            return jnp.minimum(settings.tolerance / share, max(1e-3, settings.tolerance))
+
+        controls = Controls(
+            tolerance, min(1.0, 3 / max(settings.order, 1)), settings.max_steps, ~layout.closed
+        )
+        route, _, _ = _route(probe, layout, tail.cut)
+        mesh, final, oscillates, report = find_mesh(route, _first_state(probe, layout, tail), controls)
+        # An infinite result needs no mesh.
+        return (
+            tail,
+            mesh,
+            final,
+            oscillates,
+            faults.merge(tail.faults, faults.only_where(tail.endless == 0, report)),
+        )
+
+    return Plan(chart, *_each_side(one_side, problem, chart))
+
+
+def evaluate(
+    problem: Problem, starts: Array, plan: Plan, split: Any = 0.5, *, replay: bool = True
+) -> Solution:
+    """The solution on the plan's mesh. One start with no derivatives needs no `replay` of the sweeps."""
+    inner, beyond = _inside(problem, starts)
+
+    def one_side(side: Side, tail: Tail, mesh: Mesh, state: State) -> tuple[Front, Array, Array]:
+        layout = _layout(side, inner)
+        if replay:
+            route, goals, segments = _route(side, layout, tail.cut)
+            state = sweep(route, mesh, _first_state(side, layout, tail), goals, segments, split)
+        fate = ending(side, tail, side.sign * layout.bound)
+        return state.front(), fate.survives, fate.endless
+
+    fronts, survives, endless = _each_side(one_side, problem, plan.chart, plan.tail, plan.mesh, plan.final)
+    left, right = (jax.tree.map(lambda x, side=side: jnp.atleast_1d(x[side]), fronts) for side in range(2))
+    value, wronskian = meet(left, right)
+
+    lower, upper = problem.stop.bounds()
+    bottom, top = problem.process.state_space
+    never = wronskian == 0
+    gathers = left.g.plus(right.g).mantissa.real
+    sign = jnp.where(never, jnp.sign(gathers), 0.0) + endless.sum()
+    infinite = (never & (gathers != 0)) | (endless != 0).any() | plan.oscillates.any()
+    if not jnp.iscomplexobj(wronskian):
+        infinite |= wronskian < 0
+    zeros = jnp.zeros_like(wronskian)
+    value = select(never, Scaled.of(problem.at_escape + zeros), value)
+    value = select(infinite, Scaled.of(jnp.where(sign < 0, -jnp.inf, jnp.inf) + zeros), value)
+    stopped = problem.is_stopped_at(starts)
+    value = select(beyond | (stopped & infinite), Scaled.of(problem.payoff(starts) + zeros), value)
+
+    trapped = never & ((lower > bottom) | (upper < top) | plan.tail.escapes.any())
+    report = faults.merge(
+        faults.only_where(~beyond, faults.reduce(plan.faults)),
+        faults.undefined(
+            endless.prod() < 0,
+            "the expectation is undefined: its positive and negative parts are both infinite",
+        ),
+        faults.inaccurate(
+            trapped & ~beyond, "the process is held so far from the stop that the time to reach it overflows"
+        ),
+        faults.inaccurate(
+            jnp.isnan(value.mantissa), "the solver overflowed: a rate, penalty or cost is too large"
+        ),
+    )
+    return Solution(value, stopped | ~(survives.any() | never), report)
