@@ -2,6 +2,7 @@
 
 from .estimates import discounted_penalty, probability
 from .lanes import Estimate
+from .panels import panel
 from .paths import Outcomes, Trajectories, outcomes, trajectories
 
 __all__ = [
@@ -10,6 +11,7 @@ __all__ = [
     "Trajectories",
     "discounted_penalty",
     "outcomes",
+    "panel",
     "probability",
     "trajectories",
 ]

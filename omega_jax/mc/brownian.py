@@ -16,13 +16,13 @@ from ..model.stops import Bankruptcy, Ruin
 from ..numerics import faults
 from ..numerics.faults import Faults
 from . import draws, lanes
-from .lanes import Estimate
+from .draws import Variates
+from .lanes import Dynamics, Estimate
 from .walk import Walk
 from .zones import Zones, zones_for
 
-# Proposing more often than thinning needs makes the weights steadier.
-_OVERSAMPLING = 1.0
-_LIGHT = 0.15
+# A path lighter than this plays Russian roulette.
+_LIGHT = 0.3
 
 
 def as_bankruptcy(stop: Ruin | Bankruptcy) -> Bankruptcy:
@@ -53,15 +53,18 @@ class Walker(NamedTuple):
         stop = as_bankruptcy(stop)
         return Walker(process, stop, zones_for(stop, process.volatility))
 
-    def step(self, walk: Walk, until: Array, key: Array) -> tuple[Walk, Faults]:
+    def until(self, time: Array) -> Dynamics:
+        return Dynamics(lambda walk, noise: self._step(walk, time, noise), Variates(2, 2, 3))
+
+    def _step(self, walk: Walk, until: Array, noise: list[Array]) -> tuple[Walk, Faults]:
         (process, stop, zones), x = self, walk.surplus
-        clock, move, touch, first, second, thin, other_clock = draws.uniforms(key, 7, len(x))
+        clock, other_clock, move, first, second, touch, thin = noise
         fence, bound = zones.at(x)
-        proposal, hazard = -jnp.log(clock) / bound, -jnp.log(other_clock) / stop.baseline
+        proposal, hazard = clock / bound, other_clock / stop.baseline
         left = until - walk.time
         wait = jnp.minimum(jnp.minimum(proposal, hazard), left)
         timed = wait < jnp.inf
-        y = x + process.drift * wait + process.volatility * jnp.sqrt(wait) * draws.normal(move)
+        y = x + process.drift * wait + process.volatility * jnp.sqrt(wait) * move
 
         bridged = draws.crossing_chance(x - fence, y - fence, process.volatility**2 * wait)
         chance = jnp.where(timed, bridged, draws.arrival_chance(fence - x, process.drift, process.volatility))
@@ -112,19 +115,17 @@ def probability(
     drift, volatility = process.drift, process.volatility
     # However small the rate, look at each visit to the red a few times.
     least_rate = jnp.maximum(jnp.where(drift > 0, (drift / volatility) ** 2, 0.0), 2 / horizon)
-    zones = zones._replace(
-        bounds=jnp.where(zones.bounds > 0, jnp.maximum(_OVERSAMPLING * zones.bounds, least_rate), 0.0)
-    )
+    zones = zones._replace(bounds=jnp.where(zones.bounds > 0, jnp.maximum(zones.bounds, least_rate), 0.0))
     # The first descent has the same weight on every path, however tiny, so it is left to the end.
     descent = draws.arrival_chance(jnp.minimum(stop.level - start, 0.0), drift, volatility)
 
-    def step(path: _Weighted, key: Array) -> tuple[_Weighted, Faults]:
+    def step(path: _Weighted, noise: list[Array]) -> tuple[_Weighted, Faults]:
         x = path.surplus
-        clock, move, touch, first, second, roulette = draws.uniforms(key, 6, len(x))
+        clock, move, first, second, touch, roulette = noise
         fence, bound = zones.at(x)
         timed = bound > 0
-        wait = jnp.where(timed, -jnp.log(clock) / bound, 0.0)
-        y = x + drift * wait + volatility * jnp.sqrt(wait) * draws.normal(move)
+        wait = jnp.where(timed, clock / bound, 0.0)
+        y = x + drift * wait + volatility * jnp.sqrt(wait) * move
         touched = timed & (touch < draws.crossing_chance(x - fence, y - fence, volatility**2 * wait))
         rate, negative = _rate(stop, y)
         share = jnp.where(timed & ~touched & (path.time + wait <= horizon), rate / bound, 0.0)
@@ -151,7 +152,9 @@ def probability(
 
     zeros = jnp.zeros(len(quotas))
     fresh = _Weighted(jnp.maximum(start, stop.floor) + zeros, zeros, zeros + 1, zeros, zeros > 0)
-    (mean, stderr), report = lanes.average(step, fresh, lambda path: path.score, key, quotas)
+    (mean, stderr), report = lanes.average(
+        Dynamics(step, Variates(1, 2, 3)), fresh, lambda path: path.score, key, quotas
+    )
     # A baseline is an independent clock, so it is put back exactly.
     exposure = jnp.where(stop.baseline > 0, stop.baseline * horizon, 0.0)
     scale = jnp.where(start <= stop.floor, 0.0, descent * jnp.exp(-exposure))

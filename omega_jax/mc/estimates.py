@@ -74,8 +74,8 @@ def _penalty(problem: Problem, start: Array, key: Array, quotas: Array) -> tuple
         )
 
     result, report = lanes.average(
-        lambda walk, key: walker.step(walk, jnp.asarray(jnp.inf), key),
-        Walk.begin(start, len(quotas)),
+        walker.until(jnp.asarray(jnp.inf)),
+        Walk.begin(jnp.full(len(quotas), start)),
         score,
         key,
         quotas,

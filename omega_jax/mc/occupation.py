@@ -1,6 +1,5 @@
 """Exact draws of the time that Brownian motion spends in the red."""
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -29,10 +28,8 @@ def draw(problem: Problem, start: Array, key: Array, count: int) -> Array:
     problem, start = without_derivatives((problem, start))
     assert isinstance(problem.weight, Constant)
     drift, volatility = problem.process.drift, problem.process.volatility
-    length, fraction, arrival, first, second = jax.vmap(lambda k: draws.uniforms(k, 1, count)[0])(
-        jax.random.split(key, 5)
-    )
-    from_zero = fraction * (draws.normal(length) * volatility / drift) ** 2
+    length, first, fraction, arrival, second = draws.Variates(0, 2, 3).draw(key, count)
+    from_zero = fraction * (length * volatility / drift) ** 2
     climb = draws.passage_time(jnp.maximum(-start, 0.0), drift, volatility, first, second)
     time = jnp.where(arrival < draws.arrival_chance(-start, drift, volatility), climb + from_zero, 0.0)
     return jnp.where(problem.weight.rate > 0, problem.weight.rate * jnp.where(drift > 0, time, jnp.inf), 0.0)

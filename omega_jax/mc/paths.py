@@ -79,23 +79,25 @@ def trajectories(
     if grid.ndim != 1 or not len(grid):
         raise ValueError(f"times must be a list of times, not an array of shape {grid.shape}")
     surplus, ends = simulate(
-        _trajectories, Problem.of(process, stop), start, Whole(grid), key=key, width=paths, paths=paths
+        on_grid, Problem.of(process, stop), start, Whole(grid), key=key, width=paths, paths=paths
     )
     return Trajectories(grid, surplus, ends)
 
 
 def _in_blocks(
-    block: Callable[[Array, int], tuple[Any, Faults]], key: Array, paths: int
+    block: Callable[[Array, Array], tuple[Any, Faults]], key: Array, starts: Array
 ) -> tuple[Any, Faults]:
+    paths = len(starts)
     count = -(-paths // lanes.LANES)
-    results, report = jax.lax.map(lambda key: block(key, -(-paths // count)), jax.random.split(key, count))
+    rows = jnp.pad(starts, (0, -paths % count), mode="edge").reshape(count, -1)
+    results, report = jax.lax.map(lambda row: block(*row), (jax.random.split(key, count), rows))
     return jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:])[:paths], results), faults.reduce(report)
 
 
-def _begin(problem: Problem, start: Array, width: int, report: Faults) -> Walk:
+def _begin(problem: Problem, starts: Array, report: Faults) -> Walk:
     """Fresh paths, which are done at once if there is bad input for the caller to report."""
-    invalid = faults.any_of(faults.merge(problem.faults(), problem.process.start_faults(start), report))
-    walk = Walk.begin(start, width)
+    invalid = faults.any_of(faults.merge(problem.faults(), problem.process.start_faults(starts), report))
+    walk = Walk.begin(starts)
     return walk._replace(stopped=walk.stopped | invalid, done=walk.done | invalid)
 
 
@@ -104,34 +106,31 @@ def _outcomes(
 ) -> tuple[Outcomes, Faults]:
     walker, bad_horizon = brownian.Walker.of(problem.process, problem.stop), horizon_faults(horizon)
 
-    def block(key: Array, width: int) -> tuple[Outcomes, Faults]:
-        walk, report = lanes.finish(
-            lambda w, k: walker.step(w, horizon, k), _begin(problem, start, width, bad_horizon), key
-        )
+    def block(key: Array, starts: Array) -> tuple[Outcomes, Faults]:
+        walk, report = lanes.finish(walker.until(horizon), _begin(problem, starts, bad_horizon), key)
         return Outcomes(walk.stopped, walk.time, walk.surplus), report
 
-    result, report = _in_blocks(block, key, paths)
+    result, report = _in_blocks(block, key, jnp.full(paths, start))
     return result, faults.merge(report, bad_horizon)
 
 
-def _trajectories(
-    problem: Problem, start: Array, key: Array, grid: Whole, *, paths: int
+def on_grid(
+    problem: Problem, start: Array, key: Array, grid: Whole, each: Whole | None = None, *, paths: int
 ) -> tuple[tuple[Array, Outcomes], Faults]:
+    """The surplus at each time, and the outcomes, from `start` or from a start for `each` path."""
     walker, times = brownian.Walker.of(problem.process, problem.stop), grid.array
     ordered = (jnp.diff(times, prepend=0.0) >= 0).all() & jnp.isfinite(times[-1])
     bad_times = faults.bad_input(~ordered, "times must be finite, at least 0 and increasing")
 
     def interval(walk: Walk, row: tuple[Array, Array]) -> tuple[Walk, tuple[Array, Faults]]:
         until, key = row
-        walk, report = lanes.finish(
-            lambda w, k: walker.step(w, until, k), walk._replace(done=walk.stopped), key
-        )
+        walk, report = lanes.finish(walker.until(until), walk._replace(done=walk.stopped), key)
         return walk, (jnp.where(walk.stopped & (walk.time < until), jnp.nan, walk.surplus), report)
 
-    def block(key: Array, width: int) -> tuple[tuple[Array, Outcomes], Faults]:
+    def block(key: Array, starts: Array) -> tuple[tuple[Array, Outcomes], Faults]:
         rows = times, jax.random.split(key, len(times))
-        walk, (surplus, report) = jax.lax.scan(interval, _begin(problem, start, width, bad_times), rows)
+        walk, (surplus, report) = jax.lax.scan(interval, _begin(problem, starts, bad_times), rows)
         return (surplus.T, Outcomes(walk.stopped, walk.time, walk.surplus)), faults.reduce(report)
 
-    result, report = _in_blocks(block, key, paths)
+    result, report = _in_blocks(block, key, jnp.full(paths, start) if each is None else each.array)
     return result, faults.merge(report, bad_times)

@@ -13,6 +13,6 @@ class Walk(NamedTuple):
     done: Array
 
     @staticmethod
-    def begin(start: Array, lanes: int) -> "Walk":
-        zeros = jnp.zeros(lanes)
-        return Walk(start + zeros, zeros, zeros > 0, zeros > 0)
+    def begin(starts: Array) -> "Walk":
+        zeros = jnp.zeros_like(starts)
+        return Walk(starts, zeros, zeros > 0, zeros > 0)

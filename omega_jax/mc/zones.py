@@ -15,8 +15,6 @@ from ..model.omega import AbstractOmega, in_the_red
 from ..model.stops import Bankruptcy
 
 _RUNGS, _PER_FOLD = 1024, 32
-# How far off a fence is, in typical moves between proposals.
-_ROOM = 1.0
 
 
 class Zones(NamedTuple):
@@ -28,7 +26,9 @@ class Zones(NamedTuple):
     def at(self, surplus: Array) -> tuple[Array, Array]:
         """The fence and the bound. Above the level the fence is the level, and the bound is 0."""
         depth = jnp.maximum(self.level - surplus, 0.0)
-        rung = jnp.minimum(_PER_FOLD * jnp.log(1 + depth / self.unit), _RUNGS - 1).astype(jnp.int32)
+        rung = jnp.minimum(
+            _PER_FOLD * jnp.log((1 + depth / self.unit).astype(jnp.float32)), _RUNGS - 1
+        ).astype(jnp.int32)
         above = surplus > self.level
         return jnp.where(above, self.level, self.fences[rung]), jnp.where(above, 0.0, self.bounds[rung])
 
@@ -60,7 +60,8 @@ def zones_for(stop: Bankruptcy, volatility: Array) -> Zones:
     from_top, from_bottom = jax.lax.cummax(peaks), jax.lax.cummax(peaks, reverse=True)
     from_bottom = jnp.where(from_bottom < 1e-24 * from_bottom[0], 0.0, from_bottom)
 
-    room = _ROOM * jnp.minimum(volatility / jnp.sqrt(from_top), jnp.maximum(natural, depths[1:]))
+    # About one move between proposals.
+    room = jnp.minimum(volatility / jnp.sqrt(from_top), jnp.maximum(natural, depths[1:]))
     index = np.arange(_RUNGS)
     deeper = jnp.clip(jnp.searchsorted(depths, depths[1:] + room), index + 2, _RUNGS)
     bounds = from_top[deeper - 1]

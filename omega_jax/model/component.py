@@ -38,9 +38,12 @@ class Domain(enum.Enum):
         return faults.bad_input(self.excludes(value), f"{name} must be {self.value}")
 
 
-def parameter(domain: Domain, *, ndim: int = 0) -> Any:
-    """Declare a numeric field. Axes before its last `ndim` ones make a batch of models."""
-    return eqx.field(metadata={"domain": domain, "ndim": ndim})
+def parameter(domain: Domain, *, ndim: int = 0, unit: tuple[float, float] = (1, 0)) -> Any:
+    """Declare a numeric field. Axes before its last `ndim` ones make a batch of models.
+
+    `unit` gives the powers of money and time in a parameter of either sign, for scaling it in a fit.
+    """
+    return eqx.field(metadata={"domain": domain, "ndim": ndim, "unit": unit})
 
 
 class Component(eqx.Module):

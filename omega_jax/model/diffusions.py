@@ -51,7 +51,7 @@ class Brownian(AbstractDiffusion):
     Brownian(drift=1.0, volatility=2.0)
     """
 
-    drift: Array = parameter(Domain.REAL)
+    drift: Array = parameter(Domain.REAL, unit=(1, -1))
     volatility: Array = parameter(Domain.POSITIVE)
 
     def __init__(self, drift: Numbers, volatility: Numbers) -> None:

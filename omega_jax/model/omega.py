@@ -77,7 +77,7 @@ class Exponential(AbstractOmega):
     """ω(x) = rate · exp(steepness · |x|)."""
 
     rate: Array = parameter(Domain.NON_NEGATIVE)
-    steepness: Array = parameter(Domain.REAL)
+    steepness: Array = parameter(Domain.REAL, unit=(-1, 0))
 
     def __init__(self, rate: Numbers, steepness: Numbers) -> None:
         self.rate = as_float(rate, "rate")

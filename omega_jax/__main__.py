@@ -1,0 +1,8 @@
+"""`python -m omega_jax` is the `omega-jax` command."""
+
+import sys
+
+from .cli import main
+
+if __name__ == "__main__":
+    sys.exit(main())

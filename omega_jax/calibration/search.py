@@ -1,0 +1,132 @@
+"""Minimising the negative log-likelihood with optax, and judging the result by its curvature."""
+
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+import optax
+from jax import Array
+
+Objective = Callable[[np.ndarray], tuple[float, np.ndarray]]
+
+# A standard error of more than 4 on the unconstrained scale, a factor of 50, says nothing.
+FLAT = 1 / 16
+# Twice the log-likelihood still to be gained, which is the squared distance in standard errors.
+_AIM, CLOSE_ENOUGH = 1e-5, 1e-2
+_LONGEST_STEP = 2.0
+
+
+class Point(NamedTuple):
+    position: np.ndarray
+    value: float
+    gradient: np.ndarray
+
+
+def visit(objective: Objective, position: np.ndarray) -> Point:
+    value, gradient = objective(position)
+    return Point(
+        position, value if np.isfinite(gradient).all() and not math.isnan(value) else math.inf, gradient
+    )
+
+
+def curvature(objective: Objective, point: Point, *, rough: bool = False) -> np.ndarray:
+    """The Hessian, from differences of the exact gradient, which needs nothing more to be compiled."""
+
+    def differences(step: float) -> np.ndarray:
+        rows = [
+            objective(point.position + shift)[1] - point.gradient
+            for shift in step * np.eye(len(point.position))
+        ]
+        matrix = np.nan_to_num(np.array(rows) / step, posinf=0.0, neginf=0.0)
+        return (matrix + matrix.T) / 2
+
+    forward = differences(1e-5)
+    sizes = np.linalg.eigvalsh(forward)
+    # Telling a weak direction from a flat one takes central differences.
+    return forward if rough or sizes[0] > 1e-3 * sizes[-1] else (forward + differences(-1e-5)) / 2
+
+
+def _whitening(hessian: np.ndarray) -> np.ndarray:
+    sizes, directions = np.linalg.eigh(hessian)
+    return directions / np.sqrt(np.maximum(np.abs(sizes), FLAT))
+
+
+def shortfall(point: Point, hessian: np.ndarray) -> float:
+    """The squared distance to the optimum in standard errors. It is infinite at a saddle."""
+    if np.linalg.eigvalsh(hessian)[0] < -FLAT:
+        return math.inf
+    return float(np.sum((point.gradient @ _whitening(hessian)) ** 2))
+
+
+_LBFGS = optax.scale_by_lbfgs(scale_init_precond=False)
+_lbfgs_update = jax.jit(_LBFGS.update)
+
+
+def by_lbfgs(objective: Objective, point: Point, steps: int) -> tuple[Point, np.ndarray, int]:
+    """L-BFGS in coordinates whitened by the Hessian, which is taken afresh at each restart.
+
+    The line search runs on the host, since optax's own would compile the likelihood twice more.
+    """
+    hessian, taken = curvature(objective, point, rough=True), 0
+    while True:
+        basis, before = _whitening(hessian), point
+        offset = np.zeros(len(basis))
+        state = _LBFGS.init(offset)
+        for _ in range(min(steps - taken, 12 + len(basis))):
+            slope = point.gradient @ basis
+            direction, state = _lbfgs_update(slope, state, offset)
+            direction = -np.asarray(direction)
+            if not -slope @ direction > _AIM / 10:
+                break
+            length, moved = _backtrack(objective, point, basis @ direction)
+            taken += 1
+            if not length:
+                break
+            point, offset = moved, offset + length * direction
+        hessian = curvature(objective, point)
+        if taken >= steps or shortfall(point, hessian) < 100 * _AIM or before.value - point.value < _AIM:
+            return point, hessian, taken
+
+
+def _backtrack(objective: Objective, point: Point, direction: np.ndarray) -> tuple[float, Point]:
+    length = min(1.0, _LONGEST_STEP / np.abs(direction).max())
+    for _ in range(12):
+        trial = visit(objective, point.position + length * direction)
+        if trial.value <= point.value + 1e-4 * length * (point.gradient @ direction):
+            return length, trial
+        length /= 3
+    return 0.0, point
+
+
+def by_optimizer(
+    optimizer: optax.GradientTransformation,
+    objective: Objective,
+    traceable: Callable[[Array], Array],
+    rows: int,
+    point: Point,
+    steps: int,
+) -> tuple[Point, np.ndarray, int]:
+    """Any optax optimiser, on the loss for each row, so that the usual learning rates suit."""
+    optimizer = optax.with_extra_args_support(optimizer)
+
+    @jax.jit
+    def update(position: Array, value: Array, gradient: Array, state: Any) -> tuple[Any, Any]:
+        updates, state = optimizer.update(
+            gradient, state, position, value=value, grad=gradient, value_fn=lambda x: traceable(x) / rows
+        )
+        return optax.apply_updates(position, updates), state
+
+    state, best, taken = optimizer.init(jax.numpy.asarray(point.position)), point, 0
+    hessian = curvature(objective, point, rough=True)
+    while taken < steps and point.value < math.inf:
+        position, state = update(point.position, point.value / rows, point.gradient / rows, state)
+        point, taken = visit(objective, np.asarray(position)), taken + 1
+        best = min(best, point, key=lambda p: p.value)
+        # The old curvature says when it is worth taking a new one.
+        if point is best and np.sum((point.gradient @ _whitening(hessian)) ** 2) < 10 * _AIM:
+            hessian = curvature(objective, point)
+            if shortfall(point, hessian) < 100 * _AIM:
+                return point, hessian, taken
+    return best, curvature(objective, best), taken

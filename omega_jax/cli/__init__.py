@@ -1,0 +1,5 @@
+"""The `omega-jax` command."""
+
+from .program import main
+
+__all__ = ["main"]

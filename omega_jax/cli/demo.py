@@ -1,0 +1,97 @@
+"""Simulate firms, fit them, compare formula with simulation, and save a figure."""
+
+import argparse
+from pathlib import Path
+
+import jax
+import numpy as np
+
+from .. import mc
+from ..calibration import Fit
+from ..model.diffusions import Brownian
+from ..model.omega import Linear
+from ..model.stops import Bankruptcy
+from ..questions.probabilities import probability
+from . import options, output
+from .fit import describe, fit_with_progress
+
+_TRUTH = {"drift": 0.3, "volatility": 1.0, "omega.rate": 0.5}
+_FORMATS = (".png", ".pdf", ".svg")
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--figure", type=Path, default=Path("omega-demo.png"), help="default: omega-demo.png")
+    parser.add_argument("--firms", type=options.count, default=3000, help="default: 3000")
+    parser.add_argument("--seed", type=options.seed, default=0, help="default: 0")
+
+
+def run(arguments: argparse.Namespace) -> int:
+    if arguments.figure.suffix.lower() not in _FORMATS:
+        raise ValueError(f"--figure must end in one of {', '.join(_FORMATS)}")
+    output.check_writable(arguments.figure)
+    truth = Brownian(_TRUTH["drift"], _TRUTH["volatility"]), Bankruptcy(Linear(_TRUTH["omega.rate"]))
+    keys, starts = jax.random.split(jax.random.key(arguments.seed), 3), np.arange(-2.0, 5.0)
+    with output.progress("simulating", 3) as bar:
+        panel = mc.panel(*truth, 1.0, firms=arguments.firms, periods=10, key=keys[0])
+        bar.update()
+        simulated = mc.probability(*truth, starts, key=keys[1], paths=100_000)
+        bar.update()
+        paths = mc.trajectories(*truth, 1.0, np.linspace(0, 10, 501), key=keys[2], paths=12)
+    result = fit_with_progress(Brownian(0.0, 2.0), Bankruptcy(Linear(2.0)), panel)
+    _draw(arguments.figure, truth, result, paths, starts, simulated)
+
+    parameters = [
+        {"parameter": name, "truth": value, "estimate": result.estimates[name], "stderr": result.stderr[name]}
+        for name, value in _TRUTH.items()
+    ]
+    columns = starts, probability(*truth, starts), *simulated
+    comparison = [dict(zip(("start", "formula", "simulation", "stderr"), row)) for row in zip(*columns)]
+    if arguments.json:
+        output.print_json(
+            describe(result) | {"truth": _TRUTH, "probabilities": comparison, "figure": str(arguments.figure)}
+        )
+    else:
+        print(
+            f"A fit to {len(panel):,} yearly reports of {panel.firms:,} simulated firms, of which {panel.bankruptcies:,} fail"
+        )
+        print(output.table(parameters), *result.notes, sep="\n")
+        print(f"\nProbability of ever going bankrupt\n{output.table(comparison)}\n\nSaved {arguments.figure}")
+    return 0
+
+
+def _draw(
+    path: Path,
+    truth: tuple[Brownian, Bankruptcy],
+    result: Fit,
+    paths: mc.Trajectories,
+    starts: np.ndarray,
+    simulated: mc.Estimate,
+) -> None:
+    from matplotlib.figure import Figure
+
+    figure = Figure(figsize=(10, 3.8), layout="constrained")
+    left, right = figure.subplots(1, 2)
+    stopped, time, surplus = map(np.asarray, paths.outcomes)
+    for row, failed in zip(np.asarray(paths.surplus), stopped):
+        left.plot(paths.times, row, color="black" if failed else "0.7", linewidth=0.7, zorder=2 + failed)
+        left.fill_between(paths.times, np.minimum(row, 0.0), color="tab:red", alpha=0.35, linewidth=0)
+    left.plot(time[stopped], surplus[stopped], "X", color="darkred", zorder=4, label="bankruptcy")
+    left.axhline(0, color="black", linewidth=0.6)
+    left.set(title="Simulated firms carry on in the red", xlabel="years", ylabel="surplus")
+
+    grid = np.linspace(starts[0], starts[-1], 200)
+    right.plot(grid, probability(*truth, grid), color="tab:blue", label="formula, true parameters")
+    right.plot(
+        grid,
+        probability(result.process, result.stop, grid),
+        "--",
+        color="tab:orange",
+        label="formula, fitted parameters",
+    )
+    right.plot(starts, simulated.value, "o", color="black", markersize=4, label="simulation")
+    right.set(title="Probability of ever going bankrupt", xlabel="initial surplus", ylim=(0, 1))
+    for axes in (left, right):
+        axes.legend(frameon=False)
+        axes.spines[["top", "right"]].set_visible(False)
+    with output.replacing(path) as draft:
+        figure.savefig(draft, dpi=130)

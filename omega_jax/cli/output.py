@@ -1,0 +1,66 @@
+"""Tables, JSON, progress and files."""
+
+import contextlib
+import json
+import math
+import os
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from tqdm import tqdm
+
+
+def _plain(value: Any) -> Any:
+    """JSON has no infinity or NaN, so they become the strings "Infinity" and "-Infinity", and null."""
+    if isinstance(value, dict):
+        return {key: _plain(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [_plain(item) for item in value]
+    if hasattr(value, "dtype"):
+        return _plain(np.asarray(value).tolist())
+    if isinstance(value, float) and not math.isfinite(value):
+        return None if math.isnan(value) else json.dumps(value)
+    return value
+
+
+def print_json(result: dict[str, Any]) -> None:
+    print(json.dumps(_plain(result), indent=2, allow_nan=False))
+
+
+def table(rows: Sequence[dict[str, Any]]) -> str:
+    """Rows with the same keys, as aligned text. Words go to the left, and numbers to the right."""
+    columns = []
+    for name, first in rows[0].items():
+        cells = [
+            name.replace("_", " "),
+            *(row[name] if isinstance(first, str) else f"{float(row[name]):.6g}" for row in rows),
+        ]
+        align = str.ljust if isinstance(first, str) else str.rjust
+        columns.append([align(cell, max(map(len, cells))) for cell in cells])
+    return "\n".join("   ".join(line).rstrip() for line in zip(*columns))
+
+
+def progress(task: str, total: int | None = None, unit: str = "step") -> "tqdm[Any]":
+    """A progress bar on standard error, if that is a terminal."""
+    return tqdm(
+        desc=task, total=total, unit=f" {unit}s", unit_scale=unit == "path", disable=None, leave=False
+    )
+
+
+def check_writable(path: Path) -> None:
+    """Find out before the work is done."""
+    if path.is_dir() or not path.parent.is_dir() or not os.access(path.parent, os.W_OK):
+        raise OSError(f"cannot write {path}: it must be a file in a folder that exists and may be written to")
+
+
+@contextlib.contextmanager
+def replacing(path: Path) -> Iterator[Path]:
+    """A file to write, which takes the place of `path` only once it is complete."""
+    draft = path.with_name(f".{os.getpid()}.{path.name}")
+    try:
+        yield draft
+        draft.replace(path)
+    finally:
+        draft.unlink(missing_ok=True)

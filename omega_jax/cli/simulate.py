@@ -1,0 +1,100 @@
+"""Estimate the probability of bankruptcy by simulation, or write a simulated panel of firms."""
+
+import argparse
+import csv
+import math
+from pathlib import Path
+from typing import Any
+
+import jax
+
+from .. import mc
+from . import options, output
+
+_BATCH = 2_000_000
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    options.add_model(parser, "model", required=True)
+    group = parser.add_argument_group("simulation")
+    group.add_argument("--start", type=float, default=0.0, help="initial surplus (default: 0)")
+    group.add_argument("--horizon", type=float, default=math.inf, help="default: inf")
+    group.add_argument("--paths", type=options.count, help="default: 1e6, or 1000 firms for --panel")
+    group.add_argument("--seed", type=options.seed, default=0, help="default: 0")
+    group.add_argument(
+        "--panel",
+        type=Path,
+        metavar="FILE",
+        help="write each path's reports up to the horizon as CSV, for omega-jax fit",
+    )
+    group.add_argument("--period", type=float, help="time between those reports (default: 1)")
+
+
+def run(arguments: argparse.Namespace) -> int:
+    model, key = options.build_model(arguments), jax.random.key(arguments.seed)
+    result = (
+        _estimate(model, arguments, key) if arguments.panel is None else _write_panel(model, arguments, key)
+    )
+    if arguments.json:
+        output.print_json(result)
+    else:
+        print(output.table([result]))
+    return 0
+
+
+def _estimate(model: Any, arguments: argparse.Namespace, key: jax.Array) -> dict[str, Any]:
+    if arguments.period is not None:
+        raise ValueError("--period has no meaning without --panel")
+    paths, value, variance = arguments.paths or 10**6, 0.0, 0.0
+    batches = -(-paths // _BATCH)
+    with output.progress("simulating", paths, "path") as bar:
+        for batch in range(batches):
+            size = (paths + batch) // batches
+            part = mc.probability(
+                *model,
+                arguments.start,
+                horizon=arguments.horizon,
+                key=jax.random.fold_in(key, batch),
+                paths=size,
+            )
+            value += size / paths * float(part.value)
+            variance += (size / paths * float(part.stderr)) ** 2
+            bar.update(size)
+    return {
+        "start": arguments.start,
+        "horizon": arguments.horizon,
+        "paths": paths,
+        "probability": value,
+        "stderr": variance**0.5,
+    }
+
+
+def _write_panel(model: Any, arguments: argparse.Namespace, key: jax.Array) -> dict[str, Any]:
+    period = 1.0 if arguments.period is None else arguments.period
+    periods = arguments.horizon / period if period > 0 else math.nan
+    if not (1 <= periods < math.inf and math.isclose(periods, round(periods))):
+        raise ValueError(
+            "--panel needs a finite --horizon that is a whole number of times a positive --period"
+        )
+    output.check_writable(arguments.panel)
+    with output.progress("simulating", 1):
+        panel = mc.panel(
+            *model,
+            arguments.start,
+            firms=arguments.paths or 1000,
+            periods=round(periods),
+            period=period,
+            key=key,
+        )
+    with output.replacing(arguments.panel) as draft, draft.open("w", newline="") as file:
+        writer = csv.writer(file)
+        writer.writerow(["firm", "time", "surplus", "bankrupt"])
+        writer.writerows(
+            zip(*(x.tolist() for x in (panel.firm, panel.time, panel.surplus, panel.bankrupt.astype(int))))
+        )
+    return {
+        "file": str(arguments.panel),
+        "reports": len(panel),
+        "firms": panel.firms,
+        "bankruptcies": panel.bankruptcies,
+    }

@@ -1,0 +1,63 @@
+"""Simulated panels of firms."""
+
+import math
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from ..model.diffusions import AbstractProcess
+from ..model.panel import Panel
+from ..model.problem import Problem
+from ..model.stops import AbstractStop
+from ..numerics import faults
+from ..numerics.arrays import Numbers, as_count, as_float, is_traced
+from ..numerics.batching import Whole, batch_shape
+from .paths import on_grid
+from .setup import simulate
+
+
+def panel(
+    process: AbstractProcess,
+    stop: AbstractStop,
+    start: Numbers,
+    *,
+    periods: int,
+    key: Array,
+    firms: int | None = None,
+    period: float = 1.0,
+    exact_times: bool = False,
+) -> Panel:
+    """Simulate firms that report at times 0, `period`, ..., at most `periods` times, until they are stopped.
+
+    Args:
+        start: one surplus for all `firms`, or one for each.
+        exact_times: whether to record when each failure happened, and not only in which period.
+
+    >>> stop = oj.Bankruptcy(oj.omega.Constant(0.5))
+    >>> oj.mc.panel(oj.Brownian(0.3, 1.0), stop, 1.0, firms=100, periods=10, key=jax.random.key(0)).firms
+    100
+    """
+    problem, starts = Problem.of(process, stop), as_float(start, "start")
+    if is_traced((problem, start, key)) or batch_shape(problem):
+        raise TypeError("a panel needs one model, outside jit, since its size is random: use mc.trajectories")
+    count = starts.size if firms is None and starts.ndim == 1 else as_count(firms, "firms")
+    if starts.shape not in ((), (count,)):
+        raise ValueError(
+            f"start must be one number, or one for each of the {count} firms, not shape {starts.shape}"
+        )
+    if not 0 < period < math.inf:
+        raise ValueError(f"period must be positive and finite, not {period}")
+    starts = jnp.broadcast_to(starts, (count,))
+    faults.raise_first(process.start_faults(starts))
+
+    times = period * np.arange(as_count(periods, "periods") + 1)
+    grid = Whole(as_float(times, "times")), Whole(starts)
+    surplus, ends = simulate(on_grid, problem, starts[0], *grid, key=key, width=count, paths=count)
+    failure = np.where(ends.stopped, np.asarray(ends.time, float), np.nan)
+    if (failure == 0).any():
+        raise ValueError("start must be where a firm is not stopped at once")
+    firm, report = np.nonzero(~(failure[:, None] <= times[None, :-1]))
+    bankrupt = failure[firm] <= times[report + 1]
+    exact = failure[firm] if exact_times else None
+    return Panel(firm, times[report], np.asarray(surplus)[firm, report], bankrupt, period, failure_time=exact)

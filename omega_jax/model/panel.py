@@ -1,0 +1,166 @@
+"""Reports of many firms over time. It lives here because simulation makes one as well as files do."""
+
+import dataclasses
+import math
+from typing import Any
+
+import jax
+import numpy as np
+from numpy.typing import ArrayLike
+
+
+class RowError(ValueError):
+    """A fault in one row of a table. `row` counts from 0 in the order given."""
+
+    def __init__(self, row: int, cause: str) -> None:
+        super().__init__(f"row {row}: {cause}")
+        self.row, self.cause = row, cause
+
+
+@jax.tree_util.register_static
+@dataclasses.dataclass(frozen=True, eq=False, init=False, repr=False)
+class Panel:
+    """One row for each report of a firm. Rows may come in any order, and are kept sorted by firm and time.
+
+    Args:
+        firm: a name or number for each row.
+        time: when the report was made. Gaps may be uneven.
+        surplus: the surplus then.
+        bankrupt: whether the firm failed within `period` of the report. So a survivor's last row counts as
+            one more period survived. NaN or None means unknown.
+        period: how far ahead `bankrupt` looks.
+        failure_time: when the firm failed, in its rows, where that is known exactly; otherwise NaN.
+
+    >>> oj.Panel(["a", "a", "b"], [2001, 2002, 2001], [1.0, 0.4, -0.2], [0, 0, 1])
+    Panel(3 reports, 2 firms, 1 bankruptcies)
+    """
+
+    firm: np.ndarray
+    time: np.ndarray
+    surplus: np.ndarray
+    bankrupt: np.ndarray
+    period: float
+    failure_time: np.ndarray
+
+    def __init__(
+        self,
+        firm: ArrayLike,
+        time: ArrayLike,
+        surplus: ArrayLike,
+        bankrupt: ArrayLike,
+        period: float = 1.0,
+        *,
+        failure_time: ArrayLike | None = None,
+    ) -> None:
+        if not 0 < period < math.inf:
+            raise ValueError(f"period must be positive and finite, not {period}")
+        names = np.asarray(firm)
+        given = {"time": time, "surplus": surplus, "bankrupt": bankrupt, "failure_time": failure_time}
+        columns = {name: _numbers(values, name, names.size) for name, values in given.items()}
+        columns["firm"] = names.astype(str) if names.dtype == object else names
+        if names.ndim != 1 or not names.size:
+            raise ValueError("a panel needs one column of firms, with at least one row")
+        _require(np.array([x is not None for x in names.tolist()]) & (names == names), "firm is missing")
+        for name in ("time", "surplus"):
+            _require(np.isfinite(columns[name]), f"{name} is missing or infinite")
+        _require(
+            np.isnan(columns["bankrupt"]) | np.isin(columns["bankrupt"], (0, 1)),
+            "bankrupt must be 0, 1 or blank",
+        )
+
+        order = np.lexsort((columns["time"], columns["firm"]))
+        for name, values in columns.items():
+            values = values[order]
+            values.flags.writeable = False
+            object.__setattr__(self, name, values)
+        object.__setattr__(self, "period", float(period))
+        self._check_histories(order)
+
+    @property
+    def is_last(self) -> np.ndarray:
+        """Whether each row is its firm's last report."""
+        return np.append(self.firm[1:] != self.firm[:-1], True)
+
+    def fates(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """For each firm, counted from its last report: how long it is known to have survived, by when it had
+        failed (or inf), and exactly when (or NaN)."""
+        firsts, ahead, exact = self._ahead()
+        survived = np.maximum.reduceat(np.where(self.bankrupt == 0, np.maximum(ahead, 0.0), 0.0), firsts)
+        failed_by = np.minimum.reduceat(np.where(self.bankrupt == 1, ahead, np.inf), firsts)
+        return survived, failed_by, np.fmax.reduceat(exact, firsts)
+
+    def _ahead(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Each firm's first row; and the end of each row's period, and its failure time, after the last report."""
+        lasts = np.flatnonzero(self.is_last)
+        last_time = np.repeat(self.time[lasts], np.diff(lasts, prepend=-1))
+        ahead = self.time - last_time + self.period
+        # Times such as 0.1 and 0.3 are a period of 0.2 apart only up to rounding.
+        ahead[np.abs(ahead) < 1e-9 * self.period] = 0.0
+        return np.append(0, lasts[:-1] + 1), ahead, self.failure_time - last_time
+
+    def _check_histories(self, rows: np.ndarray) -> None:
+        def require(valid: np.ndarray, cause: str) -> None:
+            if not valid.all():
+                first = np.argmin(valid)
+                raise RowError(
+                    int(rows[first]), f"firm {self.firm[first]} at time {self.time[first]:g} {cause}"
+                )
+
+        require(np.append(True, self.is_last[:-1] | (np.diff(self.time) > 0)), "has two reports")
+        firsts, ahead, exact = self._ahead()
+        require(
+            (self.bankrupt != 1) | (ahead > 0),
+            f"is marked bankrupt, yet reports again a period ({self.period:g}) or more later. "
+            "Mark only the reports within one period before the failure, not all those of a firm that fails",
+        )
+        require(
+            np.isnan(exact) | ((exact > 0) & (exact < np.inf)),
+            "has a failure time that is not after its last report",
+        )
+        survived, failed_by, when = (np.repeat(x, np.diff(firsts, append=len(self))) for x in self.fates())
+        require(survived < failed_by, "is marked both as surviving a period and as failing within it")
+        require(np.isnan(exact) | (exact == when), "has two different failure times")
+        slack = 1e-9 * self.period
+        require(
+            ~(when < survived - slack) & ~(when > failed_by + slack),
+            "has a failure time that contradicts bankrupt",
+        )
+
+    def __len__(self) -> int:
+        return len(self.time)
+
+    def __getitem__(self, rows: Any) -> "Panel":
+        """The panel of some rows, such as those of the firms that a mask selects."""
+        columns = (x[rows] for x in (self.firm, self.time, self.surplus, self.bankrupt))
+        return Panel(*columns, period=self.period, failure_time=self.failure_time[rows])
+
+    @property
+    def firms(self) -> int:
+        return int(self.is_last.sum())
+
+    @property
+    def bankruptcies(self) -> int:
+        _, failed_by, when = self.fates()
+        return int((np.isfinite(failed_by) | np.isfinite(when)).sum())
+
+    def __repr__(self) -> str:
+        return f"Panel({len(self):,} reports, {self.firms:,} firms, {self.bankruptcies:,} bankruptcies)"
+
+
+def _numbers(values: ArrayLike | None, name: str, length: int) -> np.ndarray:
+    if values is None:
+        return np.full(length, np.nan)
+    if np.asarray(values).dtype.kind in "mM":
+        raise TypeError(f"{name} must be numbers, not dates: read_panel turns dates into years")
+    try:
+        array = np.asarray(values, dtype=float)
+    except (TypeError, ValueError) as error:
+        raise TypeError(f"{name} must be numbers: {error}") from None
+    if array.shape != (length,):
+        raise ValueError(f"{name} must have one entry for each of the {length} rows, not shape {array.shape}")
+    return array
+
+
+def _require(valid: np.ndarray, cause: str) -> None:
+    if not valid.all():
+        raise RowError(int(np.argmin(valid)), cause)
