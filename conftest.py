@@ -1,0 +1,30 @@
+"""Settings shared by the tests and by the examples in docstrings."""
+
+import importlib.metadata
+import os
+
+import pytest
+
+# Nearly all of the suite's time is compilation, which these flags cut to a third.
+_FLAGS = ["--xla_backend_optimization_level=0"]
+if importlib.metadata.version("jaxlib").startswith("0.10."):
+    _FLAGS.append("--xla_cpu_use_fusion_emitters=false")
+os.environ.setdefault("XLA_FLAGS", " ".join(_FLAGS))
+
+import jax  # noqa: E402
+
+jax.config.update("jax_enable_x64", True)
+jax.config.update("jax_numpy_rank_promotion", "raise")
+
+
+@pytest.fixture(autouse=True)
+def _names_for_examples(doctest_namespace):
+    import omega_jax
+
+    doctest_namespace.update(jax=jax, jnp=jax.numpy, oj=omega_jax)
+
+
+@pytest.fixture(autouse=True, scope="module")
+def _release_compiled_code():
+    yield
+    jax.clear_caches()
