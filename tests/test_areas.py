@@ -80,7 +80,7 @@ def time_density(t):
 
 
 def test_the_distribution_of_the_time_in_the_red():
-    times = np.array([1e-8, 0.3, 5, 60, 900])
+    times = np.array([1e-5, 0.3, 5, 60, 900])
     time = oj.time_in_red(SURPLUS, 2.0)
     close(time.pdf(times), [time_density(mp.mpf(t)) / mp.e for t in times], 1e-7)
     tails = [

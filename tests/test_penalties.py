@@ -88,9 +88,8 @@ def test_at_ruin_the_penalty_is_paid_at_the_level():
 
 def test_a_penalty_that_outgrows_the_density_is_infinite():
     def expected(steepness):
-        return oj.discounted_penalty(
-            SURPLUS, STOP, 0, discount=0.05, penalty=lambda x, a=jnp.asarray(steepness): jnp.exp(-a * x)
-        )
+        rate = jnp.asarray(steepness)
+        return oj.discounted_penalty(SURPLUS, STOP, 0, discount=0.05, penalty=lambda x: jnp.exp(-rate * x))
 
     decay = (1 + 5.4**0.5) / 4
     close(expected(0.7), deficit_density(0, 0) / (decay - 0.7), 1e-8)

@@ -163,8 +163,7 @@ def test_a_curve_of_starts_with_a_horizon_and_a_baseline():
     result = oj.probability(SURPLUS, oj.Bankruptcy(Linear(0.5), baseline=0.02), starts, horizon=2)
     close(result, talbot(transform, 2.0), 1e-8)
     far = oj.probability(SURPLUS, oj.Bankruptcy(Linear(0.5)), np.linspace(0, 65, 14), horizon=2)
-    truth = mp.invertlaplace(lambda s: oracles.ruin_by(1, 2, 65, 2)[0] / s, 1)
-    assert 0 < far[-1] < truth < 1e-100
+    assert 0 < far[-1] < float(oracles.ruin_by(1, 2, 65, 2)[0]) < 1e-100
     assert (np.diff(far) < 0).all()
 
 

@@ -37,11 +37,11 @@ def test_horizons(name):
     process, horizons = oj.Brownian([[1], [-0.5]], 2), np.array([0.0, 0.3, 5.0])
     truth = oj.probability(process, STOPS[name], 1, horizon=horizons)
     within_errors(oj.mc.probability(process, STOPS[name], 1, horizon=horizons, key=KEY, paths=40_000), truth)
-    ends = oj.mc.outcomes(process, STOPS[name], 1, horizon=horizons, key=KEY, paths=16_000)
+    ends = jax.device_get(oj.mc.outcomes(process, STOPS[name], 1, horizon=horizons, key=KEY, paths=16_000))
     within_errors(mean_of(ends.stopped), truth)
     assert (np.where(ends.stopped, ends.time <= horizons[:, None], ends.time == horizons[:, None])).all()
     # Optional stopping ties the surplus to the time, for stopped paths and others.
-    within_errors(mean_of(ends.surplus - process.drift[..., None] * ends.time), 1)
+    within_errors(mean_of(ends.surplus - np.asarray(process.drift)[..., None] * ends.time), 1)
 
 
 def test_the_standard_error_is_true_and_there_is_no_bias():

@@ -64,7 +64,7 @@ def bridges(model: Model, moves: Moves) -> tuple[Array, Array]:
     ends = jnp.stack([low, high])
     ends = jnp.where(ends > 0, 0.0, jnp.maximum(ends, floor[None]))
     amplitude = jnp.exp(
-        interpolate(tables, moves.table[None], np.arange(2)[:, None], line[None], ends).sum(axis=0)
+        interpolate(tables, moves.table[None], jnp.arange(2)[:, None], line[None], ends).sum(axis=0)
     )
     amplitude = amplitude * (ends[0] - floor)[:, None] if stop.has_floor else amplitude
     w = jnp.asarray(NODES)[line]

@@ -63,7 +63,7 @@ def fit(
     if optimizer is not None and not hasattr(optimizer, "update"):
         raise TypeError(f"optimizer must be an optax optimiser such as optax.adam(0.05), not {optimizer!r}")
     model, steps = (process, stop), as_count(max_steps, "max_steps")
-    observations, parameters = jax.device_put(observe(data)), free_parameters(model, fixed, free)
+    observations, parameters = observe(data), free_parameters(model, fixed, free)
     _, volatility, gap = guess.typical_move(data)
     coordinates = Coordinates.of(parameters, volatility * gap**0.5, gap)
     context = model, coordinates, observations, parameters

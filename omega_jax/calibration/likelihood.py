@@ -70,7 +70,7 @@ def evaluate(process: Brownian, stop: Ruin | Bankruptcy, data: Observations) -> 
     if isinstance(stop, Ruin):
         tables, report = None, {}
     else:
-        tables, report = jax.vmap(lambda *scale: tabulate(process, stop, *scale, data.lowest))(
+        tables, report = jax.vmap(lambda scale, drifts: tabulate(process, stop, scale, drifts, data.lowest))(
             data.scales, data.drifts
         )
         alive = jnp.where(

@@ -3,7 +3,10 @@
 import weakref
 from typing import NamedTuple
 
+import jax
+import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
 from ..model.panel import Panel
 
@@ -13,13 +16,13 @@ CHUNK = 1024
 class Moves(NamedTuple):
     """From one report to the next, in padded chunks, sorted so that a chunk far from the red can be skipped."""
 
-    before: np.ndarray
-    after: np.ndarray
-    gap: np.ndarray
-    table: np.ndarray
+    before: Array
+    after: Array
+    gap: Array
+    table: Array
     """An index into `Observations.scales`."""
-    scale: np.ndarray
-    counts: np.ndarray
+    scale: Array
+    counts: Array
     """False in the padding."""
 
 
@@ -30,24 +33,24 @@ class Fates(NamedTuple):
     after some time too, that is a second column of `time`, `table` and `scale`.
     """
 
-    surplus: np.ndarray
-    time: np.ndarray
-    table: np.ndarray
-    scale: np.ndarray
-    failed: np.ndarray
-    exact: np.ndarray
-    waited: np.ndarray
-    counts: np.ndarray
+    surplus: Array
+    time: Array
+    table: Array
+    scale: Array
+    failed: Array
+    exact: Array
+    waited: Array
+    counts: Array
 
 
 class Observations(NamedTuple):
     moves: Moves
     fates: Fates
-    scales: np.ndarray
+    scales: Array
     """Times t such that every gap and wait is between some t and 2 t."""
-    drifts: np.ndarray
+    drifts: Array
     """Whether each scale serves fates, which depend on the drift, or moves, whose bridges do not."""
-    lowest: np.ndarray
+    lowest: Array
 
 
 _CACHE: weakref.WeakKeyDictionary[Panel, Observations] = weakref.WeakKeyDictionary()
@@ -59,7 +62,8 @@ def observe(panel: Panel) -> Observations:
             f"data must be a Panel, not {type(panel).__name__}: read_panel makes one from a file or a DataFrame"
         )
     if panel not in _CACHE:
-        _CACHE[panel] = _observe(panel)
+        with jax.ensure_compile_time_eval():
+            _CACHE[panel] = _observe(panel)
     return _CACHE[panel]
 
 
@@ -102,7 +106,8 @@ def _observe(panel: Panel) -> Observations:
     fates = Fates(*map(_chunked, columns, padding))
 
     scales = np.concatenate([move_scales, fate_scales])
-    return Observations(moves, fates, scales, np.arange(len(scales)) >= len(move_scales), panel.surplus.min())
+    drifts = np.arange(len(scales)) >= len(move_scales)
+    return Observations(moves, fates, *map(jnp.asarray, (scales, drifts, panel.surplus.min())))
 
 
 def _cover(times: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -114,7 +119,7 @@ def _cover(times: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return np.array(scales or [1.0]), np.searchsorted(scales, times, side="right") - 1
 
 
-def _chunked(values: np.ndarray, padding: float) -> np.ndarray:
+def _chunked(values: np.ndarray, padding: float) -> Array:
     missing = -len(values) % CHUNK if len(values) else CHUNK
     filler = np.full((missing, *values.shape[1:]), padding, values.dtype)
-    return np.concatenate([values, filler]).reshape(-1, CHUNK, *values.shape[1:])
+    return jnp.asarray(np.concatenate([values, filler]).reshape(-1, CHUNK, *values.shape[1:]))

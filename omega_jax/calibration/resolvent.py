@@ -89,8 +89,9 @@ def _sweeps(drift: Array, rates: Array, widths: Array, absorbing: bool) -> tuple
     Returns v and g at every edge, by direction; and how much log u grows across each cell beyond w · width.
     """
     rates, widths = jnp.append(rates, 0.0)[:, None, None], jnp.append(widths, 0.0)[:, None, None]
-    half_gap = square_root((NODES**2)[None] + 2 * rates + drift**2)
-    settled = 2 * rates * reciprocal((NODES**2)[None] + 2 * rates)
+    killing = 2 * rates + (NODES**2)[None]
+    half_gap = square_root(killing + drift**2)
+    settled = 2 * rates * reciprocal(killing)
     fading = jnp.exp(-half_gap * widths)
     reach = (1 - fading**2) * reciprocal(2 * half_gap)
     pulls = jnp.array([1.0, -1.0])[:, None, None] * drift
@@ -145,7 +146,7 @@ def tabulate(
         "ec,dclj->delj", above.astype(float), jnp.stack([growth[:, 0], growth[::-1, 1]])
     )
 
-    rising = jnp.log(2 * NODES * reciprocal(NODES + up_v[-1]))[None] - climb, up_v - NODES[None]
+    rising = jnp.log(2 * NODES * reciprocal(up_v[-1] + NODES))[None] - climb, up_v - NODES[None]
     if stop.has_floor:
         height = (grid - grid[0] + 1 / _ABSORBING)[:, None, None]
         rising = rising[0] - jnp.log(height), (rising[1] - 1 / height).at[0].set(-NODES)

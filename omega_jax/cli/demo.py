@@ -45,7 +45,7 @@ def run(arguments: argparse.Namespace) -> int:
         for name, value in _TRUTH.items()
     ]
     columns = starts, probability(*truth, starts), *simulated
-    comparison = [dict(zip(("start", "formula", "simulation", "stderr"), row)) for row in zip(*columns)]
+    comparison = [{"start": x, "formula": p, "simulation": q, "stderr": e} for x, p, q, e in zip(*columns)]
     if arguments.json:
         output.print_json(
             describe(result) | {"truth": _TRUTH, "probabilities": comparison, "figure": str(arguments.figure)}

@@ -31,9 +31,11 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(arguments: argparse.Namespace) -> int:
-    model, key = options.build_model(arguments), jax.random.key(arguments.seed)
+    (process, stop), key = options.build_model(arguments), jax.random.key(arguments.seed)
     result = (
-        _estimate(model, arguments, key) if arguments.panel is None else _write_panel(model, arguments, key)
+        _estimate(process, stop, arguments, key)
+        if arguments.panel is None
+        else _write_panel(process, stop, arguments, key)
     )
     if arguments.json:
         output.print_json(result)
@@ -42,7 +44,7 @@ def run(arguments: argparse.Namespace) -> int:
     return 0
 
 
-def _estimate(model: Any, arguments: argparse.Namespace, key: jax.Array) -> dict[str, Any]:
+def _estimate(process: Any, stop: Any, arguments: argparse.Namespace, key: jax.Array) -> dict[str, Any]:
     if arguments.period is not None:
         raise ValueError("--period has no meaning without --panel")
     paths, value, variance = arguments.paths or 10**6, 0.0, 0.0
@@ -51,7 +53,8 @@ def _estimate(model: Any, arguments: argparse.Namespace, key: jax.Array) -> dict
         for batch in range(batches):
             size = (paths + batch) // batches
             part = mc.probability(
-                *model,
+                process,
+                stop,
                 arguments.start,
                 horizon=arguments.horizon,
                 key=jax.random.fold_in(key, batch),
@@ -69,7 +72,7 @@ def _estimate(model: Any, arguments: argparse.Namespace, key: jax.Array) -> dict
     }
 
 
-def _write_panel(model: Any, arguments: argparse.Namespace, key: jax.Array) -> dict[str, Any]:
+def _write_panel(process: Any, stop: Any, arguments: argparse.Namespace, key: jax.Array) -> dict[str, Any]:
     period = 1.0 if arguments.period is None else arguments.period
     periods = arguments.horizon / period if period > 0 else math.nan
     if not (1 <= periods < math.inf and math.isclose(periods, round(periods))):
@@ -79,7 +82,8 @@ def _write_panel(model: Any, arguments: argparse.Namespace, key: jax.Array) -> d
     output.check_writable(arguments.panel)
     with output.progress("simulating", 1):
         panel = mc.panel(
-            *model,
+            process,
+            stop,
             arguments.start,
             firms=arguments.paths or 1000,
             periods=round(periods),

@@ -72,7 +72,7 @@ def solve(problem: Problem, starts: Array) -> Solution:
     sides = half_line(pulls, terms.killing / diffusivity, source, problem.at_escape)
 
     if absorbing:
-        at_level, never = problem.payoff(level), jnp.asarray(False)
+        at_level, never = problem.payoff(level, jnp.asarray(True)), jnp.asarray(False)
         escapes, infinite = sides.escapes[1], sides.diverges[1]
     else:
         wronskian = sides.rise.sum()
@@ -89,6 +89,6 @@ def solve(problem: Problem, starts: Array) -> Solution:
     zeros, stopped = jnp.zeros_like(rise), problem.is_stopped_at(starts)
     value = select(infinite, Scaled.of(jnp.where(source.real.sum() < 0, -jnp.inf, jnp.inf) + zeros), value)
     if absorbing:
-        at_once = problem.payoff(jnp.where(stopped, starts, level))
+        at_once = problem.payoff(starts, stopped)
         value = select(red | (stopped & infinite), Scaled.of(at_once + zeros), value)
     return Solution(value, stopped | ~(escapes | never), {})

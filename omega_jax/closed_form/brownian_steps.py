@@ -48,8 +48,7 @@ def solve(problem: Problem, starts: Array, *, penalty_inside: bool = True) -> So
         def facing(values: Array) -> Array:
             return jnp.where(sign > 0, values, values[::-1])
 
-        closed = jnp.isfinite(bound)
-        payoff = problem.payoff(jnp.where(closed, bound, jnp.where(jnp.isfinite(lower), lower, 0.0)))
+        payoff = problem.payoff(bound, jnp.isfinite(bound))
         bands = facing(decay), facing(source), sign * facing(edges), facing(masses)
         return _sweep(sign * pull, bands, sign * bound, sign * inner, sign > 0, payoff, problem.at_escape)
 
@@ -65,7 +64,7 @@ def solve(problem: Problem, starts: Array, *, penalty_inside: bool = True) -> So
     value = select(never, Scaled.of(problem.at_escape + jnp.zeros_like(wronskian)), value)
     endless = jnp.where(source.real.sum() < 0, -jnp.inf, jnp.inf) + jnp.zeros_like(wronskian)
     value = select(infinite, Scaled.of(endless), value)
-    at_once = Scaled.of(problem.payoff(jnp.where(stopped, starts, inner)) + jnp.zeros_like(wronskian))
+    at_once = Scaled.of(problem.payoff(starts, stopped) + jnp.zeros_like(wronskian))
     value = select((starts < lower) | (starts > upper) | (stopped & infinite), at_once, value)
     message = "the closed form does not reach so negative an argument: pass method=Numerical()"
     return Solution(

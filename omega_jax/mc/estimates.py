@@ -70,7 +70,9 @@ def _penalty(problem: Problem, start: Array, key: Array, quotas: Array) -> tuple
 
     def score(walk: Walk) -> Array:
         return jnp.where(
-            walk.stopped, jnp.exp(-problem.discount * walk.time) * problem.payoff(walk.surplus), 0.0
+            walk.stopped,
+            jnp.exp(-problem.discount * walk.time) * problem.payoff(walk.surplus, walk.stopped),
+            0.0,
         )
 
     result, report = lanes.average(

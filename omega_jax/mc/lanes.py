@@ -83,7 +83,7 @@ def _with_endless(report: Faults, unfinished: Array) -> Faults:
 
 class _Tally(NamedTuple):
     paths: Any
-    count: Array
+    scored: Array
     total: Array
     squares: Array
     loop: _Loop
@@ -100,15 +100,15 @@ def average(
 
     def advance(tally: _Tally) -> _Tally:
         # Paths that ended on the last turn are scored now, from stored values, for the same reason as the noise.
-        ended = tally.paths.done & (tally.count < quotas)
-        value, count = jnp.where(ended, score(tally.paths), 0.0), tally.count + ended
+        ended = tally.paths.done & (tally.scored < quotas)
+        value, count = jnp.where(ended, score(tally.paths), 0.0), tally.scored + ended
         paths, loop = tally.loop.step(
             dynamics, select(tally.paths.done, fresh, tally.paths), count < quotas, key
         )
         return _Tally(paths, count, tally.total + value, tally.squares + value**2, loop)
 
     def running(tally: _Tally) -> Array:
-        slowest = jnp.where(tally.count < quotas, tally.count, quotas[0]).min()
+        slowest = jnp.where(tally.scored < quotas, tally.scored, quotas[0]).min()
         stuck = tally.loop.turn // _MOST_STEPS > slowest.astype(jnp.uint32)
         return (slowest < quotas[0]) & ~stuck & ~faults.any_of(tally.loop.faults)
 
@@ -118,4 +118,4 @@ def average(
     count = quotas.astype(zeros.dtype).sum()
     mean = tally.total.sum() / count
     variance = jnp.maximum(tally.squares.sum() / count - mean**2, 0.0) / (count - 1)
-    return Estimate(mean, jnp.sqrt(variance)), _with_endless(tally.loop.faults, (tally.count < quotas).any())
+    return Estimate(mean, jnp.sqrt(variance)), _with_endless(tally.loop.faults, (tally.scored < quotas).any())

@@ -60,10 +60,11 @@ def zones_for(stop: Bankruptcy, volatility: Array) -> Zones:
     from_top, from_bottom = jax.lax.cummax(peaks), jax.lax.cummax(peaks, reverse=True)
     from_bottom = jnp.where(from_bottom < 1e-24 * from_bottom[0], 0.0, from_bottom)
 
-    # About one move between proposals.
-    room = jnp.minimum(volatility / jnp.sqrt(from_top), jnp.maximum(natural, depths[1:]))
+    # The first rung that is further off than a move between proposals, at the bound that holds down to it.
     index = np.arange(_RUNGS)
-    deeper = jnp.clip(jnp.searchsorted(depths, depths[1:] + room), index + 2, _RUNGS)
+    deeper = jnp.searchsorted(depths[1:] - 1.3 * volatility / jnp.sqrt(from_top), depths[1:]) + 1
+    deeper = jnp.minimum(deeper, jnp.searchsorted(depths, depths[1:] + jnp.maximum(natural, depths[1:])))
+    deeper = jnp.clip(deeper, index + 2, _RUNGS)
     bounds = from_top[deeper - 1]
     fences = jnp.where(
         bounds >= from_top[-1], stop.floor, jnp.maximum(stop.level - depths[deeper], stop.floor)

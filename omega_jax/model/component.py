@@ -46,6 +46,11 @@ def parameter(domain: Domain, *, ndim: int = 0, unit: tuple[float, float] = (1, 
     return eqx.field(metadata={"domain": domain, "ndim": ndim, "unit": unit})
 
 
+def known(*, show: bool = False) -> Any:
+    """Declare a field that is part of the structure, and so is known even under a trace."""
+    return eqx.field(static=True, repr=show)
+
+
 class Component(eqx.Module):
     """Checked when it is built from concrete numbers, and again inside each kernel for traced ones."""
 

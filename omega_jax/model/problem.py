@@ -65,9 +65,15 @@ class Problem(eqx.Module):
         points = [part.jumps() for part in parts if part is not None]
         return jnp.concatenate(points if self.point is None else [*points, self.point[None]])
 
-    def payoff(self, surplus: Array) -> Array:
-        """What is paid on being stopped at `surplus`."""
-        return self.at_stop * (jnp.ones_like(surplus) if self.penalty is None else self.penalty(surplus))
+    def payoff(self, surplus: Array, paid: Array) -> Array:
+        """What is paid on being stopped at `surplus`, or 0 where it is not `paid`.
+
+        A penalty may be undefined where no stop can happen, so it is not called there.
+        """
+        if self.penalty is None:
+            return jnp.where(paid, self.at_stop, jnp.zeros_like(surplus))
+        safe = jax.lax.stop_gradient(self.stop.some_ending())
+        return jnp.where(paid, self.at_stop * self.penalty(jnp.where(paid, surplus, safe)), 0.0)
 
     def terms(self, surplus: Array) -> "Terms":
         """The terms of the equation (generator - killing) H + source = 0."""
@@ -76,17 +82,10 @@ class Problem(eqx.Module):
         weight = jnp.zeros_like(surplus) if self.weight is None else self.weight(surplus)
         killing = rate + self.argument * weight + (0.0 if self.discount is None else self.discount)
         source = self.per_time + self.per_weight * weight + (0.0 if self.cost is None else self.cost(surplus))
-        source = source + rate * self._payoff_where(rate != 0, surplus)
+        # A rate of 0 still has a derivative, which needs the penalty wherever that is defined.
+        defined = True if self.penalty is None else jnp.isfinite(jax.lax.stop_gradient(self.penalty(surplus)))
+        source = source + rate * self.payoff(surplus, (rate != 0) | defined)
         return Terms(killing.astype(self.dtype), source.astype(self.dtype), rate, weight)
-
-    def _payoff_where(self, possible: Array, surplus: Array) -> Array:
-        """A penalty may be undefined where no stop can happen, and must not spoil values or derivatives."""
-        if self.penalty is None:
-            return self.payoff(surplus)
-        defined = possible | jnp.isfinite(jax.lax.stop_gradient(self.penalty(surplus)))
-        edge = jnp.max(self.stop.jumps(), initial=-jnp.inf)
-        inside = jax.lax.stop_gradient(jnp.where(jnp.isfinite(edge), edge, self.stop.bounds()[0]))
-        return jnp.where(defined, self.payoff(jnp.where(defined, surplus, inside)), 0.0)
 
     def is_stopped_at(self, starts: Array) -> Array:
         lower, upper = self.stop.bounds()

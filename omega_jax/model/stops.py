@@ -5,14 +5,13 @@ import math
 from collections.abc import Callable
 from typing import Any
 
-import equinox as eqx
 import jax.numpy as jnp
 from jax import Array
 
 from ..numerics import faults
 from ..numerics.arrays import Numbers, as_float, is_always
 from ..numerics.faults import Faults
-from .component import Component, Domain, parameter
+from .component import Component, Domain, known, parameter
 from .omega import AbstractOmega, in_the_red
 from .profiles import AbstractProfile, as_profile
 
@@ -26,6 +25,11 @@ class AbstractLocalStop(AbstractStop):
 
     @abc.abstractmethod
     def bounds(self) -> tuple[Array, Array]: ...
+
+    def some_ending(self) -> Array:
+        """A surplus at which the business can end, and so at which a penalty is defined."""
+        lower, upper = self.bounds()
+        return jnp.where(jnp.isfinite(lower), lower, upper)
 
     def rate(self, surplus: Array) -> Array:
         return jnp.zeros_like(surplus)
@@ -82,8 +86,8 @@ class Bankruptcy(AbstractLocalStop):
     level: Array = parameter(Domain.REAL)
     baseline: Array = parameter(Domain.NON_NEGATIVE)
     floor: Array = parameter(Domain.EXTENDED)
-    # Known even under a trace, since a floor rules out some closed forms.
-    has_floor: bool = eqx.field(static=True, repr=False)
+    # A floor rules out some closed forms.
+    has_floor: bool = known()
 
     def __init__(
         self,
@@ -112,6 +116,10 @@ class Bankruptcy(AbstractLocalStop):
 
     def bounds(self) -> tuple[Array, Array]:
         return self.floor, jnp.asarray(jnp.inf)
+
+    def some_ending(self) -> Array:
+        limits = jnp.finfo(self.level.dtype)
+        return self.level - 4 * limits.eps * jnp.abs(self.level) - limits.tiny**0.25
 
     def rate(self, surplus: Array) -> Array:
         return self.baseline + in_the_red(self.omega, surplus - self.level)

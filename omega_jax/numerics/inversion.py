@@ -15,6 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
+from numpy.polynomial import Polynomial
 
 from .arrays import select
 from .batching import any_lane
@@ -26,7 +27,9 @@ Transform = Callable[[Array], tuple[Scaled, Faults]]
 # In units of t. Aliasing is about exp(-PERIOD · OFFSET), and rounding errors grow by exp(OFFSET).
 _PERIOD, _OFFSET = 4.0, 6.0
 _BLOCK, _MOST_BLOCKS, _MOST_LINES = 32, 96, 48
-_TAPER = 1 - np.cumsum(np.kaiser(_BLOCK + 1, 24.0))[:-1] / np.kaiser(_BLOCK + 1, 24.0).sum()
+# Euler summation: the taper has zeros of high order at the two frequencies at which distant terms turn.
+_EULER = Polynomial([0.5, 0, 0.5]) ** 14 * Polynomial([0.5, 0.5]) ** 4
+_TAPER = 1 - np.cumsum(_EULER.coef.astype(float))[:-1]
 _UNDERFLOW = -720.0
 
 
@@ -167,7 +170,7 @@ def invert(
     def step(state: tuple[Inverse, Faults, Array], _: None) -> tuple[tuple[Inverse, Faults, Array], None]:
         return jax.lax.cond(any_lane(state[2]), jax.checkpoint(next_line), lambda s: s, state), None
 
-    zeros = jnp.zeros(count)
+    zeros, faults = jnp.zeros(count), {fault: jnp.zeros(count, bool) for fault in faults}
     state = Inverse(zeros, zeros, zeros + jnp.inf, zeros + jnp.inf), faults, jnp.ones(count, bool)
     state = next_line(state) if count == 1 else jax.lax.scan(step, state, length=min(count, _MOST_LINES))[0]
     return state[:2]

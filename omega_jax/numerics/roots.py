@@ -19,7 +19,7 @@ class _Search(NamedTuple):
     values: Array
     trial: Array
     step: Array
-    count: Array
+    tries: Array
     done: Array
 
 
@@ -63,11 +63,11 @@ def find_root(
         trial = jnp.where(bracketed, _chandrupatla(points, values, margin), outward)
         trial = jnp.select([jnp.isnan(value), found, lost], [jnp.nan, point, -value * jnp.inf], trial)
         done = found | lost | jnp.isnan(value)
-        return _Search(points, values, trial, search.step * growth, search.count + 1, done)
+        return _Search(points, values, trial, search.step * growth, search.tries + 1, done)
 
     unknown = jnp.full(3, jnp.nan, guess.dtype)
     search = _Search(unknown, unknown, guess, step, jnp.asarray(0), jnp.asarray(False))
-    search = jax.lax.while_loop(lambda s: ~s.done & (s.count < _MOST_STEPS), advance, search)
+    search = jax.lax.while_loop(lambda s: ~s.done & (s.tries < _MOST_STEPS), advance, search)
     return jnp.where(search.done, search.trial, jnp.nan)
 
 

@@ -25,7 +25,7 @@ def convolve(product: Callable[[Array, Array], Array], left: Array, right: Array
 
 def _recur(known: Array, factors: Array, weight: Callable[[Array, Array], Array | float]) -> Array:
     """Solve y[k] = known[k] + Σ weight(k, j) factors[j] y[k - j], summed over j = 1..k."""
-    lags = _column(np.arange(len(known)), known)
+    lags = _column(jnp.arange(len(known)), known)
 
     def next_order(recent: Array, entry: tuple[Array, Array]) -> tuple[Array, Array]:
         order, term = entry
@@ -34,7 +34,7 @@ def _recur(known: Array, factors: Array, weight: Callable[[Array, Array], Array 
         term = term + jnp.where((lags >= 1) & (lags <= order), terms, 0).sum(axis=0)
         return recent.at[0].set(term), term
 
-    return jax.lax.scan(next_order, jnp.zeros_like(known), (np.arange(len(known)), known))[1]
+    return jax.lax.scan(next_order, jnp.zeros_like(known), (jnp.arange(len(known)), known))[1]
 
 
 def constant(value: Array, length: int) -> Array:

@@ -5,6 +5,7 @@ import math
 import jax.numpy as jnp
 from jax import Array
 
+from ..model.chart import Chart
 from ..model.diffusions import AbstractProcess
 from ..model.problem import AbstractMethod, Problem
 from ..model.stops import AbstractStop
@@ -12,7 +13,6 @@ from ..numerics import faults
 from ..numerics.arrays import Numbers, as_float
 from ..numerics.faults import Faults
 from ..numerics.roots import implicit_root
-from ..solver.chart import Chart
 from .ask import ask
 from .probabilities import chance, prepare_horizon
 

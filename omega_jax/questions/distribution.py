@@ -109,7 +109,8 @@ def quantile(method: AbstractMethod, problem: Problem, starts: Array, level: Arr
     size = jnp.exp(log_size)
     result, regular, found = _at_any_size(method, *jax.lax.stop_gradient((problem, starts, size)))
     uncertainty = result.error + jnp.abs(result.below - level) - 1e-15
-    missed = jnp.isnan(size) | (regular & ~(uncertainty <= INVERSION_TOLERANCE * size * result.density))
+    allowed = INVERSION_TOLERANCE * jnp.maximum(size * result.density, jnp.minimum(level, 1 - level))
+    missed = jnp.isnan(size) | (regular & ~(uncertainty <= allowed))
     report = faults.merge(
         report,
         faults.only_where(

@@ -72,13 +72,23 @@ class State(NamedTuple):
     def front(self) -> Front:
         return Front(self.u, self.v_old + self.v_new, self.g_old.plus(Scaled.of(self.g_new)))
 
+    def turns(self, cell: Cell) -> Array:
+        """Whether a real u passes through 0 in the cell."""
+        u = cell.transfer.uu * self.u + cell.transfer.uv * (self.v_old + self.v_new)
+        return (u.real < 0) & (not jnp.iscomplexobj(u))
+
     def across(self, cell: Cell) -> "State":
         t, v = cell.transfer, self.v_old + self.v_new
         u = t.uu * self.u + t.uv * v
-        v_old = self.v_old * jnp.exp(-t.fade)
-        v_new = cell.damping * self.v_new + t.vu * self.u + t.vv * v
+        # Under a negative rate the old part would grow, only to be cancelled by the new.
+        grows = t.fade.real < 0
+        v_old = jnp.where(grows, 0.0, self.v_old) * jnp.exp(-jnp.where(grows, 0.0, t.fade))
+        v_new = cell.damping * jnp.where(grows, v, self.v_new) + t.vu * self.u + t.vv * v
         g_new = cell.damping * self.g_new + t.gu * self.u + t.gv * v
-        scale = 1 / jax.lax.stop_gradient(jnp.where(u == 0, jnp.abs(v), jnp.abs(u)))
+        # Dividing by u, derivatives and all, keeps a factor that would cancel in the end out of the Taylor
+        # series. In a sliver of a cell beside an absorbing end it would be the one to cause cancellation.
+        sliver = (jnp.abs(t.uv) < 1e-4) & (cell.folds < 1e-2)
+        scale = 1 / jnp.where(sliver, jax.lax.stop_gradient(jnp.where(u == 0, v, u)), u)
         return State(
             u * scale, v_old * scale, v_new * scale, self.g_old.times_exp(-t.fade).times(scale), g_new * scale
         )

@@ -17,6 +17,7 @@ from ..numerics.arrays import divide, select
 from ..numerics.batching import any_lane
 from ..numerics.faults import Faults
 from ..numerics.scaled import Scaled
+from ..numerics.sweep import Front
 from .collocation import NODES, ORDER, Cell, State, collocate
 from .side import Coefficients
 
@@ -42,7 +43,7 @@ class Mesh(NamedTuple):
     segments: Array
     arrivals: Array
     """Whether a step ends its segment."""
-    count: Array
+    size: Array
 
 
 class Controls(NamedTuple):
@@ -73,15 +74,22 @@ def _past_break(route: Route, state: State, segment: Array, arrived: Array) -> S
     return select(arrived & (segment < route.last), State.of(front), state)
 
 
-def _difference(coarse: State, fine: State) -> Array:
-    """The larger relative difference in v / u and g / u."""
-    a, b = coarse.front(), fine.front()
-    slope = divide(jnp.abs(a.v * b.u - b.v * a.u), jnp.abs(b.v * a.u) + 1e-290 * (b.u != 0))
-    size = jnp.maximum(b.g.log_size(), jnp.where(fine.g_new == 0, -1e20, -660.0))
-    ga, gb = (x.g.mantissa * jnp.exp(jnp.minimum(x.g.exponent - size, 600.0)) for x in (a, b))
+def _sizes(front: Front) -> Array:
+    """The logarithms of v / u and g / u."""
+    return jnp.stack([Scaled.of(front.v).log_size(), front.g.log_size()]) - Scaled.of(front.u).log_size()
+
+
+def _difference(coarse: Front, fine: Front, floors: Array) -> Array:
+    """The larger difference in v / u and g / u, relative to their sizes or else to exp(floors)."""
+    sizes = jnp.maximum(_sizes(fine), floors)
+    first, second = (
+        jnp.stack([x.v, x.g.mantissa])
+        * jnp.exp(jnp.minimum(jnp.stack([0.0, x.g.exponent]) - sizes, 690.0))
+        * divide(1.0, x.u)
+        for x in (coarse, fine)
+    )
     # A number far below the smallest float needs only its logarithm to be accurate.
-    source = divide(jnp.abs(ga * b.u - gb * a.u), jnp.abs(a.u) * jnp.maximum(1.0, -size / 700))
-    return jnp.maximum(slope, source)
+    return (jnp.abs(first - second) / jnp.maximum(1.0, -sizes / 700)).max()
 
 
 class _March(NamedTuple):
@@ -91,6 +99,8 @@ class _March(NamedTuple):
     segment: Array
     width: Array
     folds: Array
+    preview: Array
+    """How far a rejected step reached, and the `_sizes` that it found there."""
     tries: Array
     oscillates: Array
     faults: Faults
@@ -104,7 +114,7 @@ def find_mesh(route: Route, state: State, controls: Controls) -> tuple[Mesh, Sta
         trouble = march.oscillates | faults.any_of(march.faults)
         return (
             (march.segment <= route.last)
-            & (march.mesh.count < capacity)
+            & (march.mesh.size < capacity)
             & (march.tries < 3 * capacity)
             & ~trouble
         )
@@ -118,9 +128,15 @@ def find_mesh(route: Route, state: State, controls: Controls) -> tuple[Mesh, Sta
         middle = (lower + upper) / 2
         ends = jnp.stack([lower, lower, middle]), jnp.stack([upper, middle, upper])
         (whole, first, second), report = _cells(route, march.segment, *ends)
-        fine = march.state.across(first).across(second)
+        halfway = march.state.across(first)
+        fine = halfway.across(second)
 
-        ratio = _difference(march.state.across(whole), fine) / controls.tolerance(upper)
+        # Where a rate sets in, v and g start from 0, and matter only next to what they are about to be.
+        floors = jnp.where(lower < march.preview[0], march.preview[1:] - 5, -1e20)
+        floors = jnp.maximum(floors, jnp.stack([-660.0, jnp.where(fine.g_new == 0, -1e20, -660.0)]))
+        ratio = _difference(march.state.across(whole).front(), fine.front(), floors) / controls.tolerance(
+            upper
+        )
         # The layer after a break is resolved even where the value has none, since its derivatives may.
         layer = jnp.where(march.folds < 25, whole.folds / (4 + 0.6 * march.folds), 0.0)
         excess = jnp.maximum(jnp.nan_to_num(ratio, nan=1e30) ** (1 / (ORDER + 1)), layer)
@@ -131,9 +147,10 @@ def find_mesh(route: Route, state: State, controls: Controls) -> tuple[Mesh, Sta
             excess <= 1, jnp.minimum(0.85 / excess, 4.0), jnp.clip(0.75 / excess**1.5, 0.02, 0.7)
         )
 
-        slot = jnp.where(accept, march.mesh.count, capacity)
+        previews = ~accept & (whole.folds < 4) & jnp.isfinite(ratio) & (lower >= march.preview[0])
+        slot = jnp.where(accept, march.mesh.size, capacity)
         records = zip(march.mesh[:3], (upper, march.segment, arrives))
-        mesh = Mesh(*(x.at[slot].set(new, mode="drop") for x, new in records), march.mesh.count + accept)
+        mesh = Mesh(*(x.at[slot].set(new, mode="drop") for x, new in records), march.mesh.size + accept)
         return _March(
             mesh=mesh,
             state=select(accept, _past_break(route, fine, march.segment, arrives), march.state),
@@ -141,8 +158,9 @@ def find_mesh(route: Route, state: State, controls: Controls) -> tuple[Mesh, Sta
             segment=march.segment + arrived,
             width=jnp.where(arrived, width, (upper - lower) * factor),
             folds=jnp.where(arrived, 0.0, march.folds + jnp.where(accept, whole.folds, 0.0)),
+            preview=jnp.where(previews, jnp.append(upper, _sizes(fine.front())), march.preview),
             tries=march.tries + going,
-            oscillates=march.oscillates | (accept & (fine.u.real < 0) & (not jnp.iscomplexobj(fine.u))),
+            oscillates=march.oscillates | (accept & (march.state.turns(first) | halfway.turns(second))),
             faults=faults.merge(march.faults, faults.only_where(going, report)),
         )
 
@@ -150,7 +168,18 @@ def find_mesh(route: Route, state: State, controls: Controls) -> tuple[Mesh, Sta
     no_faults = jax.tree.map(jnp.zeros_like, jax.eval_shape(lambda: _cells(route, zero, begin, begin)[1]))
     mesh = Mesh(jnp.zeros(capacity), jnp.zeros(capacity, int), jnp.zeros(capacity, bool), zero)
     folds = jnp.where(controls.settled, jnp.inf, 0.0)
-    march = _March(mesh, state, begin[0], zero, jnp.asarray(0.5), folds, zero, jnp.asarray(False), no_faults)
+    march = _March(
+        mesh,
+        state,
+        begin[0],
+        zero,
+        jnp.asarray(0.5),
+        folds,
+        jnp.full(3, -jnp.inf),
+        zero,
+        jnp.asarray(False),
+        no_faults,
+    )
     march = jax.lax.while_loop(lambda m: any_lane(active(m)), attempt, march)
 
     message = (
@@ -173,7 +202,7 @@ def sweep(route: Route, mesh: Mesh, state: State, goals: Array, segments: Array,
 
     def advance(here: tuple[State, Array], row: tuple[Array, ...]) -> tuple[tuple[State, Array], Any]:
         (state, lower), (index, end, segment, arrives) = here, row
-        used = index < mesh.count
+        used = index < mesh.size
         upper = jnp.where(used, jnp.where(arrives, route.positions[segment + 1], end), lower)
         segment = jnp.where(used, segment, route.last)
         state = _past_break(route, step(route, state, segment, lower, upper, split), segment, arrives)
@@ -184,7 +213,7 @@ def sweep(route: Route, mesh: Mesh, state: State, goals: Array, segments: Array,
             return here, None if single else jax.tree.map(lambda x: jnp.full(_CHUNK, x), here)
 
         work = jax.checkpoint(lambda here: jax.lax.scan(advance, here, rows))
-        return jax.lax.cond(any_lane(rows[0][0] < mesh.count), lambda: work(here), skip)
+        return jax.lax.cond(any_lane(rows[0][0] < mesh.size), lambda: work(here), skip)
 
     index = jnp.arange(len(mesh.ends))
     chunks = tuple(x.reshape(-1, _CHUNK) for x in (index, *mesh[:3]))
@@ -197,7 +226,7 @@ def sweep(route: Route, mesh: Mesh, state: State, goals: Array, segments: Array,
         state, lower = jax.tree.map(lambda x: x.ravel()[cell], visited)
         return step(route, state, segment, lower, goal, split)
 
-    used = index < mesh.count
+    used = index < mesh.size
     ordered = jnp.where(used, mesh.segments, route.last + 1)
     cells = jnp.searchsorted(jnp.where(used, mesh.ends, jnp.inf), jax.lax.stop_gradient(goals))
     cells = jnp.clip(

@@ -6,11 +6,11 @@ import equinox as eqx
 import jax.numpy as jnp
 from jax import Array
 
+from ..model.chart import Chart
 from ..model.problem import Problem
 from ..numerics import faults
 from ..numerics.arrays import with_value
 from ..numerics.faults import Faults
-from .chart import Chart
 
 
 class Coefficients(NamedTuple):

@@ -12,12 +12,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from ..model.chart import FARTHEST
 from ..numerics import faults
 from ..numerics.arrays import divide, select
 from ..numerics.faults import Faults
 from ..numerics.scaled import Scaled
 from ..numerics.sweep import roots
-from .chart import FARTHEST
 from .collocation import State
 from .side import Coefficients, Side
 
@@ -76,8 +76,12 @@ def scout(side: Side, probe: Side | None, origin: Array, order: int) -> Tail:
     (rise, fall), (probed_rise, probed_fall) = _real_roots(at), _real_roots(probed)
     gap = jnp.abs(rise + fall)
     rates = jnp.stack([fall, gap, probed_fall - fall])
-    lower_bounds = jnp.where(usable[None], jnp.minimum(rates, jnp.roll(rates, 1, axis=1)) * steps[None], 0.0)
-    fading, forgetting, extra_fading = _running_sum(lower_bounds)
+    # The geometric mean errs low, which is safe, and only slightly for rates that grow exponentially.
+    previous = jnp.roll(rates, 1, axis=1)
+    means = jnp.where(
+        (rates > 0) & (previous > 0), jnp.sqrt(rates) * jnp.sqrt(previous), jnp.minimum(rates, previous)
+    )
+    fading, forgetting, extra_fading = _running_sum(jnp.where(usable[None], means * steps[None], 0.0))
     log_source, log_weight, log_pace, probed_source = (
         _log(jnp.stack([at.source, at.weight, at.pace, probed.source])) - jnp.log1p(gap)[None]
     )
@@ -178,7 +182,7 @@ def ending(side: Side, tail: Tail, bound: Array) -> Ending:
     payoff = jnp.where(killed, divide(terms.source, terms.killing), problem.at_escape)
     idle = stays & ~killed
     return Ending(
-        payoff=jnp.where(stopped, problem.payoff(resting), payoff),
+        payoff=jnp.where(stopped, problem.payoff(resting, stopped), payoff),
         survives=tail.escapes & ~stopped & ~killed,
         endless=jnp.where(idle & (terms.source != 0), jnp.sign(terms.source.real), tail.endless),
     )

@@ -7,13 +7,13 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from ..model.chart import Chart
 from ..model.problem import Problem, Solution
 from ..numerics import faults
 from ..numerics.arrays import select
 from ..numerics.faults import Faults
 from ..numerics.scaled import Scaled
 from ..numerics.sweep import Front, meet
-from .chart import Chart
 from .collocation import State
 from .mesh import Controls, Mesh, Route, find_mesh, sweep
 from .side import Side
@@ -114,9 +114,7 @@ def _route(side: Side, layout: _Layout, cut: Array) -> tuple[Route, Array, Array
 
 def _first_state(side: Side, layout: _Layout, tail: Tail) -> State:
     problem = side.problem
-    payoff = problem.payoff(side.sign * jnp.where(layout.closed, layout.bound, layout.starts[0])).astype(
-        problem.dtype
-    )
+    payoff = problem.payoff(side.sign * layout.bound, layout.closed).astype(problem.dtype)
     absorbing = State.of(Front(jnp.zeros_like(payoff), jnp.ones_like(payoff), Scaled.of(payoff)))
     return select(
         layout.closed, absorbing, far_state(side, tail, ending(side, tail, side.sign * layout.bound).payoff)
@@ -157,7 +155,7 @@ def plan(problem: Problem, starts: Array, settings: Settings) -> Plan:
             return jnp.minimum(settings.tolerance / share, max(1e-3, settings.tolerance))
 
         controls = Controls(
-            tolerance, min(1.0, 3 / max(settings.order, 1)), settings.max_steps, ~layout.closed
+            tolerance, min(1.0, 2 / max(settings.order, 1)), settings.max_steps, ~layout.closed
         )
         route, _, _ = _route(probe, layout, tail.cut)
         mesh, final, oscillates, report = find_mesh(route, _first_state(probe, layout, tail), controls)
@@ -203,7 +201,7 @@ def evaluate(
     value = select(never, Scaled.of(problem.at_escape + zeros), value)
     value = select(infinite, Scaled.of(jnp.where(sign < 0, -jnp.inf, jnp.inf) + zeros), value)
     stopped = problem.is_stopped_at(starts)
-    value = select(beyond | (stopped & infinite), Scaled.of(problem.payoff(starts) + zeros), value)
+    value = select(beyond | (stopped & infinite), Scaled.of(problem.payoff(starts, stopped) + zeros), value)
 
     trapped = never & ((lower > bottom) | (upper < top) | plan.tail.escapes.any())
     report = faults.merge(

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ..model.problem import Problem
+from .problem import Problem
 
 FARTHEST = 230.0
 
