@@ -14,7 +14,7 @@ from ..model.diffusions import Brownian
 from ..model.problem import Problem, Solution
 from ..model.stops import AbstractLocalStop
 from ..numerics import faults
-from ..numerics.arrays import select
+from ..numerics.arrays import divide, select
 from ..numerics.constant_cell import constant_cell, is_narrow
 from ..numerics.scaled import Scaled
 from ..numerics.sweep import Front, advance, meet
@@ -55,7 +55,8 @@ def solve(problem: Problem, starts: Array, *, penalty_inside: bool = True) -> So
     fronts, escapes, diverges, unknown = jax.vmap(from_side)(
         jnp.array([1.0, -1.0]), jnp.stack([lower, upper])
     )
-    value, wronskian = meet(*(jax.tree.map(lambda x, side=side: x[side], fronts) for side in range(2)))
+    left, right = (jax.tree.map(lambda x, side=side: x[side], fronts) for side in range(2))
+    value, wronskian = meet(left, right)
 
     never = wronskian == 0
     infinite = diverges.any(axis=0) | (never & ((source != 0).any() | (problem.point is not None)))
@@ -67,9 +68,8 @@ def solve(problem: Problem, starts: Array, *, penalty_inside: bool = True) -> So
     at_once = Scaled.of(problem.payoff(starts, stopped) + jnp.zeros_like(wronskian))
     value = select((starts < lower) | (starts > upper) | (stopped & infinite), at_once, value)
     message = "the closed form does not reach so negative an argument: pass method=Numerical()"
-    return Solution(
-        value, stopped | ~(escapes.any() | never), faults.inaccurate(unknown.any(0) & ~infinite, message)
-    )
+    report = faults.inaccurate(unknown.any(0) & ~infinite, message)
+    return Solution(value, stopped | ~(escapes.any() | never), report, divide(left.u, left.v, jnp.inf))
 
 
 def _sweep(

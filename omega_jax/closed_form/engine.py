@@ -6,14 +6,15 @@ from typing import ClassVar
 import jax.numpy as jnp
 from jax import Array
 
-from ..model.problem import AbstractMethod, Problem, Solution
+from ..model.problem import AbstractMethod, Expansion, Problem, Solution
 from ..model.stops import Bankruptcy
-from ..numerics.faults import Faults
 from ..numerics.taylor import taylor
-from . import brownian_junction, brownian_penalty, brownian_ramp, brownian_steps
+from . import brownian_drawdown, brownian_junction, brownian_penalty, brownian_ramp, brownian_steps
 
 
 def _formula(problem: Problem) -> Callable[[Problem, Array], Solution] | None:
+    if brownian_drawdown.looks_the_same_at_every_peak(problem):
+        return brownian_drawdown.solve
     if brownian_junction.has_one_junction(problem):
         return brownian_junction.solve
     if brownian_ramp.is_ramp(problem):
@@ -42,7 +43,8 @@ class ClosedForm(AbstractMethod):
             return None
         return (
             "there is no closed form for this question. There is one for Brownian with rates and weights that "
-            "are constant in bands, and with omega.Linear where there is no horizon, discount or floor. "
+            "are constant in bands, with omega.Linear where there is no horizon, discount or floor, and for "
+            "the time of a Drawdown. "
             "Leave out method, or pass method=Numerical()"
         )
 
@@ -55,11 +57,13 @@ class ClosedForm(AbstractMethod):
         assert formula is not None
         return formula(problem, starts)
 
-    def expand(self, problem: Problem, starts: Array, order: int) -> tuple[Array, Faults]:
+    def expand(self, problem: Problem, starts: Array, order: int) -> Expansion:
         def transform(argument: Array) -> Array:
             return self.solve(problem.replace(argument=argument), starts).value.value()
 
-        return taylor(transform, jnp.zeros(()), order)[1:].T, {}
+        return Expansion(
+            taylor(transform, jnp.zeros(()), order)[1:].T, self.has_moments(problem, starts, order), {}
+        )
 
     def has_moments(self, problem: Problem, starts: Array, order: int) -> Array:
         # With Brownian motion every moment is finite if the first is.

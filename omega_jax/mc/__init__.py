@@ -1,6 +1,6 @@
 """Simulation: estimates with standard errors, and the paths behind them."""
 
-from .estimates import discounted_penalty, probability
+from .estimates import discounted_cost, discounted_penalty, dividends, probability
 from .lanes import Estimate
 from .panels import panel
 from .paths import Outcomes, Trajectories, outcomes, trajectories
@@ -9,7 +9,9 @@ __all__ = [
     "Estimate",
     "Outcomes",
     "Trajectories",
+    "discounted_cost",
     "discounted_penalty",
+    "dividends",
     "outcomes",
     "panel",
     "probability",

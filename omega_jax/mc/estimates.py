@@ -4,21 +4,26 @@ import math
 from collections.abc import Callable
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ..model.component import Domain
-from ..model.diffusions import AbstractProcess
+from ..model.diffusions import AbstractProcess, Brownian
+from ..model.payments import barrier_faults, cost_problem, dividend_problem
 from ..model.problem import Problem
 from ..model.profiles import as_profile
-from ..model.stops import AbstractStop
+from ..model.stops import AbstractLocalStop, AbstractStop, Bankruptcy, Ruin
+from ..model.strategies import Barrier, Threshold
 from ..numerics import faults
 from ..numerics.arrays import Numbers, as_float
 from ..numerics.faults import Faults
 from . import brownian, lanes
 from .lanes import Estimate
-from .setup import estimate, horizon_faults
-from .walk import Walk
+from .setup import STEP, estimate, setting_faults
+from .walker import Walk, Walker
+
+# A payment discounted by exp(-30) is beyond the reach of any simulation.
+_FORGOTTEN = 30.0
 
 
 def probability(
@@ -29,17 +34,21 @@ def probability(
     horizon: Numbers = math.inf,
     key: Array,
     paths: int,
+    step: Numbers = STEP,
 ) -> Estimate:
-    """Estimate `omega_jax.probability`, with no time grid and no cut-off of an infinite horizon.
+    """Estimate `omega_jax.probability`.
+
+    Brownian and geometric Brownian motion are simulated with no time grid and no cut-off of an infinite
+    horizon. Any other diffusion takes steps of a fraction `step` of the time in which its coefficients change.
 
     >>> surplus, bankruptcy = oj.Brownian(1.0, 2.0), oj.Bankruptcy(oj.omega.Linear(0.5))
-    >>> estimate = oj.mc.probability(surplus, bankruptcy, 1.0, horizon=10.0, key=jax.random.key(0), paths=10**5)
+    >>> key = jax.random.key(0)
+    >>> estimate = oj.mc.probability(surplus, bankruptcy, 1.0, horizon=10.0, key=key, paths=10**5)
     >>> print(abs(estimate.value - 0.19663895) < 4 * estimate.stderr)
     True
     """
-    return estimate(
-        _probability, Problem.of(process, stop), start, as_float(horizon, "horizon"), key=key, paths=paths
-    )
+    arguments = as_float(step, "step"), as_float(horizon, "horizon")
+    return estimate(_probability, Problem.of(process, stop), start, *arguments, key=key, paths=paths)
 
 
 def discounted_penalty(
@@ -51,36 +60,106 @@ def discounted_penalty(
     penalty: Callable[[Array], Any] | None = None,
     key: Array,
     paths: int,
+    step: Numbers = STEP,
 ) -> Estimate:
-    """Estimate `omega_jax.discounted_penalty`."""
+    """Estimate `omega_jax.discounted_penalty`. See `probability` for `step`."""
     profile = None if penalty is None else as_profile(penalty, "penalty")
     problem = Problem.of(process, stop, at_stop=1.0, penalty=profile, discount=as_float(discount, "discount"))
-    return estimate(_penalty, problem, start, key=key, paths=paths)
+    return estimate(_penalty, problem, start, as_float(step, "step"), key=key, paths=paths)
+
+
+def discounted_cost(
+    process: AbstractProcess,
+    stop: AbstractStop,
+    start: Numbers,
+    *,
+    running: Callable[[Array], Any] | None = None,
+    per_jump: Callable[[Array, Array], Any] | None = None,
+    discount: Numbers = 0.0,
+    key: Array,
+    paths: int,
+    step: Numbers = STEP,
+) -> Estimate:
+    """Estimate `omega_jax.discounted_cost`. See `probability` for `step`."""
+    problem = cost_problem(process, stop, running, per_jump, discount)
+    return estimate(_payments, problem, start, as_float(step, "step"), None, key=key, paths=paths)
+
+
+def dividends(
+    process: AbstractProcess,
+    stop: AbstractStop,
+    start: Numbers,
+    strategy: Barrier | Threshold,
+    *,
+    discount: Numbers,
+    key: Array,
+    paths: int,
+    step: Numbers = STEP,
+) -> Estimate:
+    """Estimate `omega_jax.dividends`. See `probability` for `step`, which a threshold always needs."""
+    problem, barrier = (
+        dividend_problem(process, stop, strategy, discount),
+        strategy if isinstance(strategy, Barrier) else None,
+    )
+    return estimate(_payments, problem, start, as_float(step, "step"), barrier, key=key, paths=paths)
+
+
+def _average(
+    walker: Walker,
+    start: Array,
+    until: Array,
+    score: Callable[[Walk], Array],
+    key: Array,
+    quotas: Array,
+    invalid: Faults,
+) -> tuple[Estimate, Faults]:
+    quotas = jnp.where(faults.any_of(invalid), 0, quotas)
+    fresh = jax.tree.map(lambda x: jnp.broadcast_to(x, quotas.shape), walker.begin(start[None]))
+    result, report = lanes.average(walker.until(until), fresh, score, key, quotas)
+    spoilt = faults.inaccurate(
+        ~jnp.isfinite(result.value), "a penalty or cost was NaN or infinite on a simulated path"
+    )
+    return result, faults.merge(report, invalid, spoilt)
 
 
 def _probability(
-    problem: Problem, start: Array, key: Array, horizon: Array, quotas: Array
+    problem: Problem, start: Array, key: Array, step: Array, horizon: Array, quotas: Array
 ) -> tuple[Estimate, Faults]:
-    result, report = brownian.probability(problem.process, problem.stop, start, horizon, key, quotas)
-    return result, faults.merge(report, horizon_faults(horizon))
+    invalid = setting_faults(step, horizon)
+    if isinstance(problem.process, Brownian) and isinstance(problem.stop, Ruin | Bankruptcy):
+        result, report = brownian.probability(problem.process, problem.stop, start, horizon, key, quotas)
+        return result, faults.merge(report, invalid)
+    return _average(
+        Walker.of(problem, start, step), start, horizon, lambda walk: 1.0 * walk.stopped, key, quotas, invalid
+    )
 
 
-def _penalty(problem: Problem, start: Array, key: Array, quotas: Array) -> tuple[Estimate, Faults]:
-    walker = brownian.Walker.of(problem.process, problem.stop)
-
+def _penalty(
+    problem: Problem, start: Array, key: Array, step: Array, quotas: Array
+) -> tuple[Estimate, Faults]:
     def score(walk: Walk) -> Array:
+        seen = (
+            problem
+            if isinstance(problem.stop, AbstractLocalStop)
+            else problem.within(walk.lower, jnp.asarray(jnp.inf))
+        )
         return jnp.where(
             walk.stopped,
-            jnp.exp(-problem.discount * walk.time) * problem.payoff(walk.surplus, walk.stopped),
+            jnp.exp(-problem.discount * walk.time) * seen.payoff(walk.surplus, walk.stopped),
             0.0,
         )
 
-    result, report = lanes.average(
-        walker.until(jnp.asarray(jnp.inf)),
-        Walk.begin(jnp.full(len(quotas), start)),
-        score,
-        key,
-        quotas,
+    invalid = setting_faults(step, discount=problem.discount)
+    return _average(
+        Walker.of(problem, start, step), start, _FORGOTTEN / problem.discount, score, key, quotas, invalid
     )
-    spoilt = faults.inaccurate(~jnp.isfinite(result.value), "penalty was NaN or infinite on a simulated path")
-    return result, faults.merge(report, spoilt, Domain.NON_NEGATIVE.check(problem.discount, "discount"))
+
+
+def _payments(
+    problem: Problem, start: Array, key: Array, step: Array, barrier: Barrier | None, quotas: Array
+) -> tuple[Estimate, Faults]:
+    invalid = setting_faults(step, discount=problem.discount) | (
+        {} if barrier is None else barrier_faults(problem, barrier)
+    )
+    walker = Walker.of(problem, start, step, barrier=None if barrier is None else barrier.level, pays=True)
+    return _average(walker, start, jnp.asarray(jnp.inf), lambda walk: walk.paid, key, quotas, invalid)

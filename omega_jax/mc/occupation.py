@@ -15,6 +15,7 @@ def is_brownian_time_in_red(problem: Problem) -> bool:
     return (
         isinstance(problem.process, Brownian)
         and isinstance(problem.stop, Never)
+        and problem.discount is None
         and isinstance(problem.weight, Constant)
     )
 

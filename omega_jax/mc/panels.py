@@ -14,7 +14,7 @@ from ..numerics import faults
 from ..numerics.arrays import Numbers, as_count, as_float, is_traced
 from ..numerics.batching import Whole, batch_shape
 from .paths import on_grid
-from .setup import simulate
+from .setup import STEP, simulate
 
 
 def panel(
@@ -27,6 +27,7 @@ def panel(
     firms: int | None = None,
     period: float = 1.0,
     exact_times: bool = False,
+    step: Numbers = STEP,
 ) -> Panel:
     """Simulate firms that report at times 0, `period`, ..., at most `periods` times, until they are stopped.
 
@@ -53,7 +54,9 @@ def panel(
 
     times = period * np.arange(as_count(periods, "periods") + 1)
     grid = Whole(as_float(times, "times")), Whole(starts)
-    surplus, ends = simulate(on_grid, problem, starts[0], *grid, key=key, width=count, paths=count)
+    surplus, ends = simulate(
+        on_grid, problem, starts[0], as_float(step, "step"), *grid, key=key, width=count, paths=count
+    )
     failure = np.where(ends.stopped, np.asarray(ends.time, float), np.nan)
     if (failure == 0).any():
         raise ValueError("start must be where a firm is not stopped at once")

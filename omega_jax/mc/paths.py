@@ -15,16 +15,16 @@ from ..numerics import faults
 from ..numerics.arrays import Numbers, as_count, as_float
 from ..numerics.batching import Whole
 from ..numerics.faults import Faults
-from . import brownian, lanes
-from .setup import horizon_faults, simulate
-from .walk import Walk
+from . import lanes
+from .setup import STEP, setting_faults, simulate
+from .walker import Walk, Walker
 
 
 class Outcomes(NamedTuple):
     """How each path ends, along the last axis.
 
-    A path that is not `stopped` has the horizon as its `time`, and its `surplus` then. With no horizon those
-    are infinite.
+    A path that is not `stopped` has the horizon as its `time`, and its `surplus` then. With no horizon the
+    time is infinite, and the surplus is the end of the state space for which the path is bound.
     """
 
     stopped: Array
@@ -47,6 +47,7 @@ def outcomes(
     horizon: Numbers = math.inf,
     key: Array,
     paths: int,
+    step: Numbers = STEP,
 ) -> Outcomes:
     """Simulate whether, when and where each path is stopped.
 
@@ -59,6 +60,7 @@ def outcomes(
         _outcomes,
         Problem.of(process, stop),
         start,
+        as_float(step, "step"),
         as_float(horizon, "horizon"),
         key=key,
         width=paths,
@@ -67,7 +69,14 @@ def outcomes(
 
 
 def trajectories(
-    process: AbstractProcess, stop: AbstractStop, start: Numbers, times: Numbers, *, key: Array, paths: int
+    process: AbstractProcess,
+    stop: AbstractStop,
+    start: Numbers,
+    times: Numbers,
+    *,
+    key: Array,
+    paths: int,
+    step: Numbers = STEP,
 ) -> Trajectories:
     """Simulate the surplus at increasing `times`. A stop between two of them is not missed.
 
@@ -79,7 +88,14 @@ def trajectories(
     if grid.ndim != 1 or not len(grid):
         raise ValueError(f"times must be a list of times, not an array of shape {grid.shape}")
     surplus, ends = simulate(
-        on_grid, Problem.of(process, stop), start, Whole(grid), key=key, width=paths, paths=paths
+        on_grid,
+        Problem.of(process, stop),
+        start,
+        as_float(step, "step"),
+        Whole(grid),
+        key=key,
+        width=paths,
+        paths=paths,
     )
     return Trajectories(grid, surplus, ends)
 
@@ -94,33 +110,43 @@ def _in_blocks(
     return jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:])[:paths], results), faults.reduce(report)
 
 
-def _begin(problem: Problem, starts: Array, report: Faults) -> Walk:
+def _begin(walker: Walker, starts: Array, report: Faults) -> Walk:
     """Fresh paths, which are done at once if there is bad input for the caller to report."""
+    problem = walker.problem
     invalid = faults.any_of(faults.merge(problem.faults(), problem.process.start_faults(starts), report))
-    walk = Walk.begin(starts)
+    walk = walker.begin(starts)
     return walk._replace(stopped=walk.stopped | invalid, done=walk.done | invalid)
 
 
 def _outcomes(
-    problem: Problem, start: Array, key: Array, horizon: Array, *, paths: int
+    problem: Problem, start: Array, key: Array, step: Array, horizon: Array, *, paths: int
 ) -> tuple[Outcomes, Faults]:
-    walker, bad_horizon = brownian.Walker.of(problem.process, problem.stop), horizon_faults(horizon)
+    walker, bad_settings = Walker.of(problem, start, step), setting_faults(step, horizon)
 
     def block(key: Array, starts: Array) -> tuple[Outcomes, Faults]:
-        walk, report = lanes.finish(walker.until(horizon), _begin(problem, starts, bad_horizon), key)
+        walk, report = lanes.finish(walker.until(horizon), _begin(walker, starts, bad_settings), key)
         return Outcomes(walk.stopped, walk.time, walk.surplus), report
 
     result, report = _in_blocks(block, key, jnp.full(paths, start))
-    return result, faults.merge(report, bad_horizon)
+    return result, faults.merge(report, bad_settings)
 
 
 def on_grid(
-    problem: Problem, start: Array, key: Array, grid: Whole, each: Whole | None = None, *, paths: int
+    problem: Problem,
+    start: Array,
+    key: Array,
+    step: Array,
+    grid: Whole,
+    each: Whole | None = None,
+    *,
+    paths: int,
 ) -> tuple[tuple[Array, Outcomes], Faults]:
     """The surplus at each time, and the outcomes, from `start` or from a start for `each` path."""
-    walker, times = brownian.Walker.of(problem.process, problem.stop), grid.array
+    walker, times = Walker.of(problem, start, step), grid.array
     ordered = (jnp.diff(times, prepend=0.0) >= 0).all() & jnp.isfinite(times[-1])
-    bad_times = faults.bad_input(~ordered, "times must be finite, at least 0 and increasing")
+    bad_times = faults.bad_input(
+        ~ordered, "times must be finite, at least 0 and increasing"
+    ) | setting_faults(step)
 
     def interval(walk: Walk, row: tuple[Array, Array]) -> tuple[Walk, tuple[Array, Faults]]:
         until, key = row
@@ -129,7 +155,7 @@ def on_grid(
 
     def block(key: Array, starts: Array) -> tuple[tuple[Array, Outcomes], Faults]:
         rows = times, jax.random.split(key, len(times))
-        walk, (surplus, report) = jax.lax.scan(interval, _begin(problem, starts, bad_times), rows)
+        walk, (surplus, report) = jax.lax.scan(interval, _begin(walker, starts, bad_times), rows)
         return (surplus.T, Outcomes(walk.stopped, walk.time, walk.surplus)), faults.reduce(report)
 
     result, report = _in_blocks(block, key, jnp.full(paths, start) if each is None else each.array)

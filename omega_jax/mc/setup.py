@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from ..model.component import Domain
 from ..model.problem import Problem
 from ..model.run import Kernel, run
 from ..numerics import faults
@@ -13,6 +14,8 @@ from ..numerics.arrays import Numbers, as_count, as_float
 from ..numerics.batching import batch_shape
 from ..numerics.faults import Faults
 from .lanes import LANES, lanes_for
+
+STEP = 0.05
 
 
 def keys_for(key: Array, shape: tuple[int, ...]) -> Array:
@@ -38,8 +41,12 @@ def _refuse(primals: Any, tangents: Any) -> Any:
     )
 
 
-def horizon_faults(horizon: Array) -> Faults:
-    return faults.bad_input(~(horizon >= 0), "horizon must be at least 0")
+def setting_faults(step: Array, horizon: Array | float = 0.0, discount: Array | float = 0.0) -> Faults:
+    return faults.merge(
+        faults.bad_input(~((step > 0) & (step <= 1)), "step must be above 0 and at most 1"),
+        faults.bad_input(~(jnp.asarray(horizon) >= 0), "horizon must be at least 0"),
+        Domain.NON_NEGATIVE.check(jnp.asarray(discount), "discount"),
+    )
 
 
 def simulate(

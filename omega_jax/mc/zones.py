@@ -11,10 +11,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from ..model.diffusions import AbstractDiffusion
 from ..model.omega import AbstractOmega, in_the_red
-from ..model.stops import Bankruptcy
+from ..model.stops import AbstractStop, Bankruptcy
 
 _RUNGS, _PER_FOLD = 1024, 32
+NEGATIVE_RATE = "omega must be at least 0, and not NaN, at every negative surplus"
 
 
 class Zones(NamedTuple):
@@ -33,13 +35,33 @@ class Zones(NamedTuple):
         return jnp.where(above, self.level, self.fences[rung]), jnp.where(above, 0.0, self.bounds[rung])
 
 
-def zones_for(stop: Bankruptcy, volatility: Array) -> Zones:
+def rate_at(stop: AbstractStop, surplus: Array) -> tuple[Array, Array]:
+    """The rate less any baseline, and whether it is invalid."""
+    rate = (
+        in_the_red(stop.omega, surplus - stop.level)
+        if isinstance(stop, Bankruptcy)
+        else jnp.zeros_like(surplus)
+    )
+    return jnp.minimum(rate, jnp.finfo(surplus.dtype).max ** 0.5), ~(rate >= 0)
+
+
+def zones_for(stop: Bankruptcy, process: AbstractDiffusion) -> Zones:
+    bottom, top = process.state_space
+    volatility = process.volatility_at(
+        jnp.where((bottom < stop.level) & (stop.level < top), stop.level, process.some_surplus)
+    )
     dtype = volatility.dtype
     largest = jnp.finfo(dtype).max ** 0.5
 
     def rate(depth: Array) -> Array:
         # Never 0 itself, where the rate is cut off.
-        return jnp.minimum(in_the_red(stop.omega, -jnp.maximum(depth, 1e-30)), largest)
+        return jnp.minimum(
+            in_the_red(
+                stop.omega,
+                -jnp.maximum(jnp.minimum(depth, stop.level - jnp.maximum(stop.floor, bottom)), 1e-30),
+            ),
+            largest,
+        )
 
     # The depth at which a path is killed about as fast as it moves.
     trials = volatility * 2.0 ** np.arange(-40.0, 41.0, dtype=dtype)
@@ -56,7 +78,6 @@ def zones_for(stop: Bankruptcy, volatility: Array) -> Zones:
     peaks = peaks.at[jnp.clip(jnp.searchsorted(depths, beside) - 1, 0, _RUNGS - 1)].max(rate(beside))
     # The shapes of the package peak where they were sampled. A user's function may peak in between.
     peaks = jnp.where(peaks >= 0, peaks, 0.0) * (1.0 if isinstance(stop.omega, AbstractOmega) else 1.05)
-    peaks = jnp.where(stop.level - depths[:-1] < stop.floor, 0.0, peaks)
     from_top, from_bottom = jax.lax.cummax(peaks), jax.lax.cummax(peaks, reverse=True)
     from_bottom = jnp.where(from_bottom < 1e-24 * from_bottom[0], 0.0, from_bottom)
 

@@ -20,6 +20,7 @@ class Domain(enum.Enum):
     REAL = "finite"
     POSITIVE = "positive and finite"
     NON_NEGATIVE = "finite and at least 0"
+    FRACTION = "at least 0 and below 1"
     EXTENDED = "a number or infinite"
 
     def excludes(self, value: Any) -> Any:
@@ -31,6 +32,8 @@ class Domain(enum.Enum):
                 return ~(finite & (value > 0))
             case Domain.NON_NEGATIVE:
                 return ~(finite & (value >= 0))
+            case Domain.FRACTION:
+                return ~((value >= 0) & (value < 1))
             case Domain.EXTENDED:
                 return value != value
 
@@ -68,8 +71,9 @@ class Component(eqx.Module):
 
     def numeric_fields(self) -> Iterator[tuple[str, Domain, Any]]:
         for field in dataclasses.fields(self):
-            if "domain" in field.metadata:
-                yield field.name, field.metadata["domain"], getattr(self, field.name)
+            value = getattr(self, field.name)
+            if "domain" in field.metadata and not isinstance(value, Component | None):
+                yield field.name, field.metadata["domain"], value
 
     def parts(self) -> Iterator[tuple[str, "Component"]]:
         for field in dataclasses.fields(self):

@@ -13,8 +13,8 @@ from ..numerics import faults
 from ..numerics.faults import Faults
 from ..numerics.scaled import Scaled
 from .diffusions import AbstractProcess
-from .profiles import AbstractProfile, Bands
-from .stops import AbstractStop, Bankruptcy
+from .profiles import AbstractProfile, Bands, Shifted
+from .stops import AbstractStop, Bankruptcy, Never, Window
 
 
 def check_model(process: Any, stop: Any) -> None:
@@ -31,13 +31,14 @@ class Problem(eqx.Module):
         H = E[ ∫ exp(-K(t)) running(X) dt up to T + exp(-K(T)) (at_stop · penalty(X) or at_escape) ]
 
     `at_escape` is paid where T is infinite. running = per_time + per_weight · weight + cost, plus a unit mass
-    at `point`. A term that is None is absent, which lets an engine be chosen before any number is known.
+    at `point`. `at_upper` replaces what is paid at the upper bound. A term that is None is absent, which lets an engine be chosen before any number is known.
     """
 
     process: Any
     stop: Any
     at_stop: Any = 0.0
     at_escape: Any = 0.0
+    at_upper: Any = None
     penalty: AbstractProfile | None = None
     discount: Any = None
     per_time: Any = 0.0
@@ -70,6 +71,9 @@ class Problem(eqx.Module):
 
         A penalty may be undefined where no stop can happen, so it is not called there.
         """
+        if self.at_upper is not None:
+            above = paid & (surplus >= self.stop.bounds()[1])
+            return jnp.where(above, self.at_upper, self.replace(at_upper=None).payoff(surplus, paid & ~above))
         if self.penalty is None:
             return jnp.where(paid, self.at_stop, jnp.zeros_like(surplus))
         safe = jax.lax.stop_gradient(self.stop.some_ending())
@@ -83,16 +87,35 @@ class Problem(eqx.Module):
         killing = rate + self.argument * weight + (0.0 if self.discount is None else self.discount)
         source = self.per_time + self.per_weight * weight + (0.0 if self.cost is None else self.cost(surplus))
         # A rate of 0 still has a derivative, which needs the penalty wherever that is defined.
-        defined = True if self.penalty is None else jnp.isfinite(jax.lax.stop_gradient(self.penalty(surplus)))
-        source = source + rate * self.payoff(surplus, (rate != 0) | defined)
+        paid = rate != 0
+        if self.penalty is not None and isinstance(self.stop, Bankruptcy):
+            paid |= jnp.isfinite(jax.lax.stop_gradient(self.penalty(surplus))) & (surplus != self.stop.level)
+        source = source + rate * self.replace(at_upper=None).payoff(surplus, paid | (self.penalty is None))
         return Terms(killing.astype(self.dtype), source.astype(self.dtype), rate, weight)
 
     def is_stopped_at(self, starts: Array) -> Array:
-        lower, upper = self.stop.bounds()
-        return (starts <= lower) | (starts >= upper)
+        return self.stop.is_stopped_at(starts)
+
+    def within(self, boundary: Array, upper: Array) -> "Problem":
+        """The problem of a stop that follows the peak, for as long as its boundary stays where it is."""
+        problem = self.replace(stop=Window(Never(), boundary, upper))
+        if (deduction := self.stop.deduction(boundary)) is None:
+            return problem
+        profiles = {name: getattr(self, name) for name in ("penalty", "cost", "weight")}
+        return problem.replace(
+            **{name: Shifted(x, deduction) for name, x in profiles.items() if x is not None}
+        )
+
+    def paying(self, amount: Any) -> "Problem":
+        """The problem that pays `amount` however the path ends, by a discount too."""
+        return self.replace(
+            at_stop=amount,
+            at_escape=amount,
+            per_time=0.0 if self.discount is None else amount * self.discount,
+        )
 
     def mean_area(self) -> "Problem":
-        return Problem(self.process, self.stop, weight=self.weight, per_weight=1.0)
+        return Problem(self.process, self.stop, discount=self.discount, weight=self.weight, per_weight=1.0)
 
     def nudged(self) -> "Problem":
         """The problem with a rate or an argument of exactly 0 made tiny.
@@ -132,6 +155,8 @@ class Solution(NamedTuple):
     certain: Array
     """Whether a path is sure to be stopped or killed."""
     faults: Faults
+    lag: Array | None = None
+    """h / h' at each start, for the solution h with no source that meets the lower boundary condition."""
 
 
 class AbstractMethod(eqx.Module):
@@ -145,6 +170,14 @@ class AbstractMethod(eqx.Module):
     def noise(self) -> float:
         """The usual relative error of a solution."""
 
+    def shortcut(self, problem: Problem) -> "AbstractMethod | None":
+        """An engine that compiles much sooner but may miss the accuracy, to try first on concrete arguments."""
+        return None
+
+    def sharpened(self) -> "AbstractMethod":
+        """The engine with digits to spare, for a computation that amplifies its errors."""
+        return self
+
     @abc.abstractmethod
     def obstacle(self, problem: Problem) -> str | None:
         """Why this engine cannot take the problem, or None if it can."""
@@ -153,9 +186,16 @@ class AbstractMethod(eqx.Module):
     def solve(self, problem: Problem, starts: Array) -> Solution: ...
 
     @abc.abstractmethod
-    def expand(self, problem: Problem, starts: Array, order: int) -> tuple[Array, Faults]:
-        """The Taylor coefficients 1..order of H in `argument` at 0, a row for each start, where finite."""
+    def expand(self, problem: Problem, starts: Array, order: int) -> "Expansion": ...
 
     @abc.abstractmethod
     def has_moments(self, problem: Problem, starts: Array, order: int) -> Array:
-        """Whether each of those coefficients is finite."""
+        """`Expansion.finite` alone."""
+
+
+class Expansion(NamedTuple):
+    terms: Array
+    """The Taylor coefficients 1..order of H in `argument` at 0, a row for each start."""
+    finite: Array
+    """Whether each of those exists."""
+    faults: Faults

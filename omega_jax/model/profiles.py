@@ -86,6 +86,19 @@ class Bands(AbstractProfile):
         return jnp.where(finite, self.edges, jnp.where(finite.any(), some_edge, 0.0)).ravel()
 
 
+class Shifted(AbstractProfile):
+    """A profile of the surplus less a deduction."""
+
+    profile: AbstractProfile
+    deduction: Array
+
+    def __call__(self, surplus: Any) -> Array:
+        return self.profile(surplus - self.deduction)
+
+    def jumps(self) -> Array:
+        return self.profile.jumps() + self.deduction
+
+
 def with_breaks(function: Callable[[Array], Any], breaks: Numbers) -> Curve:
     """Declare where a function of the surplus, or its slope, jumps.
 

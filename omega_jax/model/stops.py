@@ -19,6 +19,10 @@ from .profiles import AbstractProfile, as_profile
 class AbstractStop(Component):
     """A rule for ending the business."""
 
+    @abc.abstractmethod
+    def is_stopped_at(self, starts: Array) -> Array:
+        """Whether the business ends at time 0."""
+
 
 class AbstractLocalStop(AbstractStop):
     """A stop that looks only at the present surplus: at once outside `bounds`, and at `rate` inside."""
@@ -26,10 +30,14 @@ class AbstractLocalStop(AbstractStop):
     @abc.abstractmethod
     def bounds(self) -> tuple[Array, Array]: ...
 
+    def is_stopped_at(self, starts: Array) -> Array:
+        lower, upper = self.bounds()
+        return (starts <= lower) | (starts >= upper)
+
     def some_ending(self) -> Array:
         """A surplus at which the business can end, and so at which a penalty is defined."""
         lower, upper = self.bounds()
-        return jnp.where(jnp.isfinite(lower), lower, upper)
+        return jnp.where(jnp.isfinite(lower), lower, jnp.where(jnp.isfinite(upper), upper, 0.0))
 
     def rate(self, surplus: Array) -> Array:
         return jnp.zeros_like(surplus)
@@ -64,6 +72,30 @@ class Ruin(AbstractLocalStop):
 
     def bounds(self) -> tuple[Array, Array]:
         return self.level, jnp.asarray(jnp.inf)
+
+
+class Exit(AbstractLocalStop):
+    """The first time the surplus leaves the interval from `lower` to `upper`. Either may be infinite.
+
+    A penalty tells the two sides apart.
+
+    >>> at_top = oj.discounted_penalty(oj.Brownian(0.0, 1.0), oj.Exit(0.0, 4.0), 1.0, penalty=lambda x: x > 2)
+    >>> print(f"{at_top:.6f}")
+    0.250000
+    """
+
+    lower: Array = parameter(Domain.EXTENDED)
+    upper: Array = parameter(Domain.EXTENDED)
+
+    def __init__(self, lower: Numbers, upper: Numbers) -> None:
+        self.lower = as_float(lower, "lower")
+        self.upper = as_float(upper, "upper")
+
+    def joint_faults(self) -> Faults:
+        return faults.bad_input(self.lower >= self.upper, "lower of Exit must be below upper")
+
+    def bounds(self) -> tuple[Array, Array]:
+        return self.lower, self.upper
 
 
 class Bankruptcy(AbstractLocalStop):
@@ -131,3 +163,24 @@ class Bankruptcy(AbstractLocalStop):
     @property
     def stepwise(self) -> bool:
         return self.omega.stepwise
+
+
+class Window(AbstractLocalStop):
+    """A stop within other bounds, as a piece of a larger problem."""
+
+    inner: AbstractLocalStop
+    lower: Array
+    upper: Array
+
+    def bounds(self) -> tuple[Array, Array]:
+        return self.lower, self.upper
+
+    def rate(self, surplus: Array) -> Array:
+        return self.inner.rate(surplus)
+
+    def jumps(self) -> Array:
+        return self.inner.jumps()
+
+    @property
+    def stepwise(self) -> bool:
+        return self.inner.stepwise

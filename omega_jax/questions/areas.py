@@ -13,15 +13,16 @@ from jax import Array
 from ..mc import occupation
 from ..mc.setup import keys_for
 from ..model import omega
+from ..model.component import Domain
 from ..model.diffusions import AbstractProcess
 from ..model.problem import AbstractMethod, Problem
 from ..model.profiles import Unit, as_profile
 from ..model.stops import AbstractStop, Never
 from ..numerics import faults
-from ..numerics.arrays import Numbers, as_count, as_float, is_traced, require_float64
+from ..numerics.arrays import Numbers, as_count, as_float, is_always, is_traced, require_float64
 from ..numerics.batching import batch_shape
 from ..numerics.faults import Faults
-from . import distribution, sampling
+from . import distribution, fixed_horizon, sampling
 from .ask import ask, choose
 from .moments import as_order, from_coefficients
 
@@ -36,14 +37,35 @@ class Area(eqx.Module):
 
     problem: Problem
     start: Array
+    horizon: Array | None
     method: AbstractMethod | None
 
     def _ask(self, kernel: Any, *arguments: Any, **options: Any) -> Array:
         return ask(kernel, choose(self.method, self.problem), self.problem, self.start, *arguments, **options)
 
     def _invert(self, kernel: Any, *arguments: Any, **options: Any) -> Array:
-        require_float64("The distribution of a time or an area")
+        self._require_distribution()
         return self._ask(kernel, *arguments, inverts=True, **options)
+
+    def _require_distribution(self) -> None:
+        require_float64("The distribution of a time or an area")
+        if self.horizon is not None:
+            raise NotImplementedError(
+                "up to a fixed horizon there are laplace, moments, mean and variance, but no distribution. "
+                "There is one up to an exponential horizon, with horizon_rate"
+            )
+
+    def _by_horizon(self, kernel: Any, problem: Problem, **options: Any) -> Array:
+        require_float64("A finite horizon")
+        method = choose(self.method, problem.replace(discount=0.0))
+        return ask(kernel, method, problem, self.start, self.horizon, inverts=True, **options)
+
+    def _with_penalty(self, penalty: Callable[[Array], Any] | None) -> Problem:
+        if penalty is None:
+            return self.problem
+        if isinstance(self.problem.stop, Never):
+            raise ValueError("penalty is paid at the stop, so it needs an area with an until")
+        return self.problem.replace(penalty=as_profile(penalty, "penalty"), at_escape=0.0, per_time=0.0)
 
     def laplace(self, s: Numbers, penalty: Callable[[Array], Any] | None = None) -> Array:
         """E[exp(-s A)], or with a penalty E[exp(-s A) penalty(X(T)); T < ∞].
@@ -55,16 +77,20 @@ class Area(eqx.Module):
         -2.000000
         """
         is_complex = any(np.iscomplexobj(leaf) for leaf in jax.tree.leaves(s))
-        problem = self.problem.replace(argument=jnp.asarray(s) if is_complex else as_float(s, "s"))
-        if penalty is not None:
-            if isinstance(problem.stop, Never):
-                raise ValueError("penalty is paid at the stop, so it needs an area with an until")
-            problem = problem.replace(penalty=as_profile(penalty, "penalty"), at_escape=0.0)
+        problem = self._with_penalty(penalty).replace(
+            argument=jnp.asarray(s) if is_complex else as_float(s, "s")
+        )
+        if self.horizon is not None:
+            if is_complex:
+                raise NotImplementedError("up to a fixed horizon s must be real")
+            return self._by_horizon(fixed_horizon.transform, problem)
         guarded = is_traced(s) and not is_complex and penalty is None
         return ask(transform, choose(self.method, problem), problem, self.start, guarded=guarded)
 
     def moments(self, order: int) -> Array:
         """The raw moments 1..order, on the last axis, by Taylor-mode differentiation of `laplace` at 0."""
+        if self.horizon is not None:
+            return self._by_horizon(fixed_horizon.moments, self.problem, order=as_order(order))
         return self._ask(_moments, order=as_order(order))
 
     def mean(self) -> Array:
@@ -76,25 +102,31 @@ class Area(eqx.Module):
 
     def atom(self) -> Array:
         """P(A = 0)."""
-        require_float64("The distribution of a time or an area")
+        self._require_distribution()
         return self._ask(distribution.atom)
 
     def pdf(self, x: Numbers) -> Array:
         """The density on (0, ∞), and 0 elsewhere. It leaves out the atom at 0."""
         return self._invert(distribution.density, as_float(x, "x"))
 
-    def cdf(self, x: Numbers) -> Array:
-        """P(A ≤ x), with the atom at 0."""
-        return self._cumulative(x, upper=False)
+    def cdf(self, x: Numbers, penalty: Callable[[Array], Any] | None = None) -> Array:
+        """P(A ≤ x), with the atom at 0. With a penalty of at least 0, E[penalty(X(T)); A ≤ x, T < ∞]."""
+        return self._cumulative(x, penalty, upper=False)
 
-    def sf(self, x: Numbers) -> Array:
-        """P(A > x), solved for directly."""
-        return self._cumulative(x, upper=True)
+    def sf(self, x: Numbers, penalty: Callable[[Array], Any] | None = None) -> Array:
+        """P(A > x), solved for directly. With a penalty of at least 0, E[penalty(X(T)); A > x, T < ∞].
 
-    def _cumulative(self, x: Numbers, *, upper: bool) -> Array:
+        With a penalty of 1 that is the probability of default in the structural model of Cui's section 3: the
+        level is hit, and the area up to then exceeds x.
+        """
+        return self._cumulative(x, penalty, upper=True)
+
+    def _cumulative(self, x: Numbers, penalty: Callable[[Array], Any] | None, *, upper: bool) -> Array:
         size = as_float(x, "x")
         may_be_zero = is_traced(x) or bool((np.asarray(x) == 0).any())
-        return self._invert(distribution.cumulative, size, upper=upper, may_be_zero=may_be_zero)
+        kernel = distribution.cumulative if penalty is None else distribution.penalised
+        area = Area(self._with_penalty(penalty), self.start, self.horizon, self.method)
+        return area._invert(kernel, size, upper=upper, may_be_zero=may_be_zero)
 
     def quantile(self, probability: Numbers) -> Array:
         """The least x with cdf(x) ≥ probability: 0 within the atom, and infinite beyond P(A < ∞)."""
@@ -108,7 +140,7 @@ class Area(eqx.Module):
         """
         count, shape = as_count(n, "n"), batch_shape((self.problem, self.start))
         keys = keys_for(key, shape)
-        if occupation.is_brownian_time_in_red(self.problem):
+        if self.horizon is None and occupation.is_brownian_time_in_red(self.problem):
             return self._ask(_draw_exactly, keys, one_start=True, count=count)
         return self._invert(sampling.draw, keys, one_start=True, count=count)
 
@@ -119,19 +151,33 @@ def area(
     start: Numbers,
     *,
     until: AbstractStop | None = None,
+    horizon: Numbers = math.inf,
+    horizon_rate: Numbers | None = None,
     method: AbstractMethod | None = None,
 ) -> Area:
     """The random variable ∫ weight(X(t)) dt, over all time or up to the stop `until`.
 
-    With ω as the weight it is the exposure (24) of Gerber, Shiu and Yang (2012).
+    With ω as the weight it is the exposure (24) of Gerber, Shiu and Yang (2012). Up to an `Exit` it is the
+    stochastic area of Cui's section 3.
+
+    Args:
+        horizon: a fixed time at which the integral ends, if the stop has not come.
+        horizon_rate: the rate of an independent exponential time at which it does.
 
     >>> exposure = oj.area(oj.Brownian(1.0, 2.0), lambda x: jnp.minimum(x, 0.0) ** 2, start=0.0)
     >>> print(f"{exposure.mean():.6f}")
     16.000000
     """
     stop = Never() if until is None else until
-    problem = Problem.of(process, stop, weight=as_profile(weight, "weight"), at_stop=1.0, at_escape=1.0)
-    return Area(problem, as_float(start, "start"), method)
+    rate = None if horizon_rate is None else as_float(horizon_rate, "horizon_rate")
+    fixed = None if is_always(horizon, math.inf) else as_float(horizon, "horizon")
+    if rate is not None:
+        if fixed is not None:
+            raise ValueError("give horizon or horizon_rate, not both")
+        faults.raise_first(Domain.NON_NEGATIVE.check(rate, "horizon_rate"))
+        rate = faults.poison(rate, Domain.NON_NEGATIVE.check(rate, "horizon_rate"))
+    problem = Problem.of(process, stop, weight=as_profile(weight, "weight"), discount=rate).paying(1.0)
+    return Area(problem, as_float(start, "start"), fixed, method)
 
 
 def time_in_red(
@@ -139,6 +185,8 @@ def time_in_red(
     start: Numbers,
     *,
     until: AbstractStop | None = None,
+    horizon: Numbers = math.inf,
+    horizon_rate: Numbers | None = None,
     method: AbstractMethod | None = None,
 ) -> Area:
     """The total time spent below 0: L of Gerber, Shiu and Yang (2012), (26) to (39).
@@ -147,7 +195,15 @@ def time_in_red(
     >>> print(f"{time.mean():.4f} {time.atom():.4f} {time.quantile(0.99):.4f}")
     1.2131 0.3935 15...
     """
-    return area(process, omega.Constant(1.0), start, until=until, method=method)
+    return area(
+        process,
+        omega.Constant(1.0),
+        start,
+        until=until,
+        horizon=horizon,
+        horizon_rate=horizon_rate,
+        method=method,
+    )
 
 
 def area_in_red(
@@ -155,6 +211,8 @@ def area_in_red(
     start: Numbers,
     *,
     until: AbstractStop | None = None,
+    horizon: Numbers = math.inf,
+    horizon_rate: Numbers | None = None,
     method: AbstractMethod | None = None,
 ) -> Area:
     """The integral of the deficit max(-X, 0) over time: (49) to (59) of Gerber, Shiu and Yang (2012).
@@ -162,7 +220,15 @@ def area_in_red(
     >>> print(oj.area_in_red(oj.Brownian(1.0, 2.0), start=0.0).moments(4).round().astype(int))
     [      4     192   27264 7778304]
     """
-    return area(process, omega.Linear(1.0), start, until=until, method=method)
+    return area(
+        process,
+        omega.Linear(1.0),
+        start,
+        until=until,
+        horizon=horizon,
+        horizon_rate=horizon_rate,
+        method=method,
+    )
 
 
 def time_to(
@@ -194,8 +260,7 @@ def transform(
 
 
 def _moments(method: AbstractMethod, problem: Problem, starts: Array, *, order: int) -> tuple[Array, Faults]:
-    finite = method.has_moments(problem, starts, order)
-    coefficients, report = method.expand(problem, starts, order)
+    coefficients, finite, report = method.expand(problem, starts, order)
     values = from_coefficients(coefficients)
     overflow = faults.inaccurate(
         (finite & ~jnp.isfinite(values)).any(axis=1), "a moment overflows: ask for fewer, or use larger units"

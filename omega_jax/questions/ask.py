@@ -5,6 +5,7 @@ from typing import Any
 from jax import Array
 
 from ..closed_form import ClosedForm
+from ..model.peak_stops import AbstractPeakStop
 from ..model.problem import AbstractMethod, Problem
 from ..model.run import Kernel, run
 from ..solver import Numerical
@@ -32,7 +33,9 @@ def ask(
 ) -> Any:
     """Run `kernel(method, problem, starts, *arguments, **static)`."""
     # Each start gets a line of its own in an inversion, where solves are cheap enough for that.
-    one_start = one_start or (inverts and not method.shares_solves)
+    one_start = one_start or (
+        inverts and (not method.shares_solves or isinstance(problem.stop, AbstractPeakStop))
+    )
     chunk = (1 if method.shares_solves else 128) if inverts else None
     return run(
         _with_method,

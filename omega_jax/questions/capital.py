@@ -7,8 +7,9 @@ from jax import Array
 
 from ..model.chart import Chart
 from ..model.diffusions import AbstractProcess
+from ..model.peak_stops import AzemaYor, Drawdown, TaxedRuin
 from ..model.problem import AbstractMethod, Problem
-from ..model.stops import AbstractStop
+from ..model.stops import AbstractStop, Exit, Ruin
 from ..numerics import faults
 from ..numerics.arrays import Numbers, as_float
 from ..numerics.faults import Faults
@@ -34,16 +35,21 @@ def required_capital(
     10.596635
     """
     problem = Problem.of(process, stop)
+    if isinstance(stop, Exit | Drawdown | AzemaYor):
+        raise NotImplementedError(
+            f"more capital need not make {type(stop).__name__} less likely, so there is no least that is enough. "
+            "required_capital works with Ruin, Bankruptcy and TaxedRuin"
+        )
     method, horizon_array, ever = prepare_horizon(problem, horizon, method)
     arguments = as_float(target, "target"), horizon_array
-    return ask(_capital, method, problem, _some_start(process), *arguments, inverts=not ever[1], ever=ever)
-
-
-def _some_start(process: AbstractProcess) -> Array:
-    lower, upper = process.state_space
-    finite = math.isfinite(lower), math.isfinite(upper)
-    return jnp.asarray(
-        (lower + upper) / 2 if all(finite) else lower + 1 if finite[0] else upper - 1 if finite[1] else 0.0
+    return ask(
+        _capital,
+        method,
+        problem,
+        jnp.asarray(process.some_surplus),
+        *arguments,
+        inverts=not ever[1],
+        ever=ever,
     )
 
 
@@ -56,7 +62,8 @@ def _capital(
     *,
     ever: tuple[bool, bool],
 ) -> tuple[Array, Faults]:
-    chart = Chart.around(problem, starts[0])
+    local = problem.replace(stop=Ruin(problem.stop.level)) if isinstance(problem.stop, TaxedRuin) else problem
+    chart = Chart.around(local, starts[0])
     limits = jnp.finfo(starts.dtype)
 
     def probability(position: Array) -> tuple[Array, Faults]:

@@ -34,7 +34,7 @@ def law(method: AbstractMethod, problem: Problem, starts: Array, size: Array) ->
     def tail(upper: Array) -> tuple:
         def at(problem: Problem, s: Array) -> Problem:
             paid = jnp.where(upper, 0.0, 1 / s)
-            return problem.replace(argument=s, at_stop=paid, at_escape=paid, per_weight=1.0 * upper)
+            return problem.paying(paid).replace(argument=s, per_weight=1.0 * upper)
 
         return invert_problem(method, at, problem, starts, size, upper)
 
@@ -53,7 +53,7 @@ def atom(method: AbstractMethod, problem: Problem, starts: Array) -> tuple[Array
     """P(A = 0), the limit of the transform. It is 0 if the transform is still falling at a vast argument."""
 
     def transform(s: Array) -> tuple[Array, Faults]:
-        solution = method.solve(problem.replace(argument=s, at_stop=1.0, at_escape=1.0), starts)
+        solution = method.solve(problem.replace(argument=s), starts)
         return solution.value.value(), solution.faults
 
     (near, far), report = jax.vmap(transform)(jnp.array([1e45, 1e70]))
@@ -87,6 +87,41 @@ def cumulative(
     missed = regular & ~(result.error <= INVERSION_TOLERANCE * value + floor)
     value = jnp.where(regular, value, 1 - at_edge if upper else at_edge)
     return value, faults.merge(report, faults.inaccurate(missed, _MISSED))
+
+
+def penalised(
+    method: AbstractMethod, problem: Problem, starts: Array, size: Array, *, upper: bool, may_be_zero: bool
+) -> tuple[Array, Faults]:
+    """`cumulative` with a penalty. The upper tail is what is left of the whole, so its accuracy is absolute."""
+    regular = (size > 0) & (size < jnp.inf)
+    inverse, report = invert_problem(
+        method,
+        lambda problem, s: problem.replace(argument=s, at_stop=1 / s),
+        problem,
+        starts,
+        jnp.where(regular, size, 1.0),
+        False,
+    )
+    whole = method.sharpened().solve(problem, starts)
+    total, below = whole.value.value(), jnp.where(regular, inverse.value, 0.0)
+    below = jnp.where(size == jnp.inf, total, below)
+    if may_be_zero:
+        mass, atom_report = atom(method, problem, starts)
+        below, report = (
+            jnp.where(size == 0, mass, below),
+            faults.merge(report, faults.only_where(size == 0, atom_report)),
+        )
+    value = total - below if upper else below
+    missed = regular & ~(
+        inverse.value_error <= INVERSION_TOLERANCE * value + upper * 10 * _TAIL_FLOOR * total
+    )
+    report = faults.merge(
+        report,
+        whole.faults,
+        faults.inaccurate(missed, _MISSED),
+        faults.bad_input(jnp.isnan(size), "x must not be NaN"),
+    )
+    return with_value(value, jnp.maximum(value, 0.0)), report
 
 
 def density(method: AbstractMethod, problem: Problem, starts: Array, size: Array) -> tuple[Array, Faults]:

@@ -24,6 +24,8 @@ def invert_problem(
 ) -> tuple[Inverse, Faults]:
     """Invert the solution of `at(problem, s)` in s. `falls` says that the result decreases with time."""
 
+    method = method.sharpened()
+
     def transform(problem: Problem, starts: Array, s: Array) -> tuple[Scaled, Faults]:
         solution = method.solve(at(problem, s), starts)
         return solution.value, solution.faults

@@ -60,8 +60,8 @@ def stopped_density(
     problem = Problem.of(process, stop, point=as_float(at, "at"), discount=as_float(discount, "discount"))
     if not isinstance(stop, Bankruptcy):
         raise NotImplementedError(
-            f"a diffusion meets {type(stop).__name__} exactly at its level, so the surplus then has no density. "
-            "Use Bankruptcy, or discounted_penalty for the weight of each level"
+            f"a diffusion is stopped by {type(stop).__name__} only on its boundary, so there is no density to give. "
+            "Use Bankruptcy, or discounted_penalty for any expectation of the surplus at the stop"
         )
     return ask(_density, choose(method, problem), problem, as_float(start, "start"))
 

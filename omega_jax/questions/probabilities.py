@@ -1,5 +1,6 @@
 """How likely the stop is."""
 
+import contextlib
 import math
 
 import equinox as eqx
@@ -12,7 +13,7 @@ from ..model.problem import AbstractMethod, Problem
 from ..model.stops import AbstractStop, Bankruptcy
 from ..numerics import faults
 from ..numerics.arrays import Numbers, as_float, is_always, is_traced, require_float64, with_value
-from ..numerics.faults import Faults
+from ..numerics.faults import AccuracyError, Faults
 from .ask import ask, choose
 from .in_time import INVERSION_TOLERANCE, invert_problem
 
@@ -64,6 +65,9 @@ def _ask(
     problem = Problem.of(process, stop)
     method, horizon_array, ever = prepare_horizon(problem, horizon, method)
     start = as_float(start, "start")
+    if ever[1] and not is_traced((problem, start)) and (shortcut := method.shortcut(problem)):
+        with contextlib.suppress(AccuracyError):
+            return ask(chance, shortcut, problem, start, horizon_array, ever=ever, survives=survives)
     return ask(
         chance, method, problem, start, horizon_array, inverts=not ever[1], ever=ever, survives=survives
     )

@@ -1,6 +1,8 @@
 """The solver as an engine."""
 
 import functools
+import math
+from types import ModuleType
 from typing import Any, ClassVar
 
 import equinox as eqx
@@ -8,13 +10,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ..model.diffusions import AbstractDiffusion
-from ..model.problem import AbstractMethod, Problem, Solution
+from ..model.peak_stops import AbstractPeakStop
+from ..model.problem import AbstractMethod, Expansion, Problem, Solution
 from ..numerics import faults
 from ..numerics.arrays import as_count, require_float64
-from ..numerics.faults import Faults
-from ..numerics.taylor import taylor
-from . import two_sided
+from ..numerics.batching import any_lane
+from . import peaks, quick, two_sided
 from .two_sided import Settings
 
 
@@ -44,60 +45,69 @@ class Numerical(AbstractMethod):
     def noise(self) -> float:
         return self.tolerance / 100
 
+    def sharpened(self) -> "Numerical":
+        return Numerical(tolerance=max(self.tolerance / 30, 1e-13), max_steps=2 * self.max_steps)
+
     def obstacle(self, problem: Problem) -> str | None:
         require_float64("The numerical solver")
-        return None if isinstance(problem.process, AbstractDiffusion) else "the solver needs a diffusion"
+        if isinstance(problem.stop, AbstractPeakStop) and math.isfinite(problem.process.state_space[1]):
+            return f"{type(problem.stop).__name__} needs a process with no upper end. Ruin, Bankruptcy and Exit do not"
+        return None
 
     def _settings(self, order: int) -> Settings:
         return Settings(self.tolerance / 4, self.max_steps, order)
 
     def solve(self, problem: Problem, starts: Array) -> Solution:
-        return _solve(self._settings(0), problem, starts)
+        solve = _quick_or_thorough if quick.suits(problem) else _scheme(problem).solve
+        return solve(problem, starts, self._settings(0))
 
-    def expand(self, problem: Problem, starts: Array, order: int) -> tuple[Array, Faults]:
-        plan = two_sided.plan(problem, starts, self._settings(order))
+    def shortcut(self, problem: Problem) -> AbstractMethod | None:
+        return _Quick(tolerance=self.tolerance) if quick.suits(problem) else None
 
-        def coefficients(split: Array) -> tuple[Array, Faults]:
-            def transform(argument: Array) -> tuple[Array, Faults]:
-                solution = two_sided.evaluate(problem.replace(argument=argument), starts, plan, split)
-                return solution.value.value(), solution.faults
-
-            terms, report = taylor(transform, jnp.zeros(()), order)
-            return terms[1:].T, report
-
-        # The mesh was fitted to the first order alone, so the others are checked against whole steps.
-        (fine, coarse), report = jax.vmap(coefficients)(jnp.array([0.5, 0.0]))
-        scale = jnp.maximum(
-            jnp.abs(fine), jnp.abs(fine[:, -1:]) ** (jnp.arange(1, order + 1) / order)[None] * 1e-3
-        )
-        missed = (
-            ~(jnp.abs(fine - coarse) <= 100 * self.tolerance * scale)
-            & plan.tail.has_moments.all(axis=0)[None]
-        )
-        message = (
-            "the higher moments missed the tolerance: ask for fewer, or raise it in method=Numerical(...)"
-        )
-        return fine, faults.merge(
-            faults.reduce(report, axis=0), faults.inaccurate(missed.any(axis=1), message)
-        )
+    def expand(self, problem: Problem, starts: Array, order: int) -> Expansion:
+        if order == 1:
+            # The equation, differentiated once in the argument, has the weight as its source.
+            mean = self.solve(problem.mean_area(), starts)
+            terms = -mean.value.value()[:, None] * problem.at_stop
+            return Expansion(terms, jnp.isfinite(terms), mean.faults)
+        (terms, finite, report), errors = _scheme(problem).expand(problem, starts, self._settings(order))
+        finite |= problem.is_stopped_at(starts)[:, None]
+        # An odd moment of a weight of both signs may be 0, so the highest moment sets a scale too.
+        typical = jnp.abs(jnp.where(finite, terms, 0.0)[:, -1:]) ** (jnp.arange(1, order + 1) / order)[None]
+        missed = finite & (errors > self.tolerance * jnp.maximum(jnp.abs(terms), 1e-3 * typical))
+        message = "a moment missed the tolerance: ask for fewer, or raise it in method=Numerical(...)"
+        return Expansion(terms, finite, faults.merge(report, faults.inaccurate(missed.any(axis=1), message)))
 
     def has_moments(self, problem: Problem, starts: Array, order: int) -> Array:
         mean, starts = jax.lax.stop_gradient((problem.mean_area(), starts))
-        plan = two_sided.plan(mean, starts, self._settings(order))
-        finite = jnp.isfinite(two_sided.evaluate(mean, starts, plan, replay=len(starts) > 1).value.mantissa)
-        return problem.is_stopped_at(starts)[:, None] | (
-            finite[:, None] & plan.tail.has_moments.all(axis=0)[None]
+        return problem.is_stopped_at(starts)[:, None] | _scheme(problem).has_moments(
+            mean, starts, self._settings(order)
         )
 
 
-@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
-def _solve(settings: Settings, problem: Problem, starts: Array) -> Solution:
-    return two_sided.evaluate(
-        problem, starts, two_sided.plan(problem, starts, settings), replay=len(starts) > 1
+def _scheme(problem: Problem) -> ModuleType:
+    return peaks if isinstance(problem.stop, AbstractPeakStop) else two_sided
+
+
+class _Quick(Numerical):
+    def solve(self, problem: Problem, starts: Array) -> Solution:
+        solution, trusted = quick.attempt(problem, starts, self.tolerance)
+        return solution._replace(faults=faults.inaccurate(~trusted, "the quick sweep missed the tolerance"))
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(2,))
+def _quick_or_thorough(problem: Problem, starts: Array, settings: Settings) -> Solution:
+    solution, trusted = quick.attempt(problem, starts, 4 * settings.tolerance)
+    thorough = jax.jit(lambda: two_sided.solve(problem, starts, settings)._replace(lag=None))
+    no_faults = jax.tree.map(jnp.zeros_like, jax.eval_shape(thorough).faults)
+    return jax.lax.cond(any_lane(~trusted), thorough, lambda: solution._replace(faults=no_faults))
+
+
+@_quick_or_thorough.defjvp
+def _with_derivatives(settings: Settings, primals: Any, tangents: Any) -> Any:
+    # The quick error estimate says nothing of derivatives.
+    return jax.jvp(
+        lambda problem, starts: two_sided.solve(problem, starts, settings)._replace(lag=None),
+        primals,
+        tangents,
     )
-
-
-@_solve.defjvp
-def _solve_with_derivatives(settings: Settings, primals: Any, tangents: Any) -> tuple[Solution, Solution]:
-    plan = two_sided.plan(*primals, settings._replace(order=2))
-    return jax.jvp(lambda problem, starts: two_sided.evaluate(problem, starts, plan), primals, tangents)

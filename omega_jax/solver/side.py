@@ -11,6 +11,9 @@ from ..model.problem import Problem
 from ..numerics import faults
 from ..numerics.arrays import with_value
 from ..numerics.faults import Faults
+from ..numerics.sweep import Front
+
+VANISHES = "volatility must be positive and finite inside the state space: end that where it vanishes"
 
 
 class Coefficients(NamedTuple):
@@ -21,6 +24,7 @@ class Coefficients(NamedTuple):
     source: Array
     weight: Array
     pace: Array  # what turns a rate in time into those units
+    volatility: Array
     faults: Faults
 
 
@@ -52,7 +56,7 @@ class Side(eqx.Module):
         pace = 2 * ratio**2
         pull = self.sign * (2 * (drift / volatility) * ratio - bend)
         report = faults.merge(
-            faults.bad_input(~(volatility > 0), "volatility must be positive inside the state space"),
+            faults.bad_input(~((volatility > 0) & (volatility < jnp.inf)), VANISHES),
             faults.bad_input(jnp.isnan(drift), "drift is NaN inside the state space"),
             faults.bad_input(
                 ~(terms.rate >= 0), "omega must be at least 0, and not NaN, at every negative surplus"
@@ -67,8 +71,12 @@ class Side(eqx.Module):
                 terms.weight < 0, "a distribution needs a weight that is never negative"
             )
         return Coefficients(
-            pull, pace * terms.killing, pace * terms.source, pace * terms.weight, pace, report
+            pull, pace * terms.killing, pace * terms.source, pace * terms.weight, pace, volatility, report
         )
+
+    def in_surplus(self, front: Front, surplus: Array) -> Front:
+        """A front with its slope taken in the surplus, and not in the position."""
+        return front._replace(u=front.u * self.chart.surplus(self.chart.position(surplus))[1])
 
     def nudged(self) -> "Side":
         return Side(self.problem.nudged(), self.chart, self.sign)

@@ -14,7 +14,7 @@ from jax import Array
 
 from ..model.chart import FARTHEST
 from ..numerics import faults
-from ..numerics.arrays import divide, select
+from ..numerics.arrays import divide, select, with_value
 from ..numerics.faults import Faults
 from ..numerics.scaled import Scaled
 from ..numerics.sweep import roots
@@ -81,7 +81,9 @@ def scout(side: Side, probe: Side | None, origin: Array, order: int) -> Tail:
     means = jnp.where(
         (rates > 0) & (previous > 0), jnp.sqrt(rates) * jnp.sqrt(previous), jnp.minimum(rates, previous)
     )
-    fading, forgetting, extra_fading = _running_sum(jnp.where(usable[None], means * steps[None], 0.0))
+    fading, forgetting, extra_fading = _running_sum(
+        jnp.where((usable & (index > 0))[None], means * steps[None], 0.0)
+    )
     log_source, log_weight, log_pace, probed_source = (
         _log(jnp.stack([at.source, at.weight, at.pace, probed.source])) - jnp.log1p(gap)[None]
     )
@@ -145,7 +147,7 @@ def scout(side: Side, probe: Side | None, origin: Array, order: int) -> Tail:
 
     # A sweep begins on the solution for frozen coefficients, which is exact if they have stopped changing.
     moves = jnp.abs(final[6:] - before[6:]) > 1e-9 * jnp.abs(final[6:])
-    too_short = ~endless & ((moves | moves[-1]) & (shares[:, last] > 1e-9)).any()
+    too_short = ~endless & (((moves | moves[-1]) & (shares[:, last] > 1e-9)).any() | jnp.isnan(share).any())
     message = "the tail decays too slowly to be summed: the result is finite, but only just"
     needed = index <= cut + ((cut == last) & (share[last] > _NEGLIGIBLE) & ~endless)
     return Tail(
@@ -192,6 +194,8 @@ def far_state(side: Side, tail: Tail, payoff: Array) -> State:
     """The state at the cut, as if the coefficients stayed beyond it what they are there."""
     at = side.coefficients(tail.cut, jnp.array([-jnp.inf, jnp.inf]))
     rise, fall = roots(at.pull, at.decay)
+    # If no path escapes and none is killed, rounding must not make it look as if a few were.
+    rise = with_value(rise, jnp.where(~tail.escapes & (at.decay == 0), 0.0, rise))
     one, zero = jnp.ones_like(rise), jnp.zeros_like(rise)
     escaping = State(one, rise, zero, Scaled.of(payoff * rise), zero)
     return select(tail.escapes, escaping, State(one, zero, rise, Scaled.of(zero), divide(at.source, fall)))

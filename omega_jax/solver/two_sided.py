@@ -1,5 +1,6 @@
 """Problems whose stop looks only at the present surplus: a sweep from each end, meeting at the starts."""
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -8,14 +9,16 @@ import jax.numpy as jnp
 from jax import Array
 
 from ..model.chart import Chart
-from ..model.problem import Problem, Solution
+from ..model.problem import Expansion, Problem, Solution
 from ..numerics import faults
-from ..numerics.arrays import select
+from ..numerics.arrays import divide, select
 from ..numerics.faults import Faults
 from ..numerics.scaled import Scaled
 from ..numerics.sweep import Front, meet
+from ..numerics.taylor import taylor
 from .collocation import State
-from .mesh import Controls, Mesh, Route, find_mesh, sweep
+from .march import Controls, Route, find_mesh, sweep
+from .mesh import Mesh
 from .side import Side
 from .tail import Tail, ending, far_state, scout
 
@@ -52,10 +55,11 @@ class _Layout(NamedTuple):
         return jnp.minimum(self.starts.min(), self.breaks.min(initial=jnp.inf))
 
 
-def _each_side(function: Callable[..., Any], problem: Problem, chart: Chart, *arguments: Any) -> Any:
-    return jax.vmap(lambda sign, *rest: function(Side(problem, chart, sign), *rest))(
-        jnp.array([1.0, -1.0]), *arguments
-    )
+def _each_side(
+    function: Callable[..., Any], problem: Problem, chart: Chart, sides: int, *arguments: Any
+) -> Any:
+    signs = jnp.array([1.0, -1.0][:sides])
+    return jax.vmap(lambda sign, *rest: function(Side(problem, chart, sign), *rest))(signs, *arguments)
 
 
 def _limits(problem: Problem) -> tuple[Array, Array]:
@@ -137,7 +141,8 @@ def _scout(side: Side, probe: Side | None, layout: _Layout, order: int) -> Tail:
     return select(layout.closed, closed, tail)
 
 
-def plan(problem: Problem, starts: Array, settings: Settings) -> Plan:
+def plan(problem: Problem, starts: Array, settings: Settings, sides: int = 2) -> Plan:
+    """Plan the sweep from below, and unless `sides` is 1 that from above."""
     problem, starts = jax.lax.stop_gradient((problem, _inside(problem, starts)[0]))
     chart = Chart.around(problem, starts[0])
 
@@ -155,7 +160,7 @@ def plan(problem: Problem, starts: Array, settings: Settings) -> Plan:
             return jnp.minimum(settings.tolerance / share, max(1e-3, settings.tolerance))
 
         controls = Controls(
-            tolerance, min(1.0, 2 / max(settings.order, 1)), settings.max_steps, ~layout.closed
+            tolerance, min(1.0, 1.5 / max(settings.order, 1)), settings.max_steps, ~layout.closed
         )
         route, _, _ = _route(probe, layout, tail.cut)
         mesh, final, oscillates, report = find_mesh(route, _first_state(probe, layout, tail), controls)
@@ -168,14 +173,17 @@ def plan(problem: Problem, starts: Array, settings: Settings) -> Plan:
             faults.merge(tail.faults, faults.only_where(tail.endless == 0, report)),
         )
 
-    return Plan(chart, *_each_side(one_side, problem, chart))
+    return Plan(chart, *_each_side(one_side, problem, chart, sides))
 
 
-def evaluate(
-    problem: Problem, starts: Array, plan: Plan, split: Any = 0.5, *, replay: bool = True
-) -> Solution:
-    """The solution on the plan's mesh. One start with no derivatives needs no `replay` of the sweeps."""
-    inner, beyond = _inside(problem, starts)
+def fronts(
+    problem: Problem, starts: Array, plan: Plan, split: Any = 0.5, *, replay: bool
+) -> tuple[Front, Array, Array]:
+    """For each side: its front at each start, whether paths survive by leaving that way, and `Tail.endless`.
+
+    One start with no derivatives needs no `replay` of the sweeps.
+    """
+    inner, _ = _inside(problem, starts)
 
     def one_side(side: Side, tail: Tail, mesh: Mesh, state: State) -> tuple[Front, Array, Array]:
         layout = _layout(side, inner)
@@ -183,10 +191,21 @@ def evaluate(
             route, goals, segments = _route(side, layout, tail.cut)
             state = sweep(route, mesh, _first_state(side, layout, tail), goals, segments, split)
         fate = ending(side, tail, side.sign * layout.bound)
-        return state.front(), fate.survives, fate.endless
+        return (
+            side.in_surplus(jax.tree.map(jnp.atleast_1d, state.front()), inner),
+            fate.survives,
+            fate.endless,
+        )
 
-    fronts, survives, endless = _each_side(one_side, problem, plan.chart, plan.tail, plan.mesh, plan.final)
-    left, right = (jax.tree.map(lambda x, side=side: jnp.atleast_1d(x[side]), fronts) for side in range(2))
+    return _each_side(one_side, problem, plan.chart, len(plan.oscillates), plan.tail, plan.mesh, plan.final)
+
+
+def evaluate(
+    problem: Problem, starts: Array, plan: Plan, split: Any = 0.5, *, replay: bool = True
+) -> Solution:
+    _, beyond = _inside(problem, starts)
+    both, survives, endless = fronts(problem, starts, plan, split, replay=replay)
+    left, right = (jax.tree.map(lambda x, side=side: x[side], both) for side in range(2))
     value, wronskian = meet(left, right)
 
     lower, upper = problem.stop.bounds()
@@ -203,7 +222,9 @@ def evaluate(
     stopped = problem.is_stopped_at(starts)
     value = select(beyond | (stopped & infinite), Scaled.of(problem.payoff(starts, stopped) + zeros), value)
 
-    trapped = never & ((lower > bottom) | (upper < top) | plan.tail.escapes.any())
+    red = problem.stop.some_ending()
+    can_end = (lower > bottom) | (upper < top) | ((red > bottom) & (problem.stop.rate(red) > 0))
+    trapped = never & (can_end | plan.tail.escapes.any())
     report = faults.merge(
         faults.only_where(~beyond, faults.reduce(plan.faults)),
         faults.undefined(
@@ -217,4 +238,47 @@ def evaluate(
             jnp.isnan(value.mantissa), "the solver overflowed: a rate, penalty or cost is too large"
         ),
     )
-    return Solution(value, stopped | ~(survives.any() | never), report)
+    return Solution(value, stopped | ~(survives.any() | never), report, divide(left.u, left.v, jnp.inf))
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(2,))
+def solve(problem: Problem, starts: Array, settings: Settings) -> Solution:
+    return evaluate(problem, starts, plan(problem, starts, settings), replay=len(starts) > 1)
+
+
+@solve.defjvp
+def _solve_with_derivatives(settings: Settings, primals: Any, tangents: Any) -> Any:
+    problem, starts = primals
+    fitted = plan(problem, starts, settings._replace(order=2))
+    return jax.jvp(lambda problem, starts: evaluate(problem, starts, fitted), primals, tangents)
+
+
+def expand(problem: Problem, starts: Array, settings: Settings) -> tuple[Expansion, Array]:
+    """The Taylor coefficients in the argument, and an estimate of their errors."""
+    fitted = plan(problem, starts, settings)
+
+    def coefficients(split: Array) -> tuple[Array, Array, Faults]:
+        def transform(argument: Array) -> tuple[Array, Array, Faults]:
+            solution = evaluate(problem.replace(argument=argument), starts, fitted, split)
+            return solution.value.value(), solution.certain, solution.faults
+
+        terms, certain, report = taylor(transform, jnp.zeros(()), settings.order)
+        return terms[1:].T, certain, report
+
+    # The mesh was fitted to the first order alone, so the others are checked against whole steps.
+    (fine, coarse), certain, report = jax.vmap(coefficients)(jnp.array([0.5, 0.0]))
+
+    def gathers_at_rest(side: Side, tail: Tail) -> Array:
+        return ending(side, tail, jnp.where(side.sign > 0, *problem.stop.bounds())).endless != 0
+
+    # A path that is never stopped and cannot escape comes back for ever to any weight that the plan met.
+    returns = ~certain[0] & ~fitted.tail.escapes.any() & (fitted.final.front().v != 0).any()
+    rests = _each_side(gathers_at_rest, problem.mean_area(), fitted.chart, 2, fitted.tail).any()
+    finite = (~returns & ~rests)[:, None] & fitted.tail.has_moments.all(axis=0)[None]
+    return Expansion(fine, finite, faults.reduce(report, axis=0)), jnp.abs(fine - coarse) / 300
+
+
+def has_moments(mean: Problem, starts: Array, settings: Settings) -> Array:
+    fitted = plan(mean, starts, settings)
+    finite = jnp.isfinite(evaluate(mean, starts, fitted, replay=len(starts) > 1).value.mantissa)
+    return finite[:, None] & fitted.tail.has_moments.all(axis=0)[None]

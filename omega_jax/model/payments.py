@@ -1,0 +1,53 @@
+"""Costs and dividends as problems, for the formulas and for simulation alike."""
+
+from collections.abc import Callable
+from typing import Any
+
+from jax import Array
+
+from ..numerics import faults
+from ..numerics.arrays import Numbers, as_float
+from ..numerics.faults import Faults
+from .peak_stops import AbstractPeakStop
+from .problem import Problem
+from .profiles import as_profile
+from .strategies import Barrier, Paying, Threshold
+
+
+def cost_problem(
+    process: Any,
+    stop: Any,
+    running: Callable[[Array], Any] | None,
+    per_jump: Callable[[Array, Array], Any] | None,
+    discount: Numbers,
+) -> Problem:
+    if running is None and per_jump is None:
+        raise ValueError("there is no cost to add up: give running, per_jump or both")
+    if per_jump is not None and not callable(per_jump):
+        raise TypeError(
+            f"per_jump must be a function of the surplus before and after a jump, not {per_jump!r}"
+        )
+    cost = None if running is None else as_profile(running, "running")
+    return Problem.of(process, stop, cost=cost, discount=as_float(discount, "discount"))
+
+
+def dividend_problem(process: Any, stop: Any, strategy: Barrier | Threshold, discount: Numbers) -> Problem:
+    """A threshold becomes a lower drift and a running cost. A barrier is left to the engine."""
+    problem = Problem.of(process, stop, discount=as_float(discount, "discount"))
+    if isinstance(strategy, Threshold):
+        return problem.replace(process=Paying(process, strategy), cost=strategy)
+    if not isinstance(strategy, Barrier):
+        raise TypeError(f"strategy must be Barrier(level) or Threshold(level, rate), not {strategy!r}")
+    if isinstance(stop, AbstractPeakStop):
+        raise NotImplementedError(
+            f"a Barrier works with Ruin, Bankruptcy and Exit, not {type(stop).__name__}. A Threshold works with every stop"
+        )
+    return problem
+
+
+def barrier_faults(problem: Problem, barrier: Barrier) -> Faults:
+    (bottom, top), level = problem.process.state_space, barrier.level
+    outside = ~((bottom < level) & (level < top) & (level >= problem.stop.bounds()[0]))
+    return faults.bad_input(
+        outside, "level of Barrier must be inside the state space, and not below where the stop is immediate"
+    )

@@ -1,0 +1,64 @@
+"""Rules for paying dividends."""
+
+from typing import ClassVar
+
+import jax.numpy as jnp
+from jax import Array
+
+from ..numerics.arrays import Numbers, as_float
+from .component import Component, Domain, parameter
+from .diffusions import AbstractDiffusion
+from .profiles import AbstractProfile
+
+
+class Barrier(Component):
+    """Pay out at once whatever rises above `level`."""
+
+    level: Array = parameter(Domain.REAL)
+
+    def __init__(self, level: Numbers) -> None:
+        self.level = as_float(level, "level")
+
+
+class Threshold(AbstractProfile):
+    """Pay dividends at `rate` for as long as the surplus is at or above `level`."""
+
+    stepwise: ClassVar[bool] = True
+    level: Array = parameter(Domain.REAL)
+    rate: Array = parameter(Domain.NON_NEGATIVE, unit=(1, -1))
+
+    def __init__(self, level: Numbers, rate: Numbers) -> None:
+        self.level = as_float(level, "level")
+        self.rate = as_float(rate, "rate")
+
+    def __call__(self, surplus: Array) -> Array:
+        return jnp.where(surplus >= self.level, self.rate, 0.0)
+
+    def jumps(self) -> Array:
+        return self.level[None]
+
+
+class Paying(AbstractDiffusion):
+    """A diffusion that pays dividends at a rate, out of its drift."""
+
+    process: AbstractDiffusion
+    payout: Threshold
+
+    @property
+    def state_space(self) -> tuple[float, float]:
+        return self.process.state_space
+
+    def drift_at(self, surplus: Array) -> Array:
+        return self.process.drift_at(surplus) - self.payout(surplus)
+
+    def volatility_at(self, surplus: Array) -> Array:
+        return self.process.volatility_at(surplus)
+
+    def distance(self, origin: Array, goal: Array) -> Array:
+        return self.process.distance(origin, goal)
+
+    def displaced(self, origin: Array, distance: Array) -> Array:
+        return self.process.displaced(origin, distance)
+
+    def jumps(self) -> Array:
+        return jnp.concatenate([self.process.jumps(), self.payout.jumps()])

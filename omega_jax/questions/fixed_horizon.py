@@ -1,0 +1,73 @@
+"""Kernels for an area up to a fixed time, by inverting the same question at an exponential time."""
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from ..model.problem import AbstractMethod, Problem
+from ..model.stops import Never
+from ..numerics import faults
+from ..numerics.faults import Faults
+from ..numerics.inversion import Inverse, invert
+from ..numerics.scaled import Scaled
+from .in_time import INVERSION_TOLERANCE, invert_problem
+from .moments import from_coefficients
+
+
+def _checked(inverse: Inverse, report: Faults, horizon: Array) -> Faults:
+    missed = ~(inverse.value_error <= INVERSION_TOLERANCE * inverse.value)
+    message = "the inversion in time missed its accuracy: the result is too small or infinite, or the weight or penalty negative"
+    return faults.merge(
+        faults.only_where(horizon > 0, faults.merge(report, faults.inaccurate(missed, message))),
+        faults.bad_input(
+            ~((horizon >= 0) & (horizon < jnp.inf)), "horizon must be at least 0, and finite or left out"
+        ),
+    )
+
+
+def transform(
+    method: AbstractMethod, problem: Problem, starts: Array, horizon: Array
+) -> tuple[Array, Faults]:
+    endless = isinstance(problem.stop, Never)
+
+    def at(problem: Problem, rate: Array) -> Problem:
+        return problem.replace(
+            discount=rate, at_stop=0.0 if endless else 1 / rate, per_time=problem.at_escape, at_escape=0.0
+        )
+
+    time = jnp.where(horizon > 0, horizon, 1.0)
+    inverse, report = invert_problem(method, at, problem, starts, time, endless & (problem.argument > 0))
+    at_once = problem.at_escape
+    if problem.penalty is not None:
+        stopped = problem.is_stopped_at(starts)
+        at_once = jnp.where(stopped, problem.penalty(starts), 0.0)
+    return jnp.where(horizon > 0, inverse.value, at_once), _checked(inverse, report, horizon)
+
+
+def moments(
+    method: AbstractMethod, problem: Problem, starts: Array, horizon: Array, *, order: int
+) -> tuple[Array, Faults]:
+    method = method.sharpened()
+
+    @jax.jit
+    def at_rate(problem: Problem, starts: Array, rate: Array) -> tuple[Scaled, Faults]:
+        terms, finite, report = method.expand(problem.replace(discount=rate).paying(1.0), starts, order)
+        flags = {
+            fault: jnp.repeat(jnp.broadcast_to(flag, starts.shape), order) for fault, flag in report.items()
+        }
+        return Scaled.of(jnp.where(finite, from_coefficients(terms) / rate, jnp.inf).ravel()), flags
+
+    frozen = jax.lax.stop_gradient((problem, starts))
+    time = jnp.where(horizon > 0, horizon, 1.0)
+    inverse, report = invert(
+        lambda rate: at_rate(problem, starts, rate),
+        lambda rate: at_rate(frozen[0], frozen[1], rate),
+        time,
+        falls=False,
+        noise=method.noise,
+    )
+    report = {
+        fault: jnp.broadcast_to(flag, inverse.value.shape).reshape(-1, order).any(axis=1)
+        for fault, flag in _checked(inverse, report, horizon).items()
+    }
+    return jnp.where(horizon > 0, inverse.value, 0.0).reshape(-1, order), report

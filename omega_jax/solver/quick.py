@@ -1,0 +1,124 @@
+"""A cheap first try at the commonest question: whether Brownian motion ever goes bankrupt.
+
+For a smooth rate of moderate size, a fixed mesh and Richardson extrapolation reach the tolerance in a
+hundredth of the time of the adaptive sweeps. Each step drifts exactly and then adds the rate, so every term is
+positive and tiny probabilities keep their accuracy. The result is kept only if its own error estimate passes.
+"""
+
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from ..model.diffusions import Brownian
+from ..model.problem import Problem, Solution
+from ..model.stops import Bankruptcy
+from ..numerics.batching import any_lane
+from ..numerics.scaled import Scaled
+
+_BLOCKS, _FINEST = 8, 24
+_STEPS = (2, 3, 4, 6, 8, 12)
+_NODES = sorted({k * _FINEST // steps for steps in _STEPS for k in range(steps + 1)})
+
+
+def _extrapolation(steps: tuple[int, ...]) -> np.ndarray:
+    """The weights that cancel the lowest even powers of the step."""
+    return np.array([np.prod([n**2 / (n**2 - m**2) for m in steps if m != n]) for n in steps])
+
+
+_BEST = _extrapolation(_STEPS)
+_ERROR = _BEST - np.append(0.0, _extrapolation(_STEPS[1:]))
+
+
+def suits(problem: Problem) -> bool:
+    stop = problem.stop
+    extras = (
+        problem.discount,
+        problem.penalty,
+        problem.cost,
+        problem.point,
+        problem.weight,
+        problem.at_upper,
+    )
+    smooth = isinstance(stop, Bankruptcy) and not stop.has_floor and len(stop.jumps()) == 1
+    return smooth and isinstance(problem.process, Brownian) and all(extra is None for extra in extras)
+
+
+def attempt(problem: Problem, starts: Array, tolerance: float) -> tuple[Solution, Array]:
+    """The solution, and at which starts it can be trusted."""
+    process, stop = problem.process, problem.stop
+    diffusivity = process.volatility**2 / 2
+    pull = process.drift / diffusivity
+
+    def decay(depth: Array) -> Array:
+        return stop.omega(-jnp.maximum(depth, 1e-100)) / diffusivity
+
+    def at_depth(depth: Array) -> tuple[Array, Array, Array]:
+        length = _reach(decay, pull, depth)
+        far = decay(depth + length)
+        gap = jnp.sqrt(pull**2 + 4 * far)
+        slope, growth, error = _sweep(decay, pull, depth + length, length, 2 * far / (gap + pull))
+        # Whatever lies deeper can change the slope by this much at most, as the Wronskian shows.
+        error = error[0] + gap * jnp.exp(-pull * length) / (1 + growth) ** 2 / slope
+
+        def climb() -> tuple[Array, Array, Array]:
+            at_level, growth, more = _sweep(decay, pull, depth, depth, slope)
+            return at_level, growth, error + jnp.where(depth > 0, more.sum(), 0.0)
+
+        return jax.lax.cond(any_lane(depth > 0), climb, lambda: (slope, jnp.zeros_like(slope), error))
+
+    slope, growth, error = jax.vmap(at_depth)(jnp.maximum(stop.level - starts, 0.0))
+    fall = jnp.expm1(-pull * jnp.maximum(starts - stop.level, 0.0))
+    scale = 1 / ((slope + pull) * (1 + growth))
+    killed = (
+        slope * jnp.exp(-pull * jnp.maximum(starts - stop.level, 0.0)) + growth * (slope + pull)
+    ) * scale
+    value = problem.at_stop * killed + problem.at_escape * (pull - slope * fall) * scale
+    trusted = (pull > 0) & (stop.baseline == 0) & (slope > 0) & (error <= tolerance)
+    return Solution(Scaled.of(value), jnp.zeros(starts.shape, bool), {}), trusted
+
+
+def _reach(decay: Callable[[Array], Array], pull: Array, depth: Array) -> Array:
+    """Roughly how much deeper a sweep must begin, for its first guess to be forgotten."""
+
+    def improve(length: Array, exponent: Array) -> tuple[Array, None]:
+        decays = decay(depth + length * np.array([0.11, 0.5, 0.89]))
+        folds = length * (jnp.sqrt(pull**2 + 4 * decays) * np.array([5, 8, 5]) / 18).sum()
+        # A small slope needs more, since its error is relative.
+        wanted = 22 + jnp.log((1 + pull**2 / (decays[0] + 1e-30 * pull**2)).astype(jnp.float32))
+        factor = jnp.sqrt(jnp.clip(wanted / folds, 1 / 16, 16))
+        return length * jnp.where(exponent > 0.3, factor, jnp.sqrt(factor)), None
+
+    return jax.lax.scan(improve, 22 / pull, np.array([0.5] * 5 + [0.25] * 3))[0]
+
+
+def _sweep(
+    decay: Callable[[Array], Array], pull: Array, depth: Array, length: Array, slope: Array
+) -> tuple[Array, Array, Array]:
+    """From `depth` up by `length`: the new u' / u, the growth of u less 1, and their relative errors."""
+    block = length / _BLOCKS
+    losses = [-jnp.expm1(-pull * block / steps) for steps in _STEPS]
+
+    def cross(state: list[tuple[Array, Array]], index: Array) -> tuple[list[tuple[Array, Array]], None]:
+        rates = decay(depth - block * (index + np.array(_NODES) / _FINEST))
+        # A negative rate must not pass.
+        rates = jnp.where(rates >= 0, rates, jnp.nan)
+        result = []
+        for (growth, v), steps, loss in zip(state, _STEPS, losses):
+            for k in range(steps + 1):
+                if k:
+                    growth, v = growth + v * (loss / pull), v - v * loss
+                weight = block / steps * (0.5 if k in (0, steps) else 1.0)
+                v = v + weight * rates[_NODES.index(k * _FINEST // steps)] * (1 + growth)
+            result.append((growth, v))
+        return result, None
+
+    state = jax.lax.scan(cross, [(jnp.zeros_like(slope), slope)] * len(_STEPS), np.arange(float(_BLOCKS)))[0]
+    columns = [v / (1 + growth) for growth, v in state], [growth for growth, _ in state]
+    best, error = (
+        jnp.stack([sum(w * x for w, x in zip(weights, column)) for column in columns])
+        for weights in (_BEST, _ERROR)
+    )
+    return best[0], best[1], jnp.abs(error / best)

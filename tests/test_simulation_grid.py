@@ -1,0 +1,102 @@
+"""Simulation against the solver, for every pair of process and stop."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from oracles import mean_of, within_errors
+
+import omega_jax as oj
+
+KEY, START, PATHS = jax.random.key(1), 2.0, 30_000
+PROCESSES = {
+    "Brownian": oj.Brownian(0.4, 1.0),
+    "GeometricBrownian": oj.GeometricBrownian(0.3, 0.5),
+    "OrnsteinUhlenbeck": oj.OrnsteinUhlenbeck(0.7, 1.8, 1.0),
+    "StochasticReturns": oj.StochasticReturns(0.1, 0.8, 0.2, 0.3),
+    "Diffusion": oj.Diffusion(lambda x: 1.5 - 0.5 * x, lambda x: 0.8 * jnp.sqrt(x), lower=0),
+    "TimeChanged": oj.TimeChanged(oj.Brownian(0.4, 1.0), lambda x: 1 + jnp.tanh(x - 2) / 2),
+}
+STOPS = {
+    "Ruin": oj.Ruin(1.0),
+    "Bankruptcy": oj.Bankruptcy(oj.omega.Linear(2.0), level=1.7, floor=0.5),
+    "Exit": oj.Exit(1.0, 3.5),
+    "Drawdown": oj.Drawdown(1.0),
+    "AzemaYor": oj.AzemaYor(lambda peak: 0.6 * peak, maximum=2.5),
+    "TaxedRuin": oj.TaxedRuin(0.4, level=1.0),
+}
+
+
+@pytest.mark.parametrize("stop", STOPS)
+@pytest.mark.parametrize("process", PROCESSES)
+def test_the_time_and_place_of_the_stop(process, stop):
+    question = PROCESSES[process], STOPS[stop], START
+    settings = {"discount": 0.3, "penalty": lambda x: jnp.exp(-x)}
+    within_errors(
+        oj.mc.discounted_penalty(*question, **settings, key=KEY, paths=PATHS),
+        oj.discounted_penalty(*question, **settings),
+    )
+
+
+@pytest.mark.parametrize(
+    ("process", "stop"),
+    [
+        (oj.GeometricBrownian([0.3, 0.05], 0.5), oj.Bankruptcy(oj.omega.Constant(1.0), level=1.5)),
+        (PROCESSES["StochasticReturns"], STOPS["Ruin"]),
+        (
+            PROCESSES["Brownian"],
+            oj.TaxedRuin(oj.with_breaks(lambda peak: jnp.where(peak > 3, 0.6, 0.1), [3]), 1.0),
+        ),
+        (oj.Diffusion(lambda x: 0.5 * x, jnp.sqrt, lower=0), oj.Ruin()),
+    ],
+    ids=["exact", "power tail", "tax brackets", "attainable end"],
+)
+def test_paths_that_may_never_be_stopped(process, stop):
+    within_errors(
+        oj.mc.probability(process, stop, START, key=KEY, paths=PATHS), oj.probability(process, stop, START)
+    )
+
+
+@pytest.mark.parametrize("process", ["Brownian", "OrnsteinUhlenbeck"])
+@pytest.mark.parametrize("strategy", [oj.Barrier(2.5), oj.Threshold(2.5, 0.6)], ids=["barrier", "threshold"])
+def test_dividends(process, strategy):
+    question = PROCESSES[process], STOPS["Bankruptcy"], np.array([1.5, 3.0]), strategy
+    within_errors(
+        oj.mc.dividends(*question, discount=0.2, key=KEY, paths=PATHS), oj.dividends(*question, discount=0.2)
+    )
+
+
+def test_a_running_cost_after_tax():
+    question = oj.Brownian(-0.5, 1.0), oj.TaxedRuin(0.3, after_tax=True), START
+    settings = {"running": lambda x: x**2, "discount": np.array([0.0, 0.1])}
+    within_errors(
+        oj.mc.discounted_cost(*question, **settings, key=KEY, paths=PATHS),
+        oj.discounted_cost(*question, **settings),
+    )
+
+
+def test_costs_that_never_end_need_a_discount():
+    with pytest.raises(ValueError, match="positive discount"):
+        oj.mc.discounted_cost(
+            PROCESSES["Brownian"], oj.Ruin(), START, running=lambda x: 1.0, key=KEY, paths=100
+        )
+
+
+def test_exact_transitions():
+    times = np.array([0.5, 3.0])
+    paths = oj.mc.trajectories(
+        PROCESSES["OrnsteinUhlenbeck"], oj.Ruin(-1e3), 5.0, times, key=KEY, paths=PATHS, step=1.0
+    )
+    means = 1.8 + 3.2 * np.exp(-0.7 * times)
+    within_errors(mean_of(paths.surplus.T), means)
+    within_errors(mean_of((np.asarray(paths.surplus) - means).T ** 2), -np.expm1(-1.4 * times) / 1.4)
+
+
+def test_the_bias_of_time_steps_is_at_least_of_first_order():
+    process, steps = oj.Diffusion(lambda x: -3 * x, jnp.ones_like), np.array([1.0, 0.5, 0.25])
+    value, stderr = oj.mc.discounted_penalty(
+        process, oj.Ruin(-0.8), 0, discount=1, key=KEY, paths=400_000, step=steps
+    )
+    bias = np.abs(value - oj.discounted_penalty(process, oj.Ruin(-0.8), 0, discount=1))
+    assert bias[0] > 10 * stderr[0]
+    assert (bias[1:] < bias[:-1] / 2 + 3 * stderr[1:]).all()
