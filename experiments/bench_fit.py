@@ -15,7 +15,9 @@ def main():
     for firms in (12_000, 120_000):
         panel = oj.mc.panel(*truth, 1.0, firms=firms, periods=10, key=jax.random.key(0))
         (first, result), (second, _) = (timed(lambda panel=panel: oj.fit(*start, panel)) for _ in range(2))
-        print(f"{len(panel):>9,} firm-years: {first:5.1f} s at first, {second:5.1f} s once compiled, converged: {result.converged}")
+        print(
+            f"{len(panel):>9,} firm-years: {first:5.1f} s at first, {second:5.1f} s once compiled, converged: {result.converged}"
+        )
 
 
 if __name__ == "__main__":

@@ -40,15 +40,23 @@ def main():
     generators = numba.typed.List([np.random.Generator(np.random.SFC64(seed)) for seed in seeds])
     results = race(
         {
-            "omega_jax": lambda: oj.mc.probability(*model, 1.0, horizon=10.0, key=jax.random.key(0), paths=PATHS),
+            "omega_jax": lambda: oj.mc.probability(
+                *model, 1.0, horizon=10.0, key=jax.random.key(0), paths=PATHS
+            ),
             "Numba Euler": lambda: euler(generators, PATHS),
         }
     )
     costs = {name: seconds * float(stderr) ** 2 for name, (_, seconds, (_, stderr)) in results.items()}
-    print(f"{'':14}{'estimate':>10}{'stderr':>10}{'errors off':>12}{'first call':>12}{'seconds':>9}{'time × variance':>17}")
+    print(
+        f"{'':14}{'estimate':>10}{'stderr':>10}{'errors off':>12}{'first call':>12}{'seconds':>9}{'time × variance':>17}"
+    )
     for name, (first, seconds, (value, stderr)) in results.items():
-        print(f"{name:14}{value:10.5f}{stderr:10.1e}{(value - TRUTH) / stderr:12.1f}{first:12.1f}{seconds:9.2f}{costs[name]:17.2e}")
-    print(f"omega_jax reaches a given standard error {costs['Numba Euler'] / costs['omega_jax']:.1f} times sooner")
+        print(
+            f"{name:14}{value:10.5f}{stderr:10.1e}{(value - TRUTH) / stderr:12.1f}{first:12.1f}{seconds:9.2f}{costs[name]:17.2e}"
+        )
+    print(
+        f"omega_jax reaches a given standard error {costs['Numba Euler'] / costs['omega_jax']:.1f} times sooner"
+    )
 
 
 if __name__ == "__main__":

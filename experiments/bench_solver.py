@@ -25,7 +25,9 @@ def omega(rate, x):
 
 
 def ours(drift, volatility, rate, **settings):
-    return oj.probability(oj.Brownian(drift, volatility), oj.Bankruptcy(lambda x: omega(rate, x)), START, **settings)
+    return oj.probability(
+        oj.Brownian(drift, volatility), oj.Bankruptcy(lambda x: omega(rate, x)), START, **settings
+    )
 
 
 def riccati(drift, volatility, rate, folds, xp):
@@ -33,7 +35,12 @@ def riccati(drift, volatility, rate, folds, xp):
     pull, scale = 2 * drift / volatility**2, 2 * rate / volatility**2
     depth = xp.minimum(folds / pull, xp.sqrt(folds / xp.sqrt(scale)))
     guess = xp.sqrt(pull**2 / 4 + omega(scale, depth)) - pull / 2
-    return (lambda x, r, *_: omega(scale, x) - pull * r - r * r), depth, guess, lambda r: r / (r + pull) * xp.exp(-pull * START)
+    return (
+        (lambda x, r, *_: omega(scale, x) - pull * r - r * r),
+        depth,
+        guess,
+        lambda r: r / (r + pull) * xp.exp(-pull * START),
+    )
 
 
 def with_diffrax(tolerance, folds):
@@ -42,7 +49,15 @@ def with_diffrax(tolerance, folds):
         controller = diffrax.PIDController(rtol=tolerance, atol=tolerance * 1e-2)
         term = diffrax.ODETerm(slope)
         solution = diffrax.diffeqsolve(
-            term, diffrax.Dopri8(), -depth, 0.0, depth / 12, guess, stepsize_controller=controller, adjoint=diffrax.ForwardMode(), throw=False
+            term,
+            diffrax.Dopri8(),
+            -depth,
+            0.0,
+            depth / 12,
+            guess,
+            stepsize_controller=controller,
+            adjoint=diffrax.ForwardMode(),
+            throw=False,
         )
         return finish(solution.ys[0])
 
@@ -52,7 +67,11 @@ def with_diffrax(tolerance, folds):
 def with_scipy(tolerance, folds, method="DOP853"):
     def one(*parameters):
         slope, depth, guess, finish = riccati(*parameters, folds, np)
-        return finish(solve_ivp(slope, (-depth, 0.0), [guess], method=method, rtol=tolerance, atol=tolerance * 1e-2).y[0, -1])
+        return finish(
+            solve_ivp(slope, (-depth, 0.0), [guess], method=method, rtol=tolerance, atol=tolerance * 1e-2).y[
+                0, -1
+            ]
+        )
 
     return np.array([one(*row) for row in PARAMETERS.T[:LOOPED]])
 
@@ -74,12 +93,18 @@ def main():
         passing = [choice for _, values, choice in trials if error(values, truth) <= TARGET]
         return min(passing, key=lambda choice: min(timed(lambda: run(*choice))[0] for _ in range(3)))
 
-    diffrax_choice = best(peer, itertools.product([1e-6, 1e-7, 3e-8, 1e-8, 3e-9, 1e-9, 1e-10], [16.0, 20.0, 25.0]))
-    scipy_choice = best(with_scipy, itertools.product([1e-7, 1e-8, 1e-9, 1e-10], [16.0, 20.0], ["DOP853", "LSODA"]))
+    diffrax_choice = best(
+        peer, itertools.product([1e-6, 1e-7, 3e-8, 1e-8, 3e-9, 1e-9, 1e-10], [16.0, 20.0, 25.0])
+    )
+    scipy_choice = best(
+        with_scipy, itertools.product([1e-7, 1e-8, 1e-9, 1e-10], [16.0, 20.0], ["DOP853", "LSODA"])
+    )
     # A break, declared where nothing happens, turns the quick first try off.
     adaptive = jax.jit(
         jax.vmap(
-            lambda d, v, r: oj.probability(oj.Brownian(d, v), oj.Bankruptcy(oj.with_breaks(lambda x: omega(r, x), [-1.0])), START)
+            lambda d, v, r: oj.probability(
+                oj.Brownian(d, v), oj.Bankruptcy(oj.with_breaks(lambda x: omega(r, x), [-1.0])), START
+            )
         )
     )
     results = race(

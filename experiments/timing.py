@@ -17,7 +17,9 @@ def race(contenders, rounds=5):
     """The first time, the best time and the result of each function. They take turns, so that noise hits all alike."""
     firsts = {name: timed(function) for name, function in contenders.items()}
     times = [{name: timed(function)[0] for name, function in contenders.items()} for _ in range(rounds)]
-    return {name: (first, min(row[name] for row in times), result) for name, (first, result) in firsts.items()}
+    return {
+        name: (first, min(row[name] for row in times), result) for name, (first, result) in firsts.items()
+    }
 
 
 def machine():

@@ -21,7 +21,9 @@ def logistic_regression(surplus, bankrupt):
     design, weights = np.stack([np.ones_like(surplus), surplus], axis=1), np.zeros(2)
     for _ in range(30):
         chance = 1 / (1 + np.exp(-design @ weights))
-        weights += np.linalg.solve(design.T * (chance * (1 - chance)) @ design, design.T @ (bankrupt - chance))
+        weights += np.linalg.solve(
+            design.T * (chance * (1 - chance)) @ design, design.T @ (bankrupt - chance)
+        )
     return lambda x: 1 / (1 + np.exp(-weights[0] - weights[1] * x))
 
 
@@ -32,10 +34,14 @@ def held_out_scores(panel, folds=FOLDS):
     known, forecasts = ~np.isnan(panel.bankrupt), np.empty((2, len(panel)))
     for left_out in range(folds):
         train = fold != left_out
-        result = oj.fit(oj.Brownian(0.0, 1.0), oj.Bankruptcy(oj.omega.Constant(0.1), baseline=0.01), panel[train])
+        result = oj.fit(
+            oj.Brownian(0.0, 1.0), oj.Bankruptcy(oj.omega.Constant(0.1), baseline=0.01), panel[train]
+        )
         assert result.converged
         omega = oj.probability(result.process, result.stop, panel.surplus, horizon=panel.period)
-        logistic = logistic_regression(panel.surplus[train & known], panel.bankrupt[train & known])(panel.surplus)
+        logistic = logistic_regression(panel.surplus[train & known], panel.bankrupt[train & known])(
+            panel.surplus
+        )
         forecasts[:, ~train] = np.stack([omega, logistic])[:, ~train]
     scores = np.where(panel.bankrupt == 1, np.log(forecasts), np.log1p(-forecasts)) * known
     return np.stack([np.bincount(firm, row) for row in scores])
@@ -47,7 +53,9 @@ def main(path):
     gain = omega - logistic
     print(f"{panel}, in {FOLDS} folds by firm")
     print(f"Held-out log-likelihood: Omega model {omega.sum():.1f}, logistic regression {logistic.sum():.1f}")
-    print(f"Gain: {gain.sum():.1f}, with a standard error of {gain.std() * len(gain) ** 0.5:.1f}, clustered by firm")
+    print(
+        f"Gain: {gain.sum():.1f}, with a standard error of {gain.std() * len(gain) ** 0.5:.1f}, clustered by firm"
+    )
 
 
 if __name__ == "__main__":

@@ -18,12 +18,12 @@ from ..numerics import faults
 from ..numerics.arrays import Numbers, as_float
 from ..numerics.faults import Faults
 from . import brownian, lanes
-from .lanes import Estimate
+from .lanes import Dynamics, Estimate
 from .setup import STEP, estimate, setting_faults
 from .walker import Walk, Walker
 
-# A payment discounted by exp(-30) is beyond the reach of any simulation.
-_FORGOTTEN = 30.0
+# After a discount of exp(-2) a path is dropped at the rate of discount instead, which has the same mean.
+_WEIGHED = 2.0
 
 
 def probability(
@@ -107,7 +107,7 @@ def dividends(
 def _average(
     walker: Walker,
     start: Array,
-    until: Array,
+    dynamics: Dynamics,
     score: Callable[[Walk], Array],
     key: Array,
     quotas: Array,
@@ -115,7 +115,7 @@ def _average(
 ) -> tuple[Estimate, Faults]:
     quotas = jnp.where(faults.any_of(invalid), 0, quotas)
     fresh = jax.tree.map(lambda x: jnp.broadcast_to(x, quotas.shape), walker.begin(start[None]))
-    result, report = lanes.average(walker.until(until), fresh, score, key, quotas)
+    result, report = lanes.average(dynamics, fresh, score, key, quotas)
     spoilt = faults.inaccurate(
         ~jnp.isfinite(result.value), "a penalty or cost was NaN or infinite on a simulated path"
     )
@@ -129,30 +129,32 @@ def _probability(
     if isinstance(problem.process, Brownian) and isinstance(problem.stop, Ruin | Bankruptcy):
         result, report = brownian.probability(problem.process, problem.stop, start, horizon, key, quotas)
         return result, faults.merge(report, invalid)
+    walker = Walker.of(problem, start, step)
     return _average(
-        Walker.of(problem, start, step), start, horizon, lambda walk: 1.0 * walk.stopped, key, quotas, invalid
+        walker, start, walker.until(horizon), lambda walk: 1.0 * walk.stopped, key, quotas, invalid
     )
 
 
 def _penalty(
     problem: Problem, start: Array, key: Array, step: Array, quotas: Array
 ) -> tuple[Estimate, Faults]:
-    def score(walk: Walk) -> Array:
-        seen = (
-            problem
-            if isinstance(problem.stop, AbstractLocalStop)
-            else problem.within(walk.lower, jnp.asarray(jnp.inf))
-        )
-        return jnp.where(
-            walk.stopped,
-            jnp.exp(-problem.discount * walk.time) * seen.payoff(walk.surplus, walk.stopped),
-            0.0,
-        )
+    walker, discount = Walker.of(problem, start, step), problem.discount
+    advance, variates = walker.until(jnp.asarray(jnp.inf))
 
-    invalid = setting_faults(step, discount=problem.discount)
-    return _average(
-        Walker.of(problem, start, step), start, _FORGOTTEN / problem.discount, score, key, quotas, invalid
-    )
+    def advance_or_drop(walk: Walk, noise: list[Array]) -> tuple[Walk, Faults]:
+        moved, report = advance(walk, noise[1:])
+        dropped = discount * moved.time - jnp.maximum(discount * walk.time, _WEIGHED) > noise[0]
+        return moved._replace(stopped=moved.stopped & ~dropped, done=moved.done | dropped), report
+
+    def score(walk: Walk) -> Array:
+        local = isinstance(problem.stop, AbstractLocalStop)
+        payoff = (problem if local else problem.within(walk.lower, jnp.asarray(jnp.inf))).payoff(
+            walk.surplus, walk.stopped
+        )
+        return jnp.where(walk.stopped, jnp.exp(-jnp.minimum(discount * walk.time, _WEIGHED)) * payoff, 0.0)
+
+    dynamics = Dynamics(advance_or_drop, variates._replace(exponentials=variates.exponentials + 1))
+    return _average(walker, start, dynamics, score, key, quotas, setting_faults(step, discount=discount))
 
 
 def _payments(
@@ -162,4 +164,6 @@ def _payments(
         {} if barrier is None else barrier_faults(problem, barrier)
     )
     walker = Walker.of(problem, start, step, barrier=None if barrier is None else barrier.level, pays=True)
-    return _average(walker, start, jnp.asarray(jnp.inf), lambda walk: walk.paid, key, quotas, invalid)
+    return _average(
+        walker, start, walker.until(jnp.asarray(jnp.inf)), lambda walk: walk.paid, key, quotas, invalid
+    )

@@ -31,7 +31,8 @@ class Estimate(NamedTuple):
 
 
 def lanes_for(paths: int) -> int:
-    return min(LANES, 1 << (paths - 1).bit_length())
+    """Few enough that each runs several paths, so that little time goes on waiting for the longest."""
+    return min(LANES, max(256, 1 << (paths // 32).bit_length()))
 
 
 class _Loop(NamedTuple):

@@ -35,10 +35,14 @@ class Scaled(NamedTuple):
         return Scaled(self.mantissa * jnp.exp(power - shift), self.exponent + shift)
 
     def plus(self, other: "Scaled") -> "Scaled":
-        largest = jax.lax.stop_gradient(jnp.maximum(self.log_size(), other.log_size()))
-        # A term that is 0 may still have a derivative, so its factor must stay finite.
+        limit = 0.95 * math.log(jnp.finfo(self.exponent.dtype).max)
+        # No factor may overflow, whether for a mantissa that is nearly 0, or one that is 0 but has a derivative.
+        sizes = (
+            jnp.maximum(x.log_size(), jnp.where(x.mantissa == 0, _NO_EXPONENT, x.exponent - limit))
+            for x in (self, other)
+        )
+        largest = jax.lax.stop_gradient(jnp.maximum(*sizes))
         exponent = jnp.where(largest == _NO_EXPONENT, jnp.maximum(self.exponent, other.exponent), largest)
-        limit = 0.95 * math.log(jnp.finfo(exponent.dtype).max)
         first, second = (
             x.mantissa * jnp.exp(jnp.minimum(x.exponent - exponent, limit)) for x in (self, other)
         )

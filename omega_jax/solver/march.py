@@ -21,6 +21,9 @@ from .collocation import NODES, ORDER, Cell, State, collocate
 from .mesh import Mesh, step_factor
 from .side import VANISHES, Coefficients
 
+# The logarithm of a number so small that not even that logarithm matters.
+_LOST = -1e9
+
 
 class Route(NamedTuple):
     """The stretch to be swept, cut into segments at the breaks."""
@@ -123,8 +126,8 @@ def find_mesh(route: Route, state: State, controls: Controls) -> tuple[Mesh, Sta
         fine = halfway.across(second)
 
         # Where a rate sets in, v and g start from 0, and matter only next to what they are about to be.
-        floors = jnp.where(lower < march.preview[0], march.preview[1:] - 5, -1e20)
-        floors = jnp.maximum(floors, jnp.stack([-660.0, jnp.where(fine.g_new == 0, -1e20, -660.0)]))
+        floors = jnp.where(lower < march.preview[0], march.preview[1:] - 5, _LOST)
+        floors = jnp.maximum(floors, jnp.stack([-660.0, jnp.where(fine.g_new == 0, _LOST, -660.0)]))
         ratio = _difference(march.state.across(whole).front(), fine.front(), floors) / controls.tolerance(
             upper
         )

@@ -217,7 +217,7 @@ def _march(climb: _Climb) -> _March:
         negligible = (fine.total.mantissa != 0) & (last - fine.fading.real < fine.total.log_size() - 30)
         spent = dwindles & (fine.fading.real > jnp.where(negligible, 36 + 12 * order, 1500))
         room = rates.room[2, -1]
-        done = spent | endless | (upper - positions[0] > _FARTHEST) | (room < 1e-6)
+        done = spent | endless | (upper - positions[0] > _FARTHEST) | (room < 1e-5)
         previews = ~accept & (fall < 4) & (lower >= march.preview[0])
         return _March(
             mesh=march.mesh.recording(accept, upper, march.segment, arrives),
@@ -308,7 +308,7 @@ def _finish(climb: _Climb, march: _March, total: _Sum) -> tuple[Solution, Array]
     report = faults.merge(
         march.faults,
         faults.inaccurate(
-            ~march.done,
+            ~march.done & ~faults.any_of(march.faults),
             "the solver ran out of steps over the maximum: raise max_steps in method=Numerical(...)",
         ),
         faults.inaccurate(

@@ -119,7 +119,9 @@ def _route(side: Side, layout: _Layout, cut: Array) -> tuple[Route, Array, Array
 def _first_state(side: Side, layout: _Layout, tail: Tail) -> State:
     problem = side.problem
     payoff = problem.payoff(side.sign * layout.bound, layout.closed).astype(problem.dtype)
-    absorbing = State.of(Front(jnp.zeros_like(payoff), jnp.ones_like(payoff), Scaled.of(payoff)))
+    zero = jnp.zeros_like(payoff)
+    # The sum moves the smallness of a tiny payoff into its exponent.
+    absorbing = State.of(Front(zero, zero + 1, Scaled.of(payoff).plus(Scaled.of(zero))))
     return select(
         layout.closed, absorbing, far_state(side, tail, ending(side, tail, side.sign * layout.bound).payoff)
     )
@@ -232,7 +234,7 @@ def evaluate(
             "the expectation is undefined: its positive and negative parts are both infinite",
         ),
         faults.inaccurate(
-            trapped & ~beyond, "the process is held so far from the stop that the time to reach it overflows"
+            trapped & ~stopped, "the process is held so far from the stop that the time to reach it overflows"
         ),
         faults.inaccurate(
             jnp.isnan(value.mantissa), "the solver overflowed: a rate, penalty or cost is too large"
