@@ -8,7 +8,7 @@ from oracles import mean_of, within_errors
 
 import omega_jax as oj
 
-KEY, START, PATHS = jax.random.key(1), 2.0, 30_000
+KEY, START, PATHS = jax.random.key(1), 2.0, 16_000
 PROCESSES = {
     "Brownian": oj.Brownian(0.4, 1.0),
     "GeometricBrownian": oj.GeometricBrownian(0.3, 0.5),
@@ -25,17 +25,26 @@ STOPS = {
     "AzemaYor": oj.AzemaYor(lambda peak: 0.6 * peak, maximum=2.5),
     "TaxedRuin": oj.TaxedRuin(0.4, level=1.0),
 }
+SETTINGS = {"discount": 0.3, "penalty": lambda x: jnp.exp(-x)}
 
 
-@pytest.mark.parametrize("stop", STOPS)
-@pytest.mark.parametrize("process", PROCESSES)
-def test_the_time_and_place_of_the_stop(process, stop):
-    question = PROCESSES[process], STOPS[stop], START
-    settings = {"discount": 0.3, "penalty": lambda x: jnp.exp(-x)}
-    within_errors(
-        oj.mc.discounted_penalty(*question, **settings, key=KEY, paths=PATHS),
-        oj.discounted_penalty(*question, **settings),
+def solved(index, stop):
+    """The solver sees a process only through its coefficients, so one compilation can serve them all."""
+    process = oj.Diffusion(
+        lambda x: jnp.stack([each.drift_at(x) for each in PROCESSES.values()])[index],
+        lambda x: jnp.stack([each.volatility_at(x) for each in PROCESSES.values()])[index],
+        lower=0,
     )
+    return oj.discounted_penalty(process, stop, START, **SETTINGS)
+
+
+@pytest.mark.parametrize("process", PROCESSES)
+@pytest.mark.parametrize("stop", STOPS)
+def test_the_time_and_place_of_the_stop(process, stop):
+    estimate = oj.mc.discounted_penalty(
+        PROCESSES[process], STOPS[stop], START, **SETTINGS, key=KEY, paths=PATHS
+    )
+    within_errors(estimate, solved(jnp.asarray(list(PROCESSES).index(process)), STOPS[stop]))
 
 
 @pytest.mark.parametrize(

@@ -1,9 +1,10 @@
 """A table from a file or a DataFrame, whose columns can be asked for as numbers, times or flags."""
 
 import csv
+import gzip
 import os
 import re
-import warnings
+import zlib
 from collections.abc import Sequence
 from typing import Any
 
@@ -97,34 +98,25 @@ class Table:
 
 
 def _read_csv(path: str) -> Any:
+    """The csv module knows the line of each row, and does not fill out a short row with blanks as pandas does."""
     import pandas as pd
 
     if not os.path.isfile(path):
         raise FileNotFoundError(f"there is no file {path}")
     try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("error", pd.errors.ParserWarning)
-            cells = pd.read_csv(
-                path,
-                header=None,
-                dtype=str,
-                keep_default_na=False,
-                skip_blank_lines=False,
-                encoding="utf-8-sig",
-            )
-    except (
-        pd.errors.ParserError,
-        pd.errors.EmptyDataError,
-        pd.errors.ParserWarning,
-        UnicodeError,
-        csv.Error,
-        OSError,
-        EOFError,
-    ) as error:
+        with (gzip.open if path.lower().endswith(".gz") else open)(
+            path, "rt", encoding="utf-8-sig", newline=""
+        ) as file:
+            reader = csv.reader(file, strict=True)
+            rows = {reader.line_num: row for row in reader if any(cell.strip() for cell in row)}
+    except (UnicodeError, csv.Error, OSError, EOFError, zlib.error) as error:
+        raise ValueError(f"{path} cannot be read as comma-separated UTF-8 text: {error}") from None
+    header = rows.pop(min(rows)) if rows else []
+    if len(header) == 1:
         raise ValueError(
-            f"{path} cannot be read as comma-separated UTF-8 text: {str(error).strip()}"
-        ) from None
-    cells.index += 1
-    cells.columns = list(cells.iloc[0])
-    cells = cells.iloc[1:].fillna("")
-    return cells[(cells != "").any(axis=1)]
+            f"{path} must begin with the names of its columns, separated by commas, not {header[0][:60]!r}"
+        )
+    for line, row in rows.items():
+        if len(row) != len(header):
+            raise ValueError(f"{path}, line {line} has {len(row)} cells, but there are {len(header)} columns")
+    return pd.DataFrame(list(rows.values()), index=list(rows), columns=header, dtype="string")

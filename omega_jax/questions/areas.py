@@ -193,7 +193,7 @@ def time_in_red(
 
     >>> time = oj.time_in_red(oj.Brownian(1.0, 2.0), start=1.0)
     >>> print(f"{time.mean():.4f} {time.atom():.4f} {time.quantile(0.99):.4f}")
-    1.2131 0.3935 15...
+    1.2131 0.3935 14.0885
     """
     return area(
         process,

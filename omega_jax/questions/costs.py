@@ -61,7 +61,7 @@ def dividends(
     Under a barrier b this is h(start) / h'(b), where h solves the homogeneous equation.
 
     >>> print(f"{oj.dividends(oj.Brownian(1.0, 2.0), oj.Ruin(), 1.0, oj.Barrier(5.0), discount=0.05):.6f}")
-    6...
+    5.014717
     """
     problem, start = dividend_problem(process, stop, strategy, discount), as_float(start, "start")
     if isinstance(strategy, Threshold):
@@ -82,7 +82,7 @@ def optimal_barrier(
     faster than the discount.
 
     >>> print(f"{oj.optimal_barrier(oj.Brownian(1.0, 2.0), oj.Ruin(), discount=0.05):.6f}")
-    8...
+    8.377018
     """
     problem = Problem.of(process, stop, discount=as_float(discount, "discount"))
     if not isinstance(stop, Ruin | Bankruptcy):

@@ -33,7 +33,7 @@ def discounted_penalty(
     >>> surplus, bankruptcy = oj.Brownian(1.0, 2.0), oj.Bankruptcy(oj.omega.Constant(0.5))
     >>> deficit = oj.discounted_penalty(surplus, bankruptcy, 0.0, discount=0.05, penalty=lambda x: -x)
     >>> print(f"{deficit:.6f}")
-    0.39...
+    0.412968
     """
     profile = None if penalty is None else as_profile(penalty, "penalty")
     problem = Problem.of(process, stop, at_stop=1.0, penalty=profile, discount=as_float(discount, "discount"))

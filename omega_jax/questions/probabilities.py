@@ -31,8 +31,8 @@ def probability(
     For Brownian motion and `Bankruptcy` this is ψ of Gerber, Shiu and Yang (2012), (23).
 
     >>> surplus, bankruptcy = oj.Brownian(1.0, 2.0), oj.Bankruptcy(oj.omega.Linear(0.5))
-    >>> print(oj.probability(surplus, bankruptcy, start=1.0, horizon=[10.0, jnp.inf]).round(6))
-    [0.196639 0.21...]
+    >>> print(oj.probability(surplus, bankruptcy, start=[-1.0, 1.0]).round(6))
+    [0.5 0.207659]
     """
     return _ask(process, stop, start, horizon, method, survives=False)
 

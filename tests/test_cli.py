@@ -1,0 +1,158 @@
+import json
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+import jax
+import pytest
+
+from omega_jax.cli import main, program
+
+MODEL = ["--drift", "1", "--volatility", "2"]
+REAL_FIRMS = Path(__file__).parents[2] / "shared" / "data" / "us_firms.csv"
+
+
+@pytest.fixture
+def run(capsys, monkeypatch):
+    monkeypatch.setattr(program, "_cache_compiled_code", lambda: None)
+
+    def run(*words, status=0):
+        try:
+            assert main([str(word) for word in words]) == status
+        except SystemExit as exit:
+            if exit.code != status:
+                raise
+        printed = capsys.readouterr()
+        return json.loads(printed.out) if "--json" in words else printed.out + printed.err
+
+    return run
+
+
+def test_risk(run):
+    result = run("risk", *MODEL, "--rate", 0.5, "--start", "-1.5e0", 0, "--json")
+    assert result["probabilities"][0] == pytest.approx(
+        {"start": -1.5, "horizon": "Infinity", "probability": 0.611218316, "survival": 0.388781684}
+    )
+    assert [row["area_in_red"] for row in result["moments"][2:]] == pytest.approx([4, 192])
+    assert result["capital"][0]["required_capital"] == pytest.approx(8.671788, rel=1e-6)
+    assert "0.611218" in run("risk", *MODEL, "--rate", 0.5, "--start", -1.5, 0)
+
+
+def test_simulate(run):
+    result = run(
+        "simulate",
+        *MODEL,
+        "--omega",
+        "linear",
+        "--rate",
+        0.5,
+        "--start",
+        1,
+        "--horizon",
+        10,
+        "--paths",
+        "1e5",
+        "--json",
+    )
+    assert abs(result["probability"] - 0.19663895) < 4 * result["stderr"] < 0.004
+
+
+def test_a_simulated_panel_can_be_fitted(run, tmp_path):
+    path = tmp_path / "firms.csv"
+    run(
+        "simulate",
+        *MODEL,
+        "--rate",
+        0.5,
+        "--baseline",
+        0.02,
+        "--horizon",
+        6,
+        "--paths",
+        3000,
+        "--panel",
+        path,
+    )
+    assert os.listdir(tmp_path) == ["firms.csv"]
+    result = run("fit", path, "--json")
+    assert result["converged"] is True
+    for name, truth in {"drift": 1, "volatility": 2, "omega.rate": 0.5, "baseline": 0.02}.items():
+        assert abs(result["estimates"][name] - truth) < 3.5 * result["stderr"][name]
+    assert f"log-likelihood {result['log_likelihood']:.2f}" in run("fit", path)
+    assert "NOT CONVERGED" in run("fit", path, "--max-steps", 1, status=3)
+    assert "give --drift" in run("fit", path, "--fix", "drift", status=1)
+
+
+def test_demo(run, tmp_path):
+    result = run("demo", "--firms", 500, "--figure", tmp_path / "demo.png", "--json")
+    assert all(
+        abs(result["estimates"][name] - truth) < 4 * result["stderr"][name]
+        for name, truth in result["truth"].items()
+    )
+    assert all(abs(row["formula"] - row["simulation"]) < 4 * row["stderr"] for row in result["probabilities"])
+    assert (tmp_path / "demo.png").read_bytes().startswith(b"\x89PNG")
+
+
+@pytest.mark.parametrize(
+    ("words", "status", "message"),
+    [
+        (["fit", "absent.csv"], 1, "there is no file absent.csv"),
+        (["risk", *MODEL], 1, "needs --rate"),
+        (["risk", *MODEL, "--stop", "ruin", "--rate", 1], 1, "--rate has no meaning with --stop ruin"),
+        (
+            ["risk", "--drift", 1, "--volatility", -2, "--rate", 1],
+            1,
+            "volatility of Brownian must be positive",
+        ),
+        (["risk", "--drift", "one"], 2, "invalid float value"),
+        (["simulate", *MODEL, "--rate", 1, "--panel", "x.csv"], 1, "finite --horizon"),
+        (["demo", "--figure", "absent/demo.png"], 1, "cannot write"),
+        ([], 2, "required"),
+    ],
+)
+def test_a_mistake_gets_one_line(run, words, status, message):
+    printed = run(*words, status=status)
+    assert message in printed
+    assert printed.count("\n") == 1
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="the cache folder is set by XDG_CACHE_HOME only on Linux")
+def test_the_command_enables_float64_and_caches_privately(tmp_path):
+    environment = {name: value for name, value in os.environ.items() if not name.startswith(("XLA_", "JAX_"))}
+    command = [
+        sys.executable,
+        "-m",
+        "omega_jax",
+        "risk",
+        *MODEL,
+        "--stop",
+        "ruin",
+        "--start",
+        "2",
+        "--moments",
+        "1",
+        "--json",
+    ]
+    done = subprocess.run(
+        command,
+        env=environment | {"XDG_CACHE_HOME": str(tmp_path)},
+        capture_output=True,
+        text=True,
+        check=True,
+    )
+    assert json.loads(done.stdout)["probabilities"][0]["probability"] == pytest.approx(
+        float(jax.numpy.exp(-1.0)), rel=1e-14
+    )
+    assert not done.stderr
+    assert any((tmp_path / "omega-jax").iterdir())
+    assert (tmp_path / "omega-jax").stat().st_mode & 0o077 == 0
+
+
+@pytest.mark.skipif(not REAL_FIRMS.exists(), reason="the US firms data is not part of the repository")
+def test_real_firms(run):
+    result = run("fit", REAL_FIRMS, "--json")
+    assert result["converged"]
+    assert result["estimates"] == pytest.approx(
+        {"drift": -0.0245, "volatility": 0.264, "omega.rate": 0.078, "baseline": 0.0021}, rel=0.01
+    )

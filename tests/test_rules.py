@@ -1,0 +1,206 @@
+"""What holds for every public function."""
+
+import ast
+import doctest
+import re
+import subprocess
+import sys
+from pathlib import Path
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from oracles import close, within_errors
+
+import omega_jax as oj
+from omega_jax.omega import Constant, Linear, Piecewise, Power
+
+ROOT = Path(__file__).parents[1]
+SURPLUS, STOP = oj.Brownian(1.0, 2.0), oj.Bankruptcy(Constant(0.5))
+LAYERS = [
+    {"cli"},
+    {"calibration"},
+    {"data"},
+    {"questions"},
+    {"closed_form", "solver", "mc"},
+    {"model"},
+    {"numerics"},
+]
+
+
+def test_imports_point_down_the_layers():
+    depth = {name: index for index, layer in enumerate(LAYERS) for name in layer}
+    files = list((ROOT / "omega_jax").glob("*/*.py"))
+    assert {file.parent.name for file in files} == depth.keys()
+    for file in files:
+        for node in ast.walk(ast.parse(file.read_text(encoding="utf-8"))):
+            if isinstance(node, ast.ImportFrom) and node.level == 2:
+                for name in (
+                    [node.module.split(".")[0]] if node.module else [alias.name for alias in node.names]
+                ):
+                    assert name == "__version__" or depth[name] > depth[file.parent.name], (
+                        f"{file} imports {name}"
+                    )
+
+
+def test_importing_changes_nothing_and_loads_little():
+    script = (
+        "import sys, jax; before = dict(jax.config.values); import omega_jax; "
+        "assert before.items() <= jax.config.values.items(); assert not {'pandas', 'matplotlib'} & sys.modules.keys()"
+    )
+    subprocess.run([sys.executable, "-c", script], check=True)
+
+
+def test_new_values_do_not_recompile(caplog):
+    def ask(a, b):
+        process = oj.Brownian(a, b)
+        oj.probability(process, oj.Bankruptcy(Linear(b), level=a, baseline=a - 1), a)
+        oj.probability(process, oj.Bankruptcy(lambda x: x**2), b)
+        oj.mc.probability(process, oj.Ruin(), b, horizon=a, key=jax.random.key(0), paths=300 * int(a))
+
+    ask(1, 2)
+    with jax.log_compiles():
+        ask(np.float32(2.5), jnp.array(1.5))
+    assert not [record.message for record in caplog.records if "_compiled" in record.message]
+
+
+def test_a_function_whose_variables_change_is_not_served_from_the_cache():
+    def omega(x):
+        return -rate * x
+
+    for rate in (0.5, 2.0):
+        close(
+            oj.probability(SURPLUS, oj.Bankruptcy(omega), 1),
+            oj.probability(SURPLUS, oj.Bankruptcy(Linear(rate)), 1),
+            1e-8,
+        )
+
+
+def test_parameters_and_arguments_broadcast_like_vmap():
+    drifts, rates, starts = np.array([0.5, 1, 2]), np.array([[1, 2], [3, 4]]), np.array([-1, 0, 1, 2])
+
+    def one(drift, rates, start):
+        return oj.probability(oj.Brownian(drift, 2), oj.Bankruptcy(Piecewise([-1], rates)), start)
+
+    mapped = jax.vmap(jax.vmap(jax.vmap(one, (None, 0, None)), (None, None, 0)), (0, None, None))(
+        drifts, rates, starts
+    )
+    close(one(drifts[:, None, None], rates, starts[:, None]), mapped, 1e-14)
+    assert oj.probability(SURPLUS, STOP, []).shape == (0,)
+    with pytest.raises(ValueError, match="must broadcast"):
+        oj.probability(oj.Brownian(drifts, 2), STOP, starts)
+
+
+def test_bad_input_under_a_trace_gives_nan_in_values_and_gradients():
+    def value(volatility, start):
+        return oj.probability(oj.Brownian(1, volatility), STOP, start)
+
+    values, slopes = jax.jit(jax.vmap(jax.value_and_grad(value)))(
+        jnp.array([2.0, -2.0, 2.0]), jnp.array([1, 1, jnp.inf])
+    )
+    assert np.isnan(values).tolist() == np.isnan(slopes).tolist() == [False, True, True]
+    simulate = jax.jit(
+        lambda v: oj.mc.probability(oj.Brownian(1, v), STOP, 1, key=jax.random.key(0), paths=10)
+    )
+    assert np.isnan(simulate(0.0).value)
+
+
+@pytest.mark.parametrize(
+    ("call", "error", "message"),
+    [
+        (lambda: oj.Brownian(1, 0), ValueError, "volatility of Brownian must be positive and finite, not 0"),
+        (lambda: oj.Brownian("1", 2), TypeError, "drift must be a real number"),
+        (lambda: Constant(-1), ValueError, "rate of Constant must be finite and at least 0"),
+        (lambda: Piecewise([-1, -2], [1, 1, 1]), ValueError, "negative and increasing"),
+        (lambda: Piecewise([-1], [1]), ValueError, "one entry more than breaks"),
+        (lambda: oj.Bankruptcy(0.5), TypeError, r"omega\.Constant\(0\.5\)"),
+        (lambda: oj.Bankruptcy(Constant), TypeError, "call it with its parameters"),
+        (lambda: oj.Bankruptcy(lambda x: np.exp(x)), TypeError, "written with jax.numpy"),
+        (lambda: oj.Bankruptcy(Constant(1), floor=1), ValueError, "not be above its level"),
+        (lambda: oj.Exit(2, 1), ValueError, "below upper"),
+        (lambda: oj.TaxedRuin(1), ValueError, "at least 0 and below 1"),
+        (lambda: oj.probability(SURPLUS, Constant(1), 0), TypeError, r"Bankruptcy\(omega\)"),
+        (lambda: oj.probability(SURPLUS, STOP, np.nan), ValueError, "start must be finite"),
+        (lambda: oj.probability(SURPLUS, STOP, 0, method="closed"), TypeError, r"ClosedForm\(\)"),
+        (
+            lambda: oj.probability(SURPLUS, oj.Bankruptcy(Power(1, 2)), 0, method=oj.ClosedForm()),
+            NotImplementedError,
+            "Numerical",
+        ),
+        (lambda: oj.discounted_penalty(SURPLUS, STOP, 0, discount=-1), ValueError, "discount must be"),
+        (lambda: oj.stopped_density(SURPLUS, oj.Ruin(), 1, 0), NotImplementedError, "Use Bankruptcy"),
+        (lambda: oj.required_capital(SURPLUS, STOP, 5), ValueError, "target must be a probability"),
+        (lambda: oj.time_in_red(SURPLUS, 0).moments(0), ValueError, "order must be a whole number"),
+        (lambda: oj.band_times(SURPLUS, [(1, 0)], 0), ValueError, "low < high"),
+        (lambda: oj.mc.probability(SURPLUS, STOP, 0, key=0, paths=10), TypeError, r"jax\.random\.key"),
+        (
+            lambda: oj.mc.probability(SURPLUS, STOP, 0, horizon=-1, key=jax.random.key(0), paths=10),
+            ValueError,
+            "horizon",
+        ),
+    ],
+)
+def test_bad_input_names_its_cause(call, error, message):
+    with pytest.raises(error, match=message):
+        call()
+
+
+def test_float32_is_accurate_or_refuses():
+    def answers():
+        process, shapes = oj.Brownian(1, 2), (Constant(1e-6), Linear(0.5), Piecewise([-1], [2, 0.1]))
+        return jnp.concatenate(
+            [
+                *(oj.probability(process, oj.Bankruptcy(shape), [-2, 3]) for shape in shapes),
+                oj.area_in_red(process, 0).moments(3),
+            ]
+        )
+
+    precise = answers()
+    with jax.enable_x64(False):
+        process, stop = oj.Brownian(1, 2), oj.Bankruptcy(Linear(0.5))
+        assert answers().dtype == jnp.float32
+        close(answers(), precise, 2e-5)
+        within_errors(
+            oj.mc.probability(process, stop, 1, horizon=10, key=jax.random.key(0), paths=10**5), 0.19663895
+        )
+        for call in (
+            lambda: oj.probability(process, stop, 1, horizon=1),
+            lambda: oj.probability(process, oj.Bankruptcy(Power(1, 2)), 1),
+            lambda: oj.time_in_red(process, 0).cdf(1),
+            lambda: oj.log_likelihood(process, stop, oj.Panel([0], [0], [1], [0])),
+        ):
+            with pytest.raises(RuntimeError, match=r'jax\.config\.update\("jax_enable_x64", True\)'):
+                call()
+
+
+KERNELS = {
+    "closed form": jax.grad(lambda p: oj.area_in_red(p, 0).cdf(1) + oj.time_in_red(p, 0).mean()),
+    "solver": jax.grad(lambda p: oj.probability(p, oj.Bankruptcy(Power(1, 2)), 1)),
+    "peaks": lambda p: oj.probability(p, oj.TaxedRuin(0.2), 1),
+    "simulation": lambda p: [
+        oj.mc.probability(p, stop, 1, key=jax.random.key(0), paths=100) for stop in (STOP, oj.Drawdown(1))
+    ],
+    "likelihood": jax.grad(lambda p: oj.log_likelihood(p, STOP, oj.Panel([0, 0], [0, 1], [1, -1], [0, 1]))),
+}
+
+
+@pytest.mark.parametrize("name", KERNELS)
+def test_kernels_lower_for_cuda_with_no_callback(name):
+    exported = jax.export.export(jax.jit(KERNELS[name]), platforms=["cuda"])(SURPLUS)
+    assert exported.platforms == ("cuda",)
+    assert "stablehlo.custom_call" not in exported.mlir_module()
+
+
+@pytest.mark.parametrize(
+    "page", ["README.md", *(f"docs/{file.name}" for file in sorted((ROOT / "docs").glob("*.md")))]
+)
+def test_examples_in_the_manual(page):
+    examples = "\n".join(
+        re.findall(r"```pycon\n(.*?)```", (ROOT / page).read_text(encoding="utf-8"), re.DOTALL)
+    )
+    test = doctest.DocTestParser().get_doctest(examples, {"jax": jax, "jnp": jnp, "oj": oj}, page, page, 0)
+    assert (
+        doctest.DocTestRunner(optionflags=doctest.ELLIPSIS | doctest.NORMALIZE_WHITESPACE).run(test).failed
+        == 0
+    )
