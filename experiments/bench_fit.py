@@ -16,7 +16,8 @@ def main():
         panel = oj.mc.panel(*truth, 1.0, firms=firms, periods=10, key=jax.random.key(0))
         (first, result), (second, _) = (timed(lambda panel=panel: oj.fit(*start, panel)) for _ in range(2))
         print(
-            f"{len(panel):>9,} firm-years: {first:5.1f} s at first, {second:5.1f} s once compiled, converged: {result.converged}"
+            f"{len(panel):>9,} firm-years: {first:5.1f} s at first, {second:5.1f} s once compiled, "
+            f"converged: {result.converged}"
         )
 
 

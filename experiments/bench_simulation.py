@@ -48,11 +48,13 @@ def main():
     )
     costs = {name: seconds * float(stderr) ** 2 for name, (_, seconds, (_, stderr)) in results.items()}
     print(
-        f"{'':14}{'estimate':>10}{'stderr':>10}{'errors off':>12}{'first call':>12}{'seconds':>9}{'time × variance':>17}"
+        f"{'':14}{'estimate':>10}{'stderr':>10}{'errors off':>12}{'first call':>12}"
+        f"{'seconds':>9}{'time × variance':>17}"
     )
     for name, (first, seconds, (value, stderr)) in results.items():
         print(
-            f"{name:14}{value:10.5f}{stderr:10.1e}{(value - TRUTH) / stderr:12.1f}{first:12.1f}{seconds:9.2f}{costs[name]:17.2e}"
+            f"{name:14}{value:10.5f}{stderr:10.1e}{(value - TRUTH) / stderr:12.1f}"
+            f"{first:12.1f}{seconds:9.2f}{costs[name]:17.2e}"
         )
     print(
         f"omega_jax reaches a given standard error {costs['Numba Euler'] / costs['omega_jax']:.1f} times sooner"

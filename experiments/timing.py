@@ -24,4 +24,5 @@ def race(contenders, rounds=5):
 
 def machine():
     devices = ", ".join(device.device_kind for device in jax.devices())
-    return f"{platform.machine()}, {os.cpu_count()} cores, Python {platform.python_version()}, JAX {jax.__version__} on {devices}"
+    versions = f"Python {platform.python_version()}, JAX {jax.__version__}"
+    return f"{platform.machine()}, {os.cpu_count()} cores, {versions} on {devices}"

@@ -76,7 +76,9 @@ def test_a_faulty_row_is_named(tmp_path, extra, message):
 
 
 def test_a_faulty_file_is_named(tmp_path):
-    with pytest.raises(ValueError, match="no column 'surplus'. Its columns are firm, year, equity, bankrupt"):
+    with pytest.raises(
+        ValueError, match=r"no column 'surplus'\. Its columns are firm, year, equity, bankrupt"
+    ):
         read(tmp_path, CLEAN.replace("surplus", "equity"))
     with pytest.raises(ValueError, match="has no rows"):
         read(tmp_path, CLEAN.splitlines()[0])

@@ -2,6 +2,7 @@
 
 import ast
 import doctest
+import json
 import re
 import subprocess
 import sys
@@ -9,6 +10,7 @@ from pathlib import Path
 
 import jax
 import jax.numpy as jnp
+import matplotlib
 import numpy as np
 import pytest
 from oracles import close, within_errors
@@ -204,3 +206,12 @@ def test_examples_in_the_manual(page):
         doctest.DocTestRunner(optionflags=doctest.ELLIPSIS | doctest.NORMALIZE_WHITESPACE).run(test).failed
         == 0
     )
+
+
+def test_the_notebook_runs():
+    matplotlib.use("Agg")
+    names = {}
+    for cell in json.loads((ROOT / "notebooks" / "tour.ipynb").read_text(encoding="utf-8"))["cells"]:
+        if cell["cell_type"] == "code":
+            exec("".join(cell["source"]), names)
+    close(oj.probability(names["surplus"], names["bankruptcy"], names["capital"]), 0.005, 1e-10)

@@ -34,7 +34,7 @@ def log_likelihood(process: AbstractProcess, stop: AbstractStop, data: Panel) ->
 
     >>> panel = oj.Panel(["a", "a", "b"], [0, 1, 0], [1.0, 0.4, -0.2], [0, 0, 1])
     >>> print(f"{oj.log_likelihood(oj.Brownian(0.1, 1.0), oj.Bankruptcy(oj.omega.Constant(0.5)), panel):.5f}")
-    -2...
+    -2.66618
     """
     check_supported(process, stop)
     value, report = _checked(process, stop, observe(data))

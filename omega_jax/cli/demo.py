@@ -52,7 +52,8 @@ def run(arguments: argparse.Namespace) -> int:
         )
     else:
         print(
-            f"A fit to {len(panel):,} yearly reports of {panel.firms:,} simulated firms, of which {panel.bankruptcies:,} fail"
+            f"A fit to {len(panel):,} yearly reports of {panel.firms:,} simulated firms, "
+            f"of which {panel.bankruptcies:,} fail"
         )
         print(output.table(parameters), *result.notes, sep="\n")
         print(f"\nProbability of ever going bankrupt\n{output.table(comparison)}\n\nSaved {arguments.figure}")

@@ -44,13 +44,15 @@ class Table:
                 return self._frame[found[0]]
             if found:
                 raise ValueError(
-                    f"{self._origin} has several columns that could be the {role}, {found}: name one with the {role} option"
+                    f"{self._origin} has several columns that could be the {role}, {found}: "
+                    f"name one with the {role} option"
                 )
         if optional and chosen is None:
             return None
         columns = ", ".join(map(str, self._frame.columns))
         raise ValueError(
-            f"{self._origin} has no column {chosen or usual[0]!r}. Its columns are {columns}: name one with the {role} option"
+            f"{self._origin} has no column {chosen or usual[0]!r}. Its columns are {columns}: "
+            f"name one with the {role} option"
         )
 
     def _text(self, column: Any) -> Any:
@@ -108,7 +110,7 @@ def _read_csv(path: str) -> Any:
             path, "rt", encoding="utf-8-sig", newline=""
         ) as file:
             reader = csv.reader(file, strict=True)
-            rows = {reader.line_num: row for row in reader if any(cell.strip() for cell in row)}
+            rows = dict((reader.line_num, row) for row in reader if any(cell.strip() for cell in row))
     except (UnicodeError, csv.Error, OSError, EOFError, zlib.error) as error:
         raise ValueError(f"{path} cannot be read as comma-separated UTF-8 text: {error}") from None
     header = rows.pop(min(rows)) if rows else []

@@ -49,6 +49,8 @@ class Outlook(NamedTuple):
     chart: Chart
     above: Array
     below: Array
+    margins: tuple[Array, Array]
+    """The points beyond which a path is taken to have reached an end of the state space."""
 
     @staticmethod
     def of(process: AbstractDiffusion, start: Array) -> "Outlook":
@@ -81,7 +83,19 @@ class Outlook(NamedTuple):
         above, below = jax.vmap(remaining)(
             jnp.stack([rises, -rises[::-1]]), jnp.stack([log_slope, log_slope[::-1]])
         )
-        return Outlook(chart, above, below[::-1])
+
+        def margin(end: float, remaining: Array, outward: Array) -> Array:
+            if math.isinf(end) or process.steady_drift() is not None:
+                return jnp.asarray(end, start.dtype)
+            # An end that does not attract is never reached, however close a path comes.
+            close = (jnp.abs(outward - end) < 1e-7 * jnp.abs(start - end)) & (
+                remaining < remaining[len(outward) // 2] - 14
+            )
+            return jnp.where(jnp.isfinite(remaining[0]), outward[jnp.argmax(close.at[-1].set(True))], end)
+
+        return Outlook(
+            chart, above, below[::-1], (margin(lower, below, surplus[::-1]), margin(upper, above, surplus))
+        )
 
     def has_left(self, surplus: Array, goal: Array) -> Array:
         """Whether a path is all but sure never to come back to `goal`."""

@@ -31,8 +31,7 @@ from .zones import NEGATIVE_RATE, Zones, rate_at, zones_for
 # In standard deviations: the far side is reached in one step with a probability of about 1e-8.
 _OUT_OF_REACH = 6.0
 _LIGHT = 0.1
-# A path this close to an end of the state space, relative to its start, has reached it.
-_AT_THE_END = 1e-7
+_UNBOUNDED = "omega has a peak too narrow for the simulator to bound: declare its edges with with_breaks"
 
 
 class Walk(NamedTuple):
@@ -47,6 +46,21 @@ class Walk(NamedTuple):
     weight: Array
     """An unbiased estimate of the discount factor so far, which matters only to a walker that pays."""
     paid: Array
+
+
+class _Surroundings(NamedTuple):
+    """What a step attends to. Distances and the drift are in units of the noise."""
+
+    fence: Array
+    """The nearer of what lies below and above."""
+    distance: Array
+    direction: Array
+    lifts: Array
+    """Whether that is a peak or a barrier, which the path pushes against and which does not end the step."""
+    bound: Array
+    drift: Array
+    longest: Array
+    resting: Array
 
 
 class Walker(eqx.Module):
@@ -68,16 +82,15 @@ class Walker(eqx.Module):
 
     def begin(self, starts: Array) -> Walk:
         stop, zeros = self.problem.stop, jnp.zeros_like(starts)
+        peak, excess = starts, zeros
         if isinstance(stop, AbstractPeakStop):
             peak = stop.first_peak(starts)
             lower = stop.boundary_after(stop.boundary_at(starts[0], starts[0]) + zeros, starts, peak, starts)
         else:
-            peak, lower = starts, stop.bounds()[0] + zeros
-        excess = (
-            zeros
-            if self.barrier is None
-            else jnp.where(self._is_stopped(starts, lower), 0.0, jnp.maximum(starts - self.barrier, 0.0))
-        )
+            lower = stop.bounds()[0] + zeros
+        if self.barrier is not None:
+            pays_now = ~self._is_stopped(starts, lower) & (starts > self.barrier)
+            excess = jnp.where(pays_now, starts - self.barrier, 0.0)
         return Walk(starts - excess, zeros, zeros > 0, zeros > 0, starts, peak, lower, zeros + 1, excess)
 
     def until(self, time: Array) -> Dynamics:
@@ -98,167 +111,152 @@ class Walker(eqx.Module):
         distance = self.problem.process.distance(origin, jnp.where(inside, goal, origin))
         return jnp.where(inside, jnp.abs(distance), jnp.inf)
 
-    def _advance(self, walk: Walk, until: Array, noise: list[Array]) -> tuple[Walk, Faults]:
-        problem, process, stop, x = self.problem, self.problem.process, self.problem.stop, walk.surplus
-        clock, tick_clock, height, move, passage_normal, passage_uniform, touch, choice = noise
-        follows_peak = isinstance(stop, AbstractPeakStop)
-        baseline = stop.baseline if isinstance(stop, Bankruptcy) else 0.0
-        resting = self._is_resting(walk)
+    def _survey(self, walk: Walk) -> _Surroundings:
+        process, x = self.problem.process, walk.surplus
+        resting = (x <= self.outlook.margins[0]) | (x >= self.outlook.margins[1])
         drift = jnp.where(resting, 0.0, process.scaled_drift_at(x))
-
-        # What lies on each side, and which of the two this step attends to.
         fence, bound = (walk.lower, jnp.zeros_like(x)) if self.zones is None else self.zones.at(x)
+        pushed = walk.peak if isinstance(self.problem.stop, AbstractPeakStop) else self.barrier
+        ceiling = self._upper if pushed is None else jnp.minimum(pushed, self._upper)
         below = jnp.where(fence < x, fence, walk.lower)
-        ceiling = (
-            walk.peak
-            if follows_peak
-            else self._upper
-            if self.barrier is None
-            else jnp.minimum(self.barrier, self._upper)
-        )
         above = jnp.where(fence > x, jnp.minimum(fence, ceiling), ceiling)
         down, up = self._gap(x, below), self._gap(x, above)
-        downward, far = down <= up, jnp.maximum(down, up)
-        fence, near = jnp.where(downward, below, above), jnp.minimum(down, up)
-        # New peaks and dividends come from the height of the bridge, and do not end the step.
-        lifts = ~downward & (
-            follows_peak or (self.barrier is not None and (above == self.barrier) & (above < self._upper))
+        upward, far = up < down, jnp.maximum(down, up)
+        longest = jnp.minimum((far / _OUT_OF_REACH) ** 2, far / (4 * _OUT_OF_REACH * jnp.abs(drift)))
+        return _Surroundings(
+            fence=jnp.where(upward, above, below),
+            distance=jnp.where(resting, jnp.inf, jnp.minimum(down, up)),
+            direction=jnp.where(upward, 1.0, -1.0),
+            lifts=upward & (pushed is not None and (above == pushed) & (above < self._upper)),
+            bound=bound,
+            drift=drift,
+            longest=jnp.where(resting, jnp.inf, jnp.fmin(longest, time_scale(process, x, self.step))),
+            resting=resting,
         )
-        longest = jnp.minimum((far / _OUT_OF_REACH) ** 2, far / (_OUT_OF_REACH * 4 * jnp.abs(drift)))
-        longest = jnp.where(resting, jnp.inf, jnp.fmin(longest, time_scale(process, x, self.step)))
 
-        ticks = self._tick_rate(longest, near, drift)
-        proposal, tick, left = clock / (bound + baseline), tick_clock / ticks, until - walk.time
-        wait = jnp.minimum(jnp.minimum(proposal, tick), jnp.minimum(longest, left))
+    def _advance(self, walk: Walk, until: Array, noise: list[Array]) -> tuple[Walk, Faults]:
+        process, stop, x = self.problem.process, self.problem.stop, walk.surplus
+        clock, tick_clock, height, move, passage_normal, passage_uniform, touch, choice = noise
+        baseline = stop.baseline if isinstance(stop, Bankruptcy) else 0.0
+        near = self._survey(walk)
+        ticks = self._tick_rate(near)
+        proposal, tick, left = clock / (near.bound + baseline), tick_clock / ticks, until - walk.time
+        wait = jnp.minimum(jnp.minimum(proposal, tick), jnp.minimum(near.longest, left))
         timed = wait < jnp.inf
-        bottom, top = process.state_space
-        y = jnp.where(timed & ~resting, process.transition(x, jnp.where(timed, wait, 0.0), move), x)
-        y = jnp.clip(y, *self._margins(walk))
-        travel = process.distance(x, y)
+        moves = timed & ~near.resting
+        y = process.transition(x, jnp.where(timed, wait, 0.0), move)
+        y = jnp.where(moves, jnp.clip(y, *self.outlook.margins), x)
 
-        toward = jnp.where(downward, -1.0, 1.0)
-        bridged = draws.crossing_chance(near, near - toward * travel, wait)
-        chance = jnp.where(timed, bridged, draws.arrival_chance(toward * near, drift, jnp.ones(())))
-        touched = ~lifts & ~resting & (near < jnp.inf) & (touch < chance)
-        speed = jnp.where(timed, jnp.abs(near - toward * travel) / wait, jnp.abs(drift))
-        passage = draws.passage_time(near, speed, jnp.ones(()), passage_normal, passage_uniform)
-        time = walk.time + jnp.where(touched, jnp.where(timed, draws.within(wait, passage), passage), wait)
+        approach = near.direction * process.distance(x, y)
+        bridged = draws.crossing_chance(near.distance, near.distance - approach, wait)
+        arrives = draws.arrival_chance(near.direction * near.distance, near.drift, jnp.ones(()))
+        touched = ~near.lifts & (near.distance < jnp.inf) & (touch < jnp.where(timed, bridged, arrives))
+        speed = jnp.where(timed, jnp.abs(near.distance - approach) / wait, jnp.abs(near.drift))
+        passage = draws.passage_time(near.distance, speed, jnp.ones(()), passage_normal, passage_uniform)
+        elapsed = jnp.where(touched, jnp.where(timed, draws.within(wait, passage), passage), wait)
+        overshoot = (approach + jnp.sqrt(approach**2 + 2 * wait * height)) / 2 - near.distance
+        overshoot = jnp.where(near.lifts & moves, jnp.maximum(overshoot, 0.0), 0.0)
+        moved = walk._replace(surplus=jnp.where(touched, near.fence, y), done=jnp.zeros_like(walk.done))
+        moved, report = self._lift(moved, overshoot)
 
-        peak, lower, paid, report = walk.peak, walk.lower, walk.paid, {}
-        if follows_peak or self.barrier is not None:
-            overshoot = (travel + jnp.sqrt(travel**2 + 2 * wait * height)) / 2 - up
-            overshoot = jnp.where(lifts & timed & ~resting, jnp.maximum(overshoot, 0.0), 0.0)
-            if follows_peak:
-                peak = jnp.maximum(process.displaced(peak, overshoot), jnp.where(touched, peak, y))
-                lower, report = stop.boundary_after(lower, walk.peak, peak, walk.start), stop.faults_at(peak)
-            else:
-                paid = paid + walk.weight * overshoot * process.volatility_at(self.barrier)
-                y = jnp.minimum(process.displaced(y, -overshoot), self.barrier)
-
-        rate, negative = rate_at(stop, y)
-        proposed, ticked = ~touched & timed & (wait == proposal), ~touched & timed & (wait == tick)
-        killed = proposed & (choice * (bound + baseline) < rate + baseline)
-        surplus = jnp.where(touched, fence, y)
-        if follows_peak:
-            surplus = jnp.maximum(surplus, jnp.minimum(lower, peak))
-        stopped = killed | self._is_stopped(surplus, lower) | (resting & self._rests_on_a_bound(walk))
-
-        weight, dropped = walk.weight, jnp.zeros_like(stopped)
+        rate, negative = rate_at(stop, moved.surplus)
+        proposed = ~touched & timed & (wait == proposal)
+        stopped = proposed & (choice * (near.bound + baseline) < rate + baseline)
+        stopped |= self._is_stopped(moved.surplus, moved.lower) | (
+            near.resting & self._rests_on_a_bound(walk)
+        )
+        gone = (until == jnp.inf) & (baseline == 0) & self._has_left(moved, near)
         if self.pays:
-            seen = (
-                surplus
-                if not follows_peak or stop.deduction(lower) is None
-                else surplus - stop.deduction(lower)
-            )
-            cost = jnp.zeros_like(x) if problem.cost is None else problem.cost(seen)
-            paid = paid + jnp.where(ticked, weight * cost / ticks, 0.0)
-            weight = weight * jnp.where(ticked, 1 - problem.discount / ticks, 1.0)
-            dropped = ticked & (choice * _LIGHT >= weight)
-            weight = jnp.maximum(weight, _LIGHT)
-
-        gone = (until == jnp.inf) & (baseline == 0) & self._has_left(surplus, fence, bound, lower)
-        if self.pays:
-            gone &= problem.discount == 0
+            gone &= self.problem.discount == 0
+            moved, unpaid = self._pay(moved, ~touched & timed & (wait == tick), ticks, choice)
             message = "paths go on for ever while costs add up, so simulation needs a positive discount"
-            report = faults.merge(
-                report, faults.bad_input(gone & (jnp.abs(cost / ticks) > 1e-9 * jnp.abs(paid)), message)
-            )
-        expired = ~touched & ~stopped & ((wait == left) | gone)
-        endless = expired & (until == jnp.inf)
-        heading = jnp.where(timed, surplus - fence, drift)
-        surplus = jnp.where(endless & ~resting, jnp.where(heading > 0, top, bottom), surplus)
-        moved = walk._replace(
-            surplus=surplus,
-            time=jnp.where(expired, until, time),
-            stopped=stopped,
-            done=stopped | expired | dropped,
-            peak=peak,
-            lower=lower,
-            weight=weight,
-            paid=paid,
-        )
+            report |= faults.bad_input(gone & unpaid, message)
 
-        unbounded = (
-            "omega has a peak too narrow for the simulator to bound: declare its edges with with_breaks"
+        expired = ~touched & ~stopped & ((wait == left) | gone)
+        bottom, top = process.state_space
+        destination = jnp.where(jnp.where(timed, moved.surplus - near.fence, near.drift) > 0, top, bottom)
+        moved = moved._replace(
+            surplus=jnp.where(expired & (until == jnp.inf) & ~near.resting, destination, moved.surplus),
+            time=jnp.where(expired, until, walk.time + elapsed),
+            stopped=stopped,
+            done=moved.done | stopped | expired,
         )
-        report = faults.merge(
-            report,
+        vanishes = ~near.resting & ~(process.volatility_at(x) > 0)
+        report |= faults.merge(
             faults.bad_input(proposed & negative, NEGATIVE_RATE),
-            faults.bad_input(
-                ~resting & ~(process.volatility_at(x) > 0),
-                "volatility must be positive inside the state space",
-            ),
-            faults.inaccurate(proposed & (rate > bound * (1 + 1e-6)), unbounded),
+            faults.bad_input(vanishes, "volatility must be positive inside the state space"),
+            faults.inaccurate(proposed & (rate > near.bound * (1 + 1e-6)), _UNBOUNDED),
             faults.inaccurate(
-                jnp.isnan(surplus),
-                "a simulated path became NaN: check the coefficients, or take a smaller step",
+                jnp.isnan(y), "a path became NaN: check the coefficients, or take a smaller step"
             ),
         )
         at_once = self._is_stopped(x, walk.lower)
-        return select(at_once, walk._replace(stopped=at_once, done=at_once), moved), faults.only_where(
-            ~at_once, report
-        )
+        moved = select(at_once, walk._replace(stopped=at_once, done=at_once), moved)
+        return moved, faults.only_where(~at_once, report)
 
-    def _tick_rate(self, longest: Array, near: Array, drift: Array) -> Array:
+    def _lift(self, walk: Walk, overshoot: Array) -> tuple[Walk, Faults]:
+        """Raise the peak, or pay out, by how far the bridge went above it."""
+        process, stop = self.problem.process, self.problem.stop
+        if isinstance(stop, AbstractPeakStop):
+            peak = jnp.maximum(process.displaced(walk.peak, overshoot), walk.surplus)
+            lower = jnp.where(
+                peak > walk.peak, stop.boundary_after(walk.lower, walk.peak, peak, walk.start), walk.lower
+            )
+            surplus = jnp.maximum(walk.surplus, jnp.minimum(lower, peak))
+            return walk._replace(surplus=surplus, peak=peak, lower=lower), stop.faults_at(peak)
+        if self.barrier is None:
+            return walk, {}
+        paid = walk.paid + walk.weight * overshoot * process.volatility_at(self.barrier)
+        surplus = jnp.minimum(process.displaced(walk.surplus, -overshoot), self.barrier)
+        return walk._replace(surplus=surplus, paid=paid), {}
+
+    def _tick_rate(self, near: _Surroundings) -> Array:
         """Costs are sampled, and the discount applied, at Poisson times, which leaves no bias at any rate."""
         if not self.pays:
-            return jnp.zeros_like(near)
-        own = jnp.maximum(1 / longest, (jnp.abs(drift) + 1 / (1 + near)) / (1 + near))
+            return jnp.zeros_like(near.distance)
+        own = jnp.maximum(
+            1 / near.longest, (jnp.abs(near.drift) + 1 / (1 + near.distance)) / (1 + near.distance)
+        )
         return jnp.maximum(jnp.maximum(own, 8 * self.problem.discount), 1e-30)
 
-    def _margins(self, walk: Walk) -> tuple[Array, Array]:
-        """The points at which a path is taken to have reached the ends of the state space."""
-        process = self.problem.process
-        bottom, top = process.state_space
-        share = _AT_THE_END if process.steady_drift() is None else 0.0
-        infinite = jnp.full_like(walk.start, jnp.inf)
-        return (
-            bottom + share * (walk.start - bottom) if math.isfinite(bottom) else -infinite,
-            top - share * (top - walk.start) if math.isfinite(top) else infinite,
+    def _pay(self, walk: Walk, ticked: Array, ticks: Array, roulette: Array) -> tuple[Walk, Array]:
+        """The walk after a tick, and whether costs are still mounting."""
+        problem = self.problem
+        if isinstance(problem.stop, AbstractPeakStop):
+            problem = problem.within(walk.lower, jnp.asarray(jnp.inf))
+        due = (
+            jnp.zeros_like(ticks)
+            if problem.cost is None
+            else walk.weight * problem.cost(walk.surplus) / ticks
         )
-
-    def _is_resting(self, walk: Walk) -> Array:
-        low, high = self._margins(walk)
-        return (walk.surplus <= low) | (walk.surplus >= high)
+        weight = walk.weight * jnp.where(ticked, 1 - problem.discount / ticks, 1.0)
+        paid, dropped = walk.paid + jnp.where(ticked, due, 0.0), ticked & (roulette * _LIGHT >= weight)
+        walk = walk._replace(paid=paid, weight=jnp.maximum(weight, _LIGHT), done=dropped)
+        return walk, jnp.abs(due) > 1e-9 * jnp.abs(paid)
 
     def _rests_on_a_bound(self, walk: Walk) -> Array:
         """A bound at an end counts only if that is reached in finite time, as steps that shrink towards it show."""
-        process = self.problem.process
-        bottom, top = process.state_space
-        attained = time_scale(process, walk.surplus, self.step) < 1e-2 * time_scale(
-            process, walk.start, self.step
-        )
-        return attained & jnp.where(walk.surplus < walk.start, walk.lower >= bottom, self._upper <= top)
-
-    def _has_left(self, surplus: Array, fence: Array, bound: Array, lower: Array) -> Array:
-        stop = self.problem.stop
-        if isinstance(stop, AbstractPeakStop):
-            # Only under a tax is the boundary sure to fall further behind.
-            return (
-                self.outlook.has_left(surplus, lower)
-                if isinstance(stop, TaxedRuin)
-                else jnp.abs(surplus) > 1e30
-            )
         bottom, top = self.problem.process.state_space
-        one_way = jnp.where(surplus > fence, self._upper >= top, lower <= bottom) & (self.barrier is None)
-        return one_way & (bound == 0) & self.outlook.has_left(surplus, fence)
+        if math.isinf(bottom) and math.isinf(top):
+            return jnp.asarray(False)
+        points = jnp.stack([self.outlook.chart.centre, *self.outlook.margins])
+        steps = time_scale(self.problem.process, points, self.step)
+        low, high = steps[1:] < 1e-2 * steps[0]
+        return jnp.where(
+            walk.surplus <= self.outlook.margins[0], low & (walk.lower >= bottom), high & (self._upper <= top)
+        )
+
+    def _has_left(self, walk: Walk, near: _Surroundings) -> Array:
+        if isinstance(self.problem.stop, TaxedRuin):
+            return self.outlook.has_left(walk.surplus, walk.lower)
+        if isinstance(self.problem.stop, AbstractPeakStop):
+            # Only under a tax is the boundary sure to fall further behind.
+            return jnp.abs(walk.surplus) > 1e30
+        bottom, top = self.problem.process.state_space
+        one_way = jnp.where(walk.surplus > near.fence, self._upper >= top, walk.lower <= bottom)
+        return (
+            one_way
+            & (self.barrier is None)
+            & (near.bound == 0)
+            & self.outlook.has_left(walk.surplus, near.fence)
+        )

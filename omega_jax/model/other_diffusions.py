@@ -51,8 +51,8 @@ class GeometricBrownian(AbstractDiffusion):
 class OrnsteinUhlenbeck(AbstractDiffusion):
     """dX = reversion · (mean - X) dt + volatility dW.
 
-    >>> print(f"{oj.probability(oj.OrnsteinUhlenbeck(1.0, 0.0, 1.0), oj.Ruin(), start=1.0, horizon=1.0):.6f}")
-    0.575...
+    >>> print(f"{oj.time_to(oj.OrnsteinUhlenbeck(1.0, 0.0, 1.0), oj.Ruin(), start=1.0).mean():.6f}")
+    1.147237
     """
 
     reversion: Array = parameter(Domain.NON_NEGATIVE)

@@ -40,7 +40,8 @@ def dividend_problem(process: Any, stop: Any, strategy: Barrier | Threshold, dis
         raise TypeError(f"strategy must be Barrier(level) or Threshold(level, rate), not {strategy!r}")
     if isinstance(stop, AbstractPeakStop):
         raise NotImplementedError(
-            f"a Barrier works with Ruin, Bankruptcy and Exit, not {type(stop).__name__}. A Threshold works with every stop"
+            f"a Barrier works with Ruin, Bankruptcy and Exit, not {type(stop).__name__}. "
+            "A Threshold works with every stop"
         )
     return problem
 

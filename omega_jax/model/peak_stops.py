@@ -120,7 +120,7 @@ class TaxedRuin(AbstractPeakStop):
         after_tax: whether weights, costs and penalties see the value after tax.
 
     >>> print(f"{oj.probability(oj.Brownian(1.0, 2.0), oj.TaxedRuin(0.3), start=2.0):.6f}")
-    0.480...
+    0.480688
     """
 
     tax_rate: Array | AbstractProfile = parameter(Domain.FRACTION)
@@ -142,7 +142,8 @@ class TaxedRuin(AbstractPeakStop):
         return self.level + jnp.vectorize(self._tax)(start, peak)
 
     def _tax(self, start: Array, peak: Array) -> Array:
-        assert isinstance(rate := self.tax_rate, AbstractProfile)
+        rate = self.tax_rate
+        assert isinstance(rate, AbstractProfile)
         jumps = jnp.sort(rate.jumps())
         edges = jnp.concatenate(
             [start[None], jnp.where(jumps < start, start, jnp.where(jumps < peak, jumps, peak)), peak[None]]

@@ -31,7 +31,8 @@ class Problem(eqx.Module):
         H = E[ ∫ exp(-K(t)) running(X) dt up to T + exp(-K(T)) (at_stop · penalty(X) or at_escape) ]
 
     `at_escape` is paid where T is infinite. running = per_time + per_weight · weight + cost, plus a unit mass
-    at `point`. `at_upper` replaces what is paid at the upper bound. A term that is None is absent, which lets an engine be chosen before any number is known.
+    at `point`. `at_upper` replaces what is paid at the upper bound. A term that is None is absent,
+    which lets an engine be chosen before any number is known.
     """
 
     process: Any

@@ -44,9 +44,9 @@ def find_root(
 ) -> Array:
     """The point where a non-decreasing function passes 0, with no derivatives.
 
-    The search widens from `guess` by a `step` that grows by the factor `growth`, and ends when the function is within `tolerance` of 0 or the
-    bracket cannot shrink. The result is ±inf if there is no root within `reach` steps, and NaN if the
-    function was NaN.
+    The search widens from `guess` by a `step` that grows by the factor `growth`, and ends when the function
+    is within `tolerance` of 0 or the bracket cannot shrink. The result is ±inf if the step outgrows `reach`
+    times its first size, and NaN if the function was NaN.
     """
 
     def advance(search: _Search) -> _Search:

@@ -82,7 +82,7 @@ def optimal_barrier(
     faster than the discount.
 
     >>> print(f"{oj.optimal_barrier(oj.Brownian(1.0, 2.0), oj.Ruin(), discount=0.05):.6f}")
-    8.377018
+    8.376793
     """
     problem = Problem.of(process, stop, discount=as_float(discount, "discount"))
     if not isinstance(stop, Ruin | Bankruptcy):

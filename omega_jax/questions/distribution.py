@@ -13,7 +13,10 @@ from ..numerics.faults import Faults
 from ..numerics.roots import implicit_root
 from .in_time import INVERSION_TOLERANCE, invert_problem
 
-_MISSED = "the inversion missed its accuracy: the distribution is too sharply concentrated, or the value too far in its tail"
+_MISSED = (
+    "the inversion missed its accuracy: the distribution is too sharply concentrated, "
+    "or the value too far in its tail"
+)
 # A tail that is not exponential has no saddle to give it a relative accuracy.
 _TAIL_FLOOR = 1e-9
 

@@ -16,7 +16,10 @@ from .moments import from_coefficients
 
 def _checked(inverse: Inverse, report: Faults, horizon: Array) -> Faults:
     missed = ~(inverse.value_error <= INVERSION_TOLERANCE * inverse.value)
-    message = "the inversion in time missed its accuracy: the result is too small or infinite, or the weight or penalty negative"
+    message = (
+        "the inversion in time missed its accuracy: the result is too small or infinite, "
+        "or the weight or penalty negative"
+    )
     return faults.merge(
         faults.only_where(horizon > 0, faults.merge(report, faults.inaccurate(missed, message))),
         faults.bad_input(

@@ -32,7 +32,7 @@ def probability(
 
     >>> surplus, bankruptcy = oj.Brownian(1.0, 2.0), oj.Bankruptcy(oj.omega.Linear(0.5))
     >>> print(oj.probability(surplus, bankruptcy, start=[-1.0, 1.0]).round(6))
-    [0.5 0.207659]
+    [0.537642 0.207659]
     """
     return _ask(process, stop, start, horizon, method, survives=False)
 
@@ -138,7 +138,10 @@ def _by(
     stopped = problem.is_stopped_at(starts)
     at_once = 1.0 * (stopped != survives)
     value = jnp.where(waits, with_value(inverse.value, jnp.where(stopped, at_once, inverse.value)), at_once)
-    message = "the inversion in time missed its accuracy: the time of the stop is too sharply concentrated, or the result too small"
+    message = (
+        "the inversion in time missed its accuracy: the time of the stop is too sharply concentrated, "
+        "or the result too small"
+    )
     missed = ~stopped & ~(inverse.value_error <= INVERSION_TOLERANCE * inverse.value)
     report = faults.only_where(waits, faults.merge(report, faults.inaccurate(missed, message)))
     value = value * jnp.exp(-baseline * horizon)

@@ -62,7 +62,7 @@ class Numerical(AbstractMethod):
         return solve(problem, starts, self._settings(0))
 
     def shortcut(self, problem: Problem) -> AbstractMethod | None:
-        return _Quick(tolerance=self.tolerance) if quick.suits(problem) else None
+        return _Quick(tolerance=self.tolerance, max_steps=self.max_steps) if quick.suits(problem) else None
 
     def expand(self, problem: Problem, starts: Array, order: int) -> Expansion:
         if order == 1:
@@ -90,6 +90,8 @@ def _scheme(problem: Problem) -> ModuleType:
 
 
 class _Quick(Numerical):
+    """The quick sweep alone."""
+
     def solve(self, problem: Problem, starts: Array) -> Solution:
         solution, trusted = quick.attempt(problem, starts, self.tolerance)
         return solution._replace(faults=faults.inaccurate(~trusted, "the quick sweep missed the tolerance"))

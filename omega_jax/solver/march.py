@@ -101,7 +101,7 @@ class _March(NamedTuple):
 
 
 def find_mesh(route: Route, state: State, controls: Controls) -> tuple[Mesh, State, Array, Faults]:
-    """The mesh, the final state, and whether u changed sign, which makes the expectation infinite. Pass no derivatives."""
+    """The mesh, the final state, and whether u changed sign, as it does if H is infinite. Pass no derivatives."""
     capacity = controls.max_steps
 
     def active(march: _March) -> Array:

@@ -1,156 +1,31 @@
-"""Problems whose stop follows the peak: (63), (66) and (76) to (78) of Cui, as one integral.
-
-While the peak is m, the surplus moves between the boundary and m, and one sweep up that window gives the
-relation V' = hazard · V - gain for the value V(m) at a new peak. So V is the integral over later peaks of
-gain · exp(-∫ hazard). That is taken outward by adaptive steps, with a sweep at every node.
-"""
+"""Problems whose stop follows the peak: adaptive steps outward over peaks, with a sweep at every node."""
 
 import functools
 from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from numpy.polynomial import legendre
 
-from ..model.chart import Chart
 from ..model.problem import Expansion, Problem, Solution
 from ..numerics import faults
-from ..numerics.arrays import divide, select, with_value
+from ..numerics.arrays import divide, select
 from ..numerics.batching import any_lane
 from ..numerics.faults import Faults
-from ..numerics.quadrature import lobatto
-from ..numerics.roots import implicit_root
 from ..numerics.scaled import Scaled
 from ..numerics.taylor import taylor
 from . import two_sided
+from .climb import Climb, Sum
 from .mesh import Mesh, step_factor
 from .two_sided import Settings
 
-_NODES, _WEIGHTS = lobatto(6)
-_INTEGRALS = legendre.legval(2 * _NODES - 1, legendre.legint(np.eye(6), lbnd=-1)).T / 2
-_INTEGRALS = _INTEGRALS @ np.linalg.inv(legendre.legvander(2 * _NODES - 1, 5))
 _FARTHEST = 60.0
-
-
-class _Rates(NamedTuple):
-    """At a peak, for each unit of position."""
-
-    hazard: Array
-    gain: Scaled
-    room: Array
-    """The width of the window, relative to the peak."""
-    leaks: Array
-    """Whether paths can leave downward without meeting the boundary."""
-    endless: Array
-    faults: Faults
-
-
-class _Climb(eqx.Module):
-    problem: Problem
-    start: Array
-    chart: Chart
-    settings: Settings = eqx.field(static=True)
-
-    @staticmethod
-    def of(problem: Problem, start: Array, settings: Settings) -> "_Climb":
-        peak = problem.stop.first_peak(start)
-        boundary = problem.stop.boundary_at(peak, start)
-        length = Chart.around(problem.within(boundary, jnp.asarray(jnp.inf)), peak).length
-        length = jnp.where(boundary < peak, jnp.minimum(length, peak - boundary), length)
-        return _Climb(
-            problem,
-            start,
-            Chart(*jax.lax.stop_gradient((peak, length)), *problem.process.state_space),
-            settings,
-        )
-
-    def positions(self) -> Array:
-        """The first peak, then those at which the gain jumps, then infinity."""
-        stop, penalty = self.problem.stop, self.problem.penalty
-        peak = stop.first_peak(self.start)
-        first, jumps = self.chart.position(peak), stop.peak_jumps()
-        breaks = jnp.where(jumps > peak, self.chart.position(jnp.where(jumps > peak, jumps, peak)), jnp.inf)
-        if penalty is not None and len(penalty.jumps()):
-
-            def meets(level: Array) -> Array:
-                def margin(position: Array) -> Array:
-                    return (
-                        stop.boundary_at(self.chart.surplus(jnp.maximum(position, first))[0], self.start)
-                        - level
-                    )
-
-                return implicit_root(margin, first + 0.5, jnp.ones(()), tolerance=0.0, growth=2.0, reach=16.0)
-
-            crossings = jax.vmap(meets)(penalty.jumps())
-            breaks = jnp.concatenate([breaks, jnp.where(crossings > first, crossings, jnp.inf)])
-        return jnp.concatenate([first[None], jnp.sort(breaks), jnp.full(1, jnp.inf)])
-
-    def rates(self, position: Array, *, replay: bool = False) -> _Rates:
-        peak, slope, _ = self.chart.surplus(position)
-        scale = jax.lax.stop_gradient(
-            jnp.abs(peak) + (0.0 if np.isfinite(self.chart.lower) else self.chart.length)
-        )
-        # A boundary that meets the peak stops the path there, which a sliver of a window does too.
-        boundary = jnp.minimum(self.problem.stop.boundary_at(peak, self.start), peak - 1e-9 * scale)
-        window = self.problem.within(boundary, jnp.asarray(jnp.inf))
-        plan = two_sided.plan(
-            window, peak[None], self.settings._replace(order=self.settings.order * replay), sides=1
-        )
-        front, leaks, endless = two_sided.fronts(window, peak[None], plan, replay=replay)
-        front, leaks, endless = (
-            jax.tree.map(lambda x: x[0, 0], front),
-            leaks[0],
-            (endless[0] != 0) | plan.oscillates[0],
-        )
-        report = faults.merge(faults.reduce(plan.faults), self.problem.stop.faults_at(peak))
-        factor = slope / front.u
-        return _Rates(
-            front.v * factor, front.g.times(factor), (peak - boundary) / scale, leaks, endless, report
-        )
-
-    def rates_in(
-        self, lower: Array, upper: Array, positions: Array, segment: Array, *, replay: bool = False
-    ) -> _Rates:
-        """At the nodes of some cells, seen from inside their segment."""
-        nodes = lower[:, None] + (upper - lower)[:, None] * _NODES[None]
-        margin = 1e-13 * (1 + jnp.abs(nodes))
-        nodes = with_value(
-            nodes, jnp.clip(nodes, positions[segment] + margin, positions[segment + 1] - margin)
-        )
-        return jax.tree.map(
-            lambda x: x.reshape(*nodes.shape, *x.shape[1:]),
-            jax.vmap(functools.partial(self.rates, replay=replay))(nodes.ravel()),
-        )
-
-
-class _Sum(NamedTuple):
-    total: Scaled
-    fading: Array
-    hazards: Array
-    gains: Scaled
-    """These two are the rates at both ends of the last cell."""
-
-    def across(self, rates: _Rates, cell: int, width: Array) -> "_Sum":
-        hazard, gain = rates.hazard[cell], jax.tree.map(lambda x: x[cell], rates.gain)
-        fading = self.fading + width * (_INTEGRALS @ hazard)
-        terms = gain.times_exp(-fading)
-        shift = jax.lax.stop_gradient(terms.exponent.max())
-        added = Scaled(width * (_WEIGHTS * terms.mantissa * jnp.exp(terms.exponent - shift)).sum(), shift)
-        ends = jax.tree.map(lambda x: x[jnp.array([0, -1])], (hazard, gain))
-        return _Sum(self.total.plus(added), fading[-1], *select(width > 0, ends, (self.hazards, self.gains)))
-
-    @staticmethod
-    def nothing(dtype: Any) -> "_Sum":
-        zero = jnp.zeros((), dtype)
-        return _Sum(Scaled.of(zero), zero, jnp.zeros(2, dtype), Scaled.of(jnp.zeros(2, dtype)))
 
 
 class _March(NamedTuple):
     mesh: Mesh
-    sum: _Sum
+    sum: Sum
     position: Array
     segment: Array
     width: Array
@@ -165,7 +40,7 @@ class _March(NamedTuple):
     faults: Faults
 
 
-def _march(climb: _Climb) -> _March:
+def _march(climb: Climb) -> _March:
     """Integrate without derivatives, and record the mesh."""
     climb = jax.lax.stop_gradient(climb)
     positions, (tolerance, max_steps, order) = climb.positions(), climb.settings
@@ -237,7 +112,7 @@ def _march(climb: _Climb) -> _March:
 
     no, zero = jnp.asarray(False), jnp.zeros((), int)
     no_faults = dict.fromkeys(jax.eval_shape(climb.rates, positions[0]).faults, no)
-    half, nothing = jnp.asarray(0.5), _Sum.nothing(climb.problem.dtype)
+    half, nothing = jnp.asarray(0.5), Sum.nothing(climb.problem.dtype)
     march = _March(
         Mesh.empty(max_steps),
         nothing,
@@ -256,17 +131,17 @@ def _march(climb: _Climb) -> _March:
     return jax.lax.while_loop(lambda m: any_lane(active(m)), attempt, march)
 
 
-def _replay(climb: _Climb, march: _March) -> _Sum:
+def _replay(climb: Climb, march: _March) -> Sum:
     positions = climb.positions()
 
-    def step(state: _Sum, segment: Array, lower: Array, upper: Array, arrives: Array) -> _Sum:
+    def step(state: Sum, segment: Array, lower: Array, upper: Array, arrives: Array) -> Sum:
         middle = (lower + upper) / 2
         rates = climb.rates_in(
             jnp.stack([lower, middle]), jnp.stack([middle, upper]), positions, segment, replay=True
         )
         return state.across(rates, 0, middle - lower).across(rates, 1, upper - middle)
 
-    return march.mesh.replay(step, _Sum.nothing(climb.problem.dtype), positions, march.segment)[0]
+    return march.mesh.replay(step, Sum.nothing(climb.problem.dtype), positions, march.segment)[0]
 
 
 def _tail_allows(march: _March, order: int) -> Array:
@@ -283,7 +158,7 @@ def _escapes(march: _March) -> Array:
     return (hazards[1] <= 0.9 * hazards[0]) & (hazards[1] < 1e-9)
 
 
-def _finish(climb: _Climb, march: _March, total: _Sum) -> tuple[Solution, Array]:
+def _finish(climb: Climb, march: _March, total: Sum) -> tuple[Solution, Array]:
     """The value at the start, and an estimate of the error from ending the integral."""
     problem, start, escapes = climb.problem, climb.start, _escapes(march)
     # Beyond the last peak the value is taken to stay as it is.
@@ -337,23 +212,23 @@ def _finish(climb: _Climb, march: _March, total: _Sum) -> tuple[Solution, Array]
     )
 
 
-def _guide(climb: _Climb) -> _March:
+def _guide(climb: Climb) -> _March:
     """A mesh that suits derivatives. At an argument of 0 only the mean area shows the shape of the weight."""
     problem = climb.problem
     if problem.weight is not None:
         scale = jnp.where(problem.argument == 0, 1e20, 0.0)
         problem = problem.replace(per_weight=problem.per_weight + scale)
-    return _march(_Climb(problem, climb.start, climb.chart, climb.settings))
+    return _march(Climb(problem, climb.start, climb.chart, climb.settings))
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
 def _solve_one(settings: Settings, problem: Problem, start: Array) -> Solution:
-    climb = _Climb.of(problem, start, settings)
+    climb = Climb.of(problem, start, settings)
     march = _march(climb)
     return _finish(climb, march, march.sum)[0]
 
 
-def _on_mesh(climb: _Climb, march: _March) -> tuple[Solution, Array]:
+def _on_mesh(climb: Climb, march: _March) -> tuple[Solution, Array]:
     total = _replay(climb, march)
     # The guide may have had a source of its own, which says nothing of whether this problem is finite.
     return _finish(climb, march._replace(sum=jax.lax.stop_gradient(total)), total)
@@ -363,9 +238,9 @@ def _on_mesh(climb: _Climb, march: _March) -> tuple[Solution, Array]:
 def _solve_with_derivatives(settings: Settings, primals: Any, tangents: Any) -> Any:
     problem, start = primals
     settings = settings._replace(order=2)
-    march = _guide(_Climb.of(problem, start, settings))
+    march = _guide(Climb.of(problem, start, settings))
     return jax.jvp(
-        lambda problem, start: _on_mesh(_Climb.of(problem, start, settings), march)[0], primals, tangents
+        lambda problem, start: _on_mesh(Climb.of(problem, start, settings), march)[0], primals, tangents
     )
 
 
@@ -375,10 +250,10 @@ def solve(problem: Problem, starts: Array, settings: Settings) -> Solution:
 
 def expand(problem: Problem, starts: Array, settings: Settings) -> tuple[Expansion, Array]:
     def one(start: Array) -> tuple[Expansion, Array]:
-        march = _guide(_Climb.of(problem, start, settings))
+        march = _guide(Climb.of(problem, start, settings))
 
         def transform(argument: Array) -> tuple[Array, Array, Faults]:
-            solution, slip = _on_mesh(_Climb.of(problem.replace(argument=argument), start, settings), march)
+            solution, slip = _on_mesh(Climb.of(problem.replace(argument=argument), start, settings), march)
             return solution.value.value(), slip, solution.faults
 
         terms, slips, report = taylor(transform, jnp.zeros(()), settings.order)
@@ -398,6 +273,6 @@ def _finite(problem: Problem, start: Array, march: _March, settings: Settings) -
 
 
 def has_moments(mean: Problem, starts: Array, settings: Settings) -> Array:
-    return jax.vmap(lambda start: _finite(mean, start, _march(_Climb.of(mean, start, settings)), settings))(
+    return jax.vmap(lambda start: _finite(mean, start, _march(Climb.of(mean, start, settings)), settings))(
         starts
     )

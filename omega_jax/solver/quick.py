@@ -91,7 +91,7 @@ def _reach(decay: Callable[[Array], Array], pull: Array, depth: Array) -> Array:
         factor = jnp.sqrt(jnp.clip(wanted / folds, 1 / 16, 16))
         return length * jnp.where(exponent > 0.3, factor, jnp.sqrt(factor)), None
 
-    return jax.lax.scan(improve, 22 / pull, np.array([0.5] * 5 + [0.25] * 3))[0]
+    return jax.lax.scan(improve, 22 / pull, jnp.array([0.5] * 5 + [0.25] * 3))[0]
 
 
 def _sweep(
@@ -115,7 +115,7 @@ def _sweep(
             result.append((growth, v))
         return result, None
 
-    state = jax.lax.scan(cross, [(jnp.zeros_like(slope), slope)] * len(_STEPS), np.arange(float(_BLOCKS)))[0]
+    state = jax.lax.scan(cross, [(jnp.zeros_like(slope), slope)] * len(_STEPS), jnp.arange(float(_BLOCKS)))[0]
     columns = [v / (1 + growth) for growth, v in state], [growth for growth, _ in state]
     best, error = (
         jnp.stack([sum(w * x for w, x in zip(weights, column)) for column in columns])
