@@ -12,7 +12,7 @@ from timing import machine, race
 import omega_jax as oj
 
 jax.config.update("jax_enable_x64", True)
-PATHS, TRUTH = 4_000_000, 0.19663895
+PATHS, TRUTH = 4_000_000, 0.19663893
 
 
 @numba.njit(parallel=True, fastmath=True)

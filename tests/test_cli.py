@@ -55,7 +55,7 @@ def test_simulate(run):
         "1e5",
         "--json",
     )
-    assert abs(result["probability"] - 0.19663895) < 4 * result["stderr"] < 0.004
+    assert abs(result["probability"] - 0.19663893) < 4 * result["stderr"] < 0.004
 
 
 def test_a_simulated_panel_can_be_fitted(run, tmp_path):

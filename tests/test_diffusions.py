@@ -254,7 +254,9 @@ def test_collocation_is_of_order_ten():
         value, slope = special.airy(-2.0)[:2]
         return abs(state.front().v / state.u + slope / value)
 
-    assert 9 < np.log2(error(2) / error(4)) < 11.5
+    # The error changes sign on the way, so no single ratio gives the order.
+    counts = np.array([1, 2, 3, 4, 6, 8])
+    assert 9 < -np.polyfit(np.log(counts), np.log([error(count) for count in counts]), 1)[0] < 11.5
 
 
 @pytest.mark.parametrize("tolerance", [1e-4, 1e-11])

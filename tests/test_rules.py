@@ -164,7 +164,7 @@ def test_float32_is_accurate_or_refuses():
         assert answers().dtype == jnp.float32
         close(answers(), precise, 2e-5)
         within_errors(
-            oj.mc.probability(process, stop, 1, horizon=10, key=jax.random.key(0), paths=10**5), 0.19663895
+            oj.mc.probability(process, stop, 1, horizon=10, key=jax.random.key(0), paths=10**5), 0.19663893
         )
         for call in (
             lambda: oj.probability(process, stop, 1, horizon=1),

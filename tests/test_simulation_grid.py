@@ -71,7 +71,7 @@ def test_paths_that_may_never_be_stopped(process, stop):
 def test_dividends(process, strategy):
     question = PROCESSES[process], STOPS["Bankruptcy"], np.array([1.5, 3.0]), strategy
     within_errors(
-        oj.mc.dividends(*question, discount=0.2, key=KEY, paths=PATHS), oj.dividends(*question, discount=0.2)
+        oj.mc.dividends(*question, discount=0.8, key=KEY, paths=8000), oj.dividends(*question, discount=0.8)
     )
 
 

@@ -44,7 +44,7 @@ def probability(
     >>> surplus, bankruptcy = oj.Brownian(1.0, 2.0), oj.Bankruptcy(oj.omega.Linear(0.5))
     >>> key = jax.random.key(0)
     >>> estimate = oj.mc.probability(surplus, bankruptcy, 1.0, horizon=10.0, key=key, paths=10**5)
-    >>> print(abs(estimate.value - 0.19663895) < 4 * estimate.stderr)
+    >>> print(abs(estimate.value - 0.19663893) < 4 * estimate.stderr)
     True
     """
     arguments = as_float(step, "step"), as_float(horizon, "horizon")

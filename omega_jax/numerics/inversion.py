@@ -51,9 +51,11 @@ def saddle(transform: Transform, time: Array, entry: Array, falls: ArrayLike) ->
         usable = ~jnp.broadcast_to(any_of(faults), value.mantissa.shape) & (value.mantissa >= 0)
         # Left of the abscissa of convergence, slope towards it.
         outside = 1e300 * (100 - position)
-        return jnp.where(
-            usable & jnp.isfinite(value.mantissa), jnp.sinh(position) + value.log_size(), outside
-        )[entry]
+        # An exact 0 is too small even for an exponent, and says only that the saddle is further left.
+        inside = jnp.where(
+            value.mantissa == 0, 1e290 * (1 + jnp.abs(position - 1)), jnp.sinh(position) + value.log_size()
+        )
+        return jnp.where(usable & jnp.isfinite(value.mantissa), inside, outside)[entry]
 
     def narrow(state: tuple[Array, Array]) -> tuple[Array, Array]:
         (left, best, right), heights = state

@@ -70,9 +70,8 @@ def _march(climb: Climb) -> _March:
             before.across(rates, 1, width / 2).across(rates, 2, width / 2),
         )
 
-        size = jnp.maximum(
-            fine.total.log_size(), jnp.where(lower < march.preview[0], march.preview[1] - 5, -1e20)
-        )
+        size = jnp.maximum(fine.total.log_size(), -1e20)
+        size = jnp.where(lower < march.preview[0], jnp.maximum(size, march.preview[1] - 5), size)
         error = jnp.exp(fine.total.plus(coarse.total.times(jnp.asarray(-1.0))).log_size() - size)
         error = jnp.maximum(error, jnp.abs(fine.fading - coarse.fading)) / jnp.maximum(
             1.0, fine.fading.real / 100
@@ -175,7 +174,9 @@ def _finish(climb: Climb, march: _March, total: Sum) -> tuple[Solution, Array]:
     slip = jax.tree.map(lambda x: x[1], unknown).plus(
         jax.tree.map(lambda x: x[0], unknown).times(jnp.asarray(-1.0))
     )
-    slip = slip.times(jnp.where(march.closed, 0.0, 1 / march.last_width))
+    # The value changes for about one unit of position, or until the hazard ends the climb.
+    lasts = 1 / jnp.maximum(1.0, jnp.abs(march.sum.hazards[1]))
+    slip = slip.times(jnp.where(march.closed, 0.0, lasts / march.last_width))
 
     infinite = ~_tail_allows(march, 1)[0]
     endless = jnp.where(total.total.mantissa.real < 0, -jnp.inf, jnp.inf) + jnp.zeros_like(value.mantissa)
