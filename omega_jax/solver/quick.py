@@ -52,8 +52,9 @@ def attempt(problem: Problem, starts: Array, tolerance: float) -> tuple[Solution
     diffusivity = process.volatility**2 / 2
     pull = process.drift / diffusivity
 
+    @jax.jit
     def decay(depth: Array) -> Array:
-        return stop.omega(-jnp.maximum(depth, 1e-100)) / diffusivity
+        return stop.omega(-jnp.maximum(depth, 1e-100)) * (1 / diffusivity)
 
     def at_depth(depth: Array) -> tuple[Array, Array, Array]:
         length = _reach(decay, pull, depth)
@@ -84,8 +85,8 @@ def _reach(decay: Callable[[Array], Array], pull: Array, depth: Array) -> Array:
     """Roughly how much deeper a sweep must begin, for its first guess to be forgotten."""
 
     def improve(length: Array, exponent: Array) -> tuple[Array, None]:
-        decays = decay(depth + length * np.array([0.11, 0.5, 0.89]))
-        folds = length * (jnp.sqrt(pull**2 + 4 * decays) * np.array([5, 8, 5]) / 18).sum()
+        decays = [decay(depth + length * fraction) for fraction in (0.11, 0.5, 0.89)]
+        folds = length * sum(jnp.sqrt(pull**2 + 4 * x) * (w / 18) for x, w in zip(decays, (5, 8, 5)))
         # A small slope needs more, since its error is relative.
         wanted = 22 + jnp.log((1 + pull**2 / (decays[0] + 1e-30 * pull**2)).astype(jnp.float32))
         factor = jnp.sqrt(jnp.clip(wanted / folds, 1 / 16, 16))
@@ -100,23 +101,28 @@ def _sweep(
     """From `depth` up by `length`: the new u' / u, the growth of u less 1, and their relative errors."""
     block = length / _BLOCKS
     losses = [-jnp.expm1(-pull * block / steps) for steps in _STEPS]
+    constants = [(block / steps, loss, loss / pull) for steps, loss in zip(_STEPS, losses)]
 
-    def cross(state: list[tuple[Array, Array]], index: Array) -> tuple[list[tuple[Array, Array]], None]:
-        rates = decay(depth - block * (index + np.array(_NODES) / _FINEST))
-        # A negative rate must not pass.
-        rates = jnp.where(rates >= 0, rates, jnp.nan)
+    # The growth and v travel as one complex number. As two arrays, XLA would run every step twice.
+    def cross(state: list[Array], index: Array) -> tuple[list[Array], None]:
+        # One call for each node keeps the rates of a batch side by side in memory.
+        rates = {node: decay(depth - block * (index + node / _FINEST)) for node in _NODES}
         result = []
-        for (growth, v), steps, loss in zip(state, _STEPS, losses):
+        for pair, steps, (width, loss, gain) in zip(state, _STEPS, constants):
+            growth, v = pair.real, pair.imag
             for k in range(steps + 1):
                 if k:
-                    growth, v = growth + v * (loss / pull), v - v * loss
-                weight = block / steps * (0.5 if k in (0, steps) else 1.0)
-                v = v + weight * rates[_NODES.index(k * _FINEST // steps)] * (1 + growth)
-            result.append((growth, v))
+                    growth, v = growth + v * gain, v - v * loss
+                rate = rates[k * _FINEST // steps]
+                # A negative rate must not pass.
+                rate = jnp.where(rate >= 0, rate, jnp.nan)
+                v = v + width * (0.5 if k in (0, steps) else 1.0) * rate * (1 + growth)
+            result.append(jax.lax.complex(growth, v))
         return result, None
 
-    state = jax.lax.scan(cross, [(jnp.zeros_like(slope), slope)] * len(_STEPS), jnp.arange(float(_BLOCKS)))[0]
-    columns = [v / (1 + growth) for growth, v in state], [growth for growth, _ in state]
+    first = [jax.lax.complex(jnp.zeros_like(slope), slope)] * len(_STEPS)
+    state = jax.lax.scan(cross, first, jnp.arange(float(_BLOCKS)))[0]
+    columns = [pair.imag / (1 + pair.real) for pair in state], [pair.real for pair in state]
     best, error = (
         jnp.stack([sum(w * x for w, x in zip(weights, column)) for column in columns])
         for weights in (_BEST, _ERROR)
