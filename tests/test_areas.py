@@ -177,3 +177,18 @@ def test_a_band_that_is_never_left_has_an_infinite_time():
     times = oj.band_times(SURPLUS, [(-jnp.inf, 0), (0, jnp.inf)], 0)
     close(times.mean(), [2, np.inf], 1e-12)
     close(times.covariance(), [[12, np.nan], [np.nan, np.inf]], 1e-12)
+
+
+def test_tiny_moments_keep_their_digits():
+    starts = np.array([50.0, 80.0, 400.0])
+    close(oj.area_in_red(SURPLUS, starts).moments(2), np.exp(-starts / 2)[:, None] * [4, 192], 1e-12)
+    close(jax.grad(oj.area_in_red(SURPLUS, 80.0).laplace)(0.0), -4 * np.exp(-40), 1e-12)
+    near, far = oj.band_times(SURPLUS, [(-np.inf, -1), (-1, 0)], [0.0, 90.0]).moment([1, 1])
+    close(far, near * np.exp(-45), 1e-10)
+
+
+def test_a_transform_that_is_not_smooth_as_written_is_refused():
+    close(oj.moments(lambda s: jnp.exp(-s + s**2.0 / 2), 3), [1, 2, 4], 1e-14)
+    for transform in (lambda s: 1 / (1 + jnp.maximum(s, 0)), lambda s: jnp.where(s == 0, 1, -jnp.expm1(-s) / s)):
+        with pytest.raises(ValueError, match="not smooth at 0"):
+            oj.moments(transform, 2)

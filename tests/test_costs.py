@@ -104,3 +104,8 @@ def test_gradients():
         check_gradient(paid, [1, start, 4])
     optimum = oj.optimal_barrier(SURPLUS, oj.Ruin(), discount=0.05)
     assert abs(jax.grad(paid)(jnp.array([1, 1, optimum]))[2]) < 1e-12
+
+
+def test_a_barrier_that_makes_no_difference_is_not_guessed():
+    with pytest.raises(oj.AccuracyError, match="hardly depend"):
+        oj.optimal_barrier(oj.Brownian(1, 0.05), oj.Ruin(), discount=1e-12)

@@ -289,3 +289,24 @@ def test_the_quick_sweep_agrees_with_the_adaptive_one_or_gives_way():
 def test_a_model_that_is_not_defined(process, stop, start, message):
     with pytest.raises(ValueError, match=message):
         oj.probability(process(), stop, start)
+
+
+def test_an_end_that_is_barely_reached_or_not_at_all():
+    def ruin(mean, volatility, start, discount):
+        mean, volatility = np.array([mean]), np.array([volatility])
+        process = oj.Diffusion(lambda x: mean - x, lambda x: volatility * jnp.sqrt(x), lower=0)
+        return oj.discounted_penalty(process, oj.Ruin(), start, discount=discount)
+
+    for mean in (0.35, 0.45, 0.499):
+        truth = mp.hyperu(0.05, 2 * mean, 0.2) * mp.gamma(1.05 - 2 * mean) / mp.gamma(1 - 2 * mean)
+        close(ruin(mean, 1.0, 0.1, 0.05), float(truth), 1e-8)
+    assert ruin(0.5, 0.2, 10, 0) == 0
+
+
+def test_levels_and_starts_that_are_orders_of_magnitude_apart():
+    drift, level = np.array([0.025, 0.021]), np.array([1e9, 1.0])
+    close(oj.required_capital(oj.GeometricBrownian(drift, 0.2), oj.Ruin(level), 0.01), [1e17, 1e40], 1e-6)
+
+
+def test_ruin_that_is_certain_but_takes_almost_for_ever():
+    assert oj.probability(oj.OrnsteinUhlenbeck(1, 5, 0.05), oj.Ruin(), 1) == 1

@@ -119,3 +119,16 @@ def test_unsupported_combinations_name_what_works():
         oj.dividends(SURPLUS, oj.TaxedRuin(0.1), 1, oj.Barrier(2), discount=0.1)
     with pytest.raises(NotImplementedError, match="no upper end"):
         oj.probability(oj.Diffusion(jnp.zeros_like, jnp.ones_like, upper=3), oj.Drawdown(1), 0)
+
+
+def test_a_mean_time_that_is_vast_is_told_from_one_that_is_infinite():
+    pull, size = 2 * 0.155 / 0.01, np.log(2)
+    time = oj.time_to(oj.GeometricBrownian(0.16, 0.1), oj.AzemaYor(lambda peak: peak / 2), 100)
+    close(time.mean(), (np.expm1(pull * size) / pull - size) / 0.155, 1e-8)
+    # Only one path in 1e27 is never ruined.
+    assert oj.time_to(oj.Brownian(0.01, 1), oj.TaxedRuin(0.9), 0.1).mean() == np.inf
+
+
+def test_a_drawdown_that_comes_very_late():
+    value = oj.discounted_penalty(oj.Brownian(3, 1), oj.Drawdown([2, 5]), 0, penalty=lambda x: 1 + 0 * x)
+    close(value, 1, 1e-8)

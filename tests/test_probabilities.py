@@ -253,3 +253,20 @@ def test_units_do_not_matter(money, time):
         ]
 
     close(answers(money, time), answers(1, 1), 1e-8)
+
+
+def test_the_gradient_of_a_probability_close_to_one():
+    stop, starts = oj.Bankruptcy(Linear(0.5)), np.array([1.0, 80.0])
+    slopes = jax.grad(lambda x: oj.survival(SURPLUS, stop, x).sum())(starts)
+    close(slopes, oj.probability(SURPLUS, stop, starts) / 2, 1e-12)
+
+
+def test_steep_exponential_rates():
+    drift, rate, steepness = grid([1e-8, 1.1], [1e-12, 1e-4, 1e10], [0.7, 9.1])
+    order, argument = drift / 2 / steepness, np.sqrt(2 * rate) / steepness
+    ratios = [float(mp.besselk(n - 1, z) / mp.besselk(n, z)) for n, z in zip(order, argument)]
+    slope = steepness * argument / 2 * ratios
+    for *parameters, truth in zip(drift, rate, steepness, drift / (2 * slope + drift)):
+        model = oj.Brownian(parameters[0], 2), oj.Bankruptcy(Exponential(*parameters[1:]))
+        close(oj.survival(*model, 0), truth, 1e-8)
+    assert oj.survival(oj.Brownian(1.1, 2), oj.Bankruptcy(Exponential(1e-4, 9.1)), -100) == 0

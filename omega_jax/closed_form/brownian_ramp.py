@@ -30,7 +30,8 @@ def solve(problem: Problem, starts: Array) -> Solution:
     stop, weight = problem.stop, problem.weight
     if isinstance(weight, Linear):
         slope, heights, has_baseline = problem.argument * weight.rate, starts, False
-        at_killing = divide(problem.per_weight, problem.argument)
+        # At an argument of 0 this is the limit, for a transform and for its shortfall.
+        at_killing = divide(problem.per_weight, problem.argument, 1 - problem.at_escape)
     else:
         slope, heights, has_baseline = stop.omega.rate, starts - stop.level, stop.baseline > 0
         at_killing = problem.at_stop

@@ -59,7 +59,7 @@ class ClosedForm(AbstractMethod):
 
     def expand(self, problem: Problem, starts: Array, order: int) -> Expansion:
         def transform(argument: Array) -> Array:
-            return self.solve(problem.replace(argument=argument), starts).value.value()
+            return -self.solve(problem.shortfall(argument), starts).value.value()
 
         return Expansion(
             taylor(transform, jnp.zeros(()), order)[1:].T, self.has_moments(problem, starts, order), {}

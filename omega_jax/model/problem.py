@@ -115,6 +115,10 @@ class Problem(eqx.Module):
             per_time=0.0 if self.discount is None else amount * self.discount,
         )
 
+    def shortfall(self, argument: Any) -> "Problem":
+        """1 less the transform at `argument`. Unlike the transform, it keeps the digits of a tiny moment."""
+        return self.paying(0.0).replace(argument=argument, per_weight=argument)
+
     def mean_area(self) -> "Problem":
         return Problem(self.process, self.stop, discount=self.discount, weight=self.weight, per_weight=1.0)
 

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-_NO_EXPONENT = -1e30
+_NO_EXPONENT, _VAST = -1e30, 1e18
 
 
 class Scaled(NamedTuple):
@@ -25,14 +25,16 @@ class Scaled(NamedTuple):
 
     def log_size(self) -> Array:
         size = jnp.abs(self.mantissa)
-        return jnp.where(size == 0, _NO_EXPONENT, jnp.log(jnp.where(size == 0, 1.0, size)) + self.exponent)
+        # XLA may round a difference in two ways within one expression, so the stand-in for 0 must be tiny too.
+        safe = jnp.where(size == 0, jnp.finfo(size.dtype).tiny ** 0.5, size)
+        return jnp.where(size == 0, _NO_EXPONENT, jnp.log(safe) + self.exponent)
 
     def times(self, factor: Array) -> "Scaled":
         return Scaled(self.mantissa * factor, self.exponent)
 
     def times_exp(self, power: Array) -> "Scaled":
         shift = jax.lax.stop_gradient(power.real)
-        return Scaled(self.mantissa * jnp.exp(power - shift), self.exponent + shift)
+        return Scaled(self.mantissa * jnp.exp(power - shift), jnp.clip(self.exponent + shift, -_VAST, _VAST))
 
     def plus(self, other: "Scaled") -> "Scaled":
         limit = 0.95 * math.log(jnp.finfo(self.exponent.dtype).max)

@@ -114,6 +114,11 @@ def _apply(equation: Any, inputs: list[Any], length: int) -> list[Any]:
         return [_Series(series.power(terms[0], _POWERS[name]))]
     if name == "square" or (name == "integer_pow" and parameters["y"] != 0):
         return [_Series(_integer_power(terms[0], parameters.get("y", 2)))]
+    if name == "pow" and varying == [0] and isinstance(equation.invars[1], Literal):
+        # The derivatives of the general power are 0/0 at 0.
+        exponent = float(equation.invars[1].val)
+        if exponent in range(1, 21):
+            return [_Series(_integer_power(terms[0], int(exponent)))]
     return _from_derivative(operation, terms, length)
 
 

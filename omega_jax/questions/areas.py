@@ -246,9 +246,14 @@ def transform(
     method: AbstractMethod, problem: Problem, starts: Array, *, guarded: bool = False
 ) -> tuple[Array, Faults]:
     s = problem.argument
-    solution = method.solve(problem, starts)
+    posed = problem
+    if guarded:
+        posed = problem.paying(jnp.where(s == 0, 0.0, 1.0)).replace(per_weight=jnp.where(s == 0, s, 0.0))
+    solution = method.solve(posed, starts)
     value = solution.value.value()
     if guarded:
+        # At 0 that was the shortfall, whose derivatives do not cancel.
+        value = jnp.where(s == 0, 1 - value, value)
         # Where a moment is infinite, so is that derivative at 0. The power n - 1/2 says so, and adds nothing.
         finite = method.has_moments(problem, starts, _GUARDED_ORDERS).sum(axis=1)
         rough = (s == 0) & (finite < _GUARDED_ORDERS)

@@ -2,12 +2,14 @@
 
 from typing import Any
 
+import jax.numpy as jnp
 from jax import Array
 
 from ..closed_form import ClosedForm
 from ..model.peak_stops import AbstractPeakStop
 from ..model.problem import AbstractMethod, Problem
 from ..model.run import Kernel, run
+from ..numerics import faults
 from ..solver import Numerical
 
 
@@ -53,4 +55,9 @@ def ask(
 def _with_method(
     problem: Problem, starts: Array, *arguments: Any, inner: Kernel, method: AbstractMethod, **static: Any
 ) -> Any:
-    return inner(method, problem, starts, *arguments, **static)
+    value, report = inner(method, problem, starts, *arguments, **static)
+    if getattr(value, "ndim", None) != 1:
+        return value, report
+    unexplained = jnp.isnan(value) & ~faults.any_of(report)
+    message = "the result is NaN: a rate, penalty or cost is NaN where the surplus can go, or overflows"
+    return value, faults.merge(report, faults.inaccurate(unexplained, message))

@@ -94,7 +94,13 @@ def _with_rates(problem: Problem, rates: Array) -> Problem:
 def _joint(
     method: AbstractMethod, problem: Problem, starts: Array
 ) -> Callable[[Array], tuple[Array, Faults]]:
-    return lambda rates: transform(method, _with_rates(problem, rates), starts)
+    """The transform less 1, whose derivatives at 0 do not cancel."""
+
+    def deficit(rates: Array) -> tuple[Array, Faults]:
+        value, report = transform(method, _with_rates(problem, rates).shortfall(problem.argument), starts)
+        return -value, report
+
+    return deficit
 
 
 def _finite(method: AbstractMethod, problem: Problem, starts: Array, order: int) -> Array:
@@ -113,7 +119,7 @@ def _mean(method: AbstractMethod, problem: Problem, starts: Array) -> tuple[Arra
 def _covariance(method: AbstractMethod, problem: Problem, starts: Array) -> tuple[Array, Faults]:
     def cumulants(rates: Array) -> tuple[Array, Faults]:
         value, report = _joint(method, problem, starts)(rates)
-        return jnp.log(value), report
+        return jnp.log1p(value), report
 
     curvature, report = jax.jacfwd(jax.jacfwd(cumulants, has_aux=True), has_aux=True)(_bands(problem).heights)
     finite = _finite(method, problem, starts, 2)[..., 1]

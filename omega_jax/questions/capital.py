@@ -63,7 +63,9 @@ def _capital(
     ever: tuple[bool, bool],
 ) -> tuple[Array, Faults]:
     local = problem.replace(stop=Ruin(problem.stop.level)) if isinstance(problem.stop, TaxedRuin) else problem
-    chart = Chart.around(local, starts[0])
+    bottom, top = problem.process.state_space
+    level = problem.stop.level
+    chart = Chart.around(local, jnp.where((bottom < level) & (level < top), level, starts[0]))
     limits = jnp.finfo(starts.dtype)
 
     def probability(position: Array) -> tuple[Array, Faults]:
@@ -74,11 +76,10 @@ def _capital(
 
     tolerance = max(10 * method.noise, 10 * float(limits.eps), 0.0 if ever[1] else 1e-9)
     position = implicit_root(
-        margin, jnp.asarray(0.7), jnp.ones(()), tolerance=tolerance, growth=1.5, reach=16.0
+        margin, jnp.asarray(0.7), jnp.ones(()), tolerance=tolerance, growth=1.5, reach=50.0
     )
-    lower, _ = problem.process.state_space
     capital = chart.surplus(jnp.where(jnp.isinf(position), 0.0, position))[0]
-    capital = jnp.where(jnp.isinf(position), jnp.where(position > 0, jnp.inf, lower), capital)
+    capital = jnp.where(jnp.isinf(position), jnp.where(position > 0, jnp.inf, bottom), capital)
     report = faults.merge(
         faults.bad_input(
             ~((target > 0) & (target < 1)), "target must be a probability strictly between 0 and 1"

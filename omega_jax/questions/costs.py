@@ -130,17 +130,15 @@ def _best_barrier(method: AbstractMethod, problem: Problem, starts: Array) -> tu
     first = chart.position(anchor) - jnp.where(inside, 0.0, _SEARCH_FOLDS)
     positions = jnp.linspace(first, chart.position(anchor) + _SEARCH_FOLDS, _CANDIDATES)
 
+    def killing_of(problem: Problem) -> Array:
+        return problem.discount + (problem.stop.baseline if isinstance(problem.stop, Bankruptcy) else 0.0)
+
     def bend(problem: Problem, barriers: Array) -> tuple[Array, Array, Faults]:
         """h'' / h' in units of 2 / volatility², and log h'."""
         solution = method.solve(_capped(problem, barriers[-1]), barriers)
         assert solution.lag is not None
-        killing = (
-            problem.discount + problem.stop.baseline
-            if isinstance(problem.stop, Bankruptcy)
-            else problem.discount
-        )
         return (
-            killing * solution.lag - problem.process.drift_at(barriers),
+            killing_of(problem) * solution.lag - problem.process.drift_at(barriers),
             solution.value.log_size() - jnp.log(solution.lag),
             solution.faults,
         )
@@ -167,8 +165,14 @@ def _best_barrier(method: AbstractMethod, problem: Problem, starts: Array) -> tu
     barrier = jnp.select(
         [at_level, never], [jnp.where(inside, level, bottom), top], chart.surplus(position)[0]
     )
+    # The margin is a difference of two terms of the size of the drift, and this is its slope.
+    found = jax.lax.stop_gradient(chart.surplus(position)[0])
+    drift, drift_slope = jax.jvp(process.drift_at, (found,), (jnp.ones_like(found),))
+    steepness = jnp.abs(killing_of(problem) - drift_slope) * jnp.abs(found - anchor)
+    is_flat = ~at_level & ~never & (method.noise * jnp.abs(drift) > 1e-5 * steepness)
     report = faults.merge(
         faults.reduce(report),
+        faults.inaccurate(is_flat, "the dividends hardly depend on the barrier, so the best one cannot be told"),
         Domain.POSITIVE.check(problem.discount, "discount"),
         faults.bad_input(level >= top, "level must be below the upper end of the state space"),
         faults.inaccurate(~jnp.isfinite(position), "the search for the barrier failed"),

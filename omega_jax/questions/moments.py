@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 
 from ..numerics import faults
-from ..numerics.arrays import as_count, require_float64
+from ..numerics.arrays import as_count, float_dtype, require_float64
 from ..numerics.taylor import taylor
 
 _HIGHEST_ORDER, _HIGHEST_IN_FLOAT32 = 20, 4
@@ -26,12 +26,24 @@ def moments(transform: Callable[[Array], Any], order: int) -> Array:
     [ 2.  8. 48.]
     """
     order = as_order(order)
-    coefficients = jax.jit(lambda s: taylor(lambda x: jnp.asarray(transform(x), float), s, order))(
-        jnp.zeros(())
+
+    def as_array(s: Array) -> Array:
+        return jnp.asarray(transform(s), float)
+
+    @jax.jit
+    def expand(zero: Array) -> tuple[Array, Array]:
+        return taylor(as_array, zero, order), jax.jvp(as_array, (zero + jnp.finfo(float_dtype()).tiny ** 0.25,), (zero + 1,))[1]
+
+    coefficients, beside = expand(jnp.zeros(()))
+    # A branch for 0 alone, or a kink there, has derivatives that are not those of the transform.
+    slope = coefficients[1]
+    kinked = jnp.isfinite(slope) & (jnp.abs(beside - slope) > 0.1 * jnp.abs(slope) + 1e-9)
+    report = faults.undefined(
+        jnp.isnan(coefficients).any(axis=0) | kinked,
+        "transform is NaN or not smooth at 0 as written: if it is 0/0 there, give it a series for small s",
     )
-    message = "transform or a derivative of it is NaN at 0: if it is 0/0 there, give it a series for small s"
-    faults.raise_first(faults.undefined(jnp.isnan(coefficients), message))
-    return from_coefficients(jnp.moveaxis(coefficients[1:], 0, -1))
+    faults.raise_first(report)
+    return faults.poison(from_coefficients(jnp.moveaxis(coefficients[1:], 0, -1)), report)
 
 
 def as_order(order: int) -> int:

@@ -68,12 +68,7 @@ def stopped_density(
 
 def present_value(method: AbstractMethod, problem: Problem, starts: Array) -> tuple[Array, Faults]:
     solution = method.solve(problem, starts)
-    value = solution.value.value()
-    lost = faults.inaccurate(
-        jnp.isnan(value) & ~faults.any_of(solution.faults),
-        "the result is NaN: is a penalty or cost NaN where the surplus can go?",
-    )
-    return value, faults.merge(solution.faults, Domain.NON_NEGATIVE.check(problem.discount, "discount"), lost)
+    return solution.value.value(), faults.merge(solution.faults, Domain.NON_NEGATIVE.check(problem.discount, "discount"))
 
 
 def _density(method: AbstractMethod, problem: Problem, starts: Array) -> tuple[Array, Faults]:

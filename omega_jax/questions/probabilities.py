@@ -1,9 +1,12 @@
 """How likely the stop is."""
 
 import contextlib
+import functools
 import math
+from typing import Any
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -97,12 +100,12 @@ def chance(
     some_infinite, all_infinite = ever
     problem = problem.replace(at_stop=float(not survives), at_escape=float(survives))
     if all_infinite:
-        value, report = _ever(method, problem, starts)
+        value, report = _ever(method, survives, problem, starts)
     else:
         finite = horizon < jnp.inf
         value, report = _by(method, problem, starts, jnp.where(finite, horizon, 0.0), survives)
         if some_infinite:
-            limit, limit_report = _ever(method, problem, starts)
+            limit, limit_report = _ever(method, survives, problem, starts)
             value, report = (
                 jnp.where(finite, value, limit),
                 faults.merge(report, faults.only_where(~finite, limit_report)),
@@ -111,12 +114,32 @@ def chance(
     return with_value(value, jnp.clip(value, 0.0, 1.0)), report
 
 
-def _ever(method: AbstractMethod, problem: Problem, starts: Array) -> tuple[Array, Faults]:
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1))
+def _ever(method: AbstractMethod, survives: bool, problem: Problem, starts: Array) -> tuple[Array, Faults]:
+    return _outcome(method, problem, starts, float(not survives))
+
+
+@_ever.defjvp
+def _ever_with_derivatives(method: AbstractMethod, survives: bool, primals: Any, tangents: Any) -> Any:
+    # The derivative of a probability close to 1 would cancel, so it is taken from its complement.
+    def from_smaller(problem: Problem, starts: Array) -> tuple[Array, Faults]:
+        at_stops = jnp.array([float(not survives), float(survives)])
+        (own, other), report = jax.vmap(lambda at_stop: _outcome(method, problem, starts, at_stop))(at_stops)
+        flipped = other < 1e-3
+        report = {fault: jnp.where(flipped, flag[1], flag[0]) for fault, flag in report.items()}
+        return jnp.where(flipped, 1 - other, own), report
+
+    return jax.jvp(from_smaller, primals, tangents)
+
+
+def _outcome(method: AbstractMethod, problem: Problem, starts: Array, at_stop: Any) -> tuple[Array, Faults]:
+    problem = problem.replace(at_stop=at_stop, at_escape=1 - at_stop)
     solution = method.solve(problem, starts)
     value = solution.value.value()
     # On a bound the value is certain, but it still has a slope.
     exact = jnp.where(problem.is_stopped_at(starts), with_value(value, problem.at_stop), problem.at_stop)
-    return jnp.where(solution.certain, exact, value), solution.faults
+    report = {fault: jnp.broadcast_to(flag, starts.shape) for fault, flag in solution.faults.items()}
+    return jnp.where(solution.certain, exact, value), report
 
 
 def _by(

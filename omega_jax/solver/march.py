@@ -145,6 +145,8 @@ def find_mesh(route: Route, state: State, controls: Controls) -> tuple[Mesh, Sta
         accept = going & ((excess <= 1) | (width <= shortest))
         arrived = accept & arrives
         factor = step_factor(excess)
+        # Otherwise a change of sign is an error of the method in u alone, which cancels.
+        may_turn = (at.decay.real < 0).any() | (march.state.front().v.real < 0)
         previews = ~accept & (whole.folds < 4) & jnp.isfinite(ratio) & (lower >= march.preview[0])
         return _March(
             mesh=march.mesh.recording(accept, upper, march.segment, arrives),
@@ -156,7 +158,7 @@ def find_mesh(route: Route, state: State, controls: Controls) -> tuple[Mesh, Sta
             preview=jnp.where(previews, jnp.append(upper, _sizes(fine.front())), march.preview),
             loudest=jnp.maximum(march.loudest, at.volatility.max()),
             tries=march.tries + going,
-            oscillates=march.oscillates | (accept & (march.state.turns(first) | halfway.turns(second))),
+            oscillates=march.oscillates | (accept & may_turn & (march.state.turns(first) | halfway.turns(second))),
             faults=faults.merge(march.faults, faults.only_where(going, report)),
         )
 

@@ -89,6 +89,9 @@ def _march(climb: Climb) -> _March:
         first, last = fine.gains.log_size()
         dwindles = last - first <= width / 2 * fine.hazards.real.mean()
         negligible = (fine.total.mantissa != 0) & (last - fine.fading.real < fine.total.log_size() - 30)
+        # However few paths are left, they count if they may go on gathering for ever.
+        stretch = jnp.diff(jnp.log(climb.chart.surplus(jnp.stack([middle, upper]))[1]))[0] - 1e-3
+        negligible &= (last - first < stretch) | (jnp.diff(jnp.log(jnp.abs(fine.hazards)))[0] > stretch)
         spent = dwindles & (fine.fading.real > jnp.where(negligible, 36 + 12 * order, 1500))
         room = rates.room[2, -1]
         done = spent | endless | (upper - positions[0] > _FARTHEST) | (room < 1e-5)
@@ -148,7 +151,10 @@ def _tail_allows(march: _March, order: int) -> Array:
     sizes, hazards = march.sum.gains.log_size(), march.sum.hazards.real
     growth = (sizes[1] - sizes[0]) / march.last_width
     steady = (hazards[1] <= (1 + 1e-6) * hazards[0]) & (march.sum.gains.mantissa[1] != 0)
-    outgrows = growth + jnp.arange(order) * jnp.maximum(growth, 0) - hazards.mean() > -1e-7
+    # A growth that is only noise must not outweigh a hazard that is tiny but lasts.
+    growth = jnp.where(jnp.abs(growth) < 1e-7, 0.0, growth)
+    hazard = jnp.where(_escapes(march), 0.0, hazards.mean())
+    outgrows = growth + jnp.arange(order) * jnp.maximum(growth, 0) >= hazard * (1 - 1e-7)
     return ~(steady & outgrows) & ~march.endless
 
 

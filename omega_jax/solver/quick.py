@@ -19,6 +19,8 @@ from ..numerics.batching import any_lane
 from ..numerics.scaled import Scaled
 
 _BLOCKS, _FINEST = 8, 24
+# For a steep rate the estimate of the error can be several times too low.
+_CAUTION = 10
 _STEPS = (2, 3, 4, 6, 8, 12)
 _NODES = sorted({k * _FINEST // steps for steps in _STEPS for k in range(steps + 1)})
 
@@ -77,7 +79,7 @@ def attempt(problem: Problem, starts: Array, tolerance: float) -> tuple[Solution
         slope * jnp.exp(-pull * jnp.maximum(starts - stop.level, 0.0)) + growth * (slope + pull)
     ) * scale
     value = problem.at_stop * killed + problem.at_escape * (pull - slope * fall) * scale
-    trusted = (pull > 0) & (stop.baseline == 0) & (slope > 0) & (error <= tolerance)
+    trusted = (pull > 0) & (stop.baseline == 0) & (slope > 0) & (error <= tolerance / _CAUTION)
     return Solution(Scaled.of(value), jnp.zeros(starts.shape, bool), {}), trusted
 
 
@@ -88,7 +90,7 @@ def _reach(decay: Callable[[Array], Array], pull: Array, depth: Array) -> Array:
         decays = [decay(depth + length * fraction) for fraction in (0.11, 0.5, 0.89)]
         folds = length * sum(jnp.sqrt(pull**2 + 4 * x) * (w / 18) for x, w in zip(decays, (5, 8, 5)))
         # A small slope needs more, since its error is relative.
-        wanted = 22 + jnp.log((1 + pull**2 / (decays[0] + 1e-30 * pull**2)).astype(jnp.float32))
+        wanted = 24 + jnp.log((1 + pull**2 / (decays[0] + 1e-30 * pull**2)).astype(jnp.float32))
         factor = jnp.sqrt(jnp.clip(wanted / folds, 1 / 16, 16))
         return length * jnp.where(exponent > 0.3, factor, jnp.sqrt(factor)), None
 

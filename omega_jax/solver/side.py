@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from ..model.chart import Chart
+from ..model.other_diffusions import TimeChanged
 from ..model.problem import Problem
 from ..numerics import faults
 from ..numerics.arrays import with_value
@@ -14,6 +15,10 @@ from ..numerics.faults import Faults
 from ..numerics.sweep import Front
 
 VANISHES = "volatility must be positive and finite inside the state space: end that where it vanishes"
+_CLOCK = (
+    "weight of TimeChanged, and the volatility, must be positive and finite wherever the surplus can go, "
+    "without underflow. For any other weight, use area"
+)
 
 
 class Coefficients(NamedTuple):
@@ -43,11 +48,11 @@ class Side(eqx.Module):
         """The coefficients, seen from within the two mirrored surpluses of `limits` in case they jump there."""
         surplus, slope, bend = self.chart.surplus(self.sign * position)
         finite = jnp.where(jnp.isfinite(limits), jnp.abs(limits), 0.0)
-        margin = (
-            1e-15 * (finite + jnp.abs(self.problem.stop.jumps()).max(initial=0.0)) + 1e-17 * self.chart.length
-        )
-        margin = jnp.minimum(margin, (limits[1] - limits[0]) / 2)
-        inside = jnp.clip(self.sign * surplus, limits[0] + margin[0], limits[1] - margin[1])
+        rounding = 1e-15 * (finite + jnp.abs(self.problem.stop.jumps()).max(initial=0.0))
+        # Towards a finite end the chart is far finer than its length.
+        least = 1e-17 * jnp.minimum(slope, self.chart.length)
+        low, high = (jnp.minimum(rounding[k] + least, (limits[1] - limits[0]) / 2) for k in range(2))
+        inside = jnp.clip(self.sign * surplus, limits[0] + low, limits[1] - high)
         surplus = with_value(surplus, self.sign * inside)
 
         process, terms = self.problem.process, self.problem.terms(surplus)
@@ -55,9 +60,10 @@ class Side(eqx.Module):
         ratio = slope / volatility
         pace = 2 * ratio**2
         pull = self.sign * (2 * (drift / volatility) * ratio - bend)
+        clocked = isinstance(process, TimeChanged)
         report = faults.merge(
-            faults.bad_input(~((volatility > 0) & (volatility < jnp.inf)), VANISHES),
-            faults.bad_input(jnp.isnan(drift), "drift is NaN inside the state space"),
+            faults.bad_input(~((volatility > 0) & (volatility < jnp.inf)), _CLOCK if clocked else VANISHES),
+            faults.bad_input(jnp.isnan(drift), _CLOCK if clocked else "drift is NaN inside the state space"),
             faults.bad_input(
                 ~(terms.rate >= 0), "omega must be at least 0, and not NaN, at every negative surplus"
             ),

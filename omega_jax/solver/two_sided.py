@@ -102,6 +102,8 @@ def _route(side: Side, layout: _Layout, cut: Array) -> tuple[Route, Array, Array
     near, far = side.sign * jnp.where(
         side.sign > 0, jnp.stack(_limits(side.problem)), jnp.stack(_limits(side.problem)[::-1])
     )
+    # Points are kept clear of a limit, which would cut off the approach to an open end.
+    near = jnp.where(layout.closed, near, -jnp.inf)
     limits = jnp.concatenate([near[None], jnp.minimum(layout.breaks, far), far[None]])
 
     masses = jnp.zeros(len(ends))
@@ -226,7 +228,10 @@ def evaluate(
 
     red = problem.stop.some_ending()
     can_end = (lower > bottom) | (upper < top) | ((red > bottom) & (problem.stop.rate(red) > 0))
-    trapped = never & (can_end | plan.tail.escapes.any())
+    certain = ~survives.any() & (can_end | ~never)
+    # However long a certain stop takes, its probability is known.
+    terms = problem.discount, problem.weight, problem.penalty, problem.cost, problem.point, problem.at_upper
+    trapped = never & (can_end | plan.tail.escapes.any()) & ~(certain & all(term is None for term in terms))
     report = faults.merge(
         faults.only_where(~beyond, faults.reduce(plan.faults)),
         faults.undefined(
@@ -240,7 +245,7 @@ def evaluate(
             jnp.isnan(value.mantissa), "the solver overflowed: a rate, penalty or cost is too large"
         ),
     )
-    return Solution(value, stopped | ~(survives.any() | never), report, divide(left.u, left.v, jnp.inf))
+    return Solution(value, stopped | certain, report, divide(left.u, left.v, jnp.inf))
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(2,))
@@ -261,8 +266,8 @@ def expand(problem: Problem, starts: Array, settings: Settings) -> tuple[Expansi
 
     def coefficients(split: Array) -> tuple[Array, Array, Faults]:
         def transform(argument: Array) -> tuple[Array, Array, Faults]:
-            solution = evaluate(problem.replace(argument=argument), starts, fitted, split)
-            return solution.value.value(), solution.certain, solution.faults
+            solution = evaluate(problem.shortfall(argument), starts, fitted, split)
+            return -solution.value.value(), solution.certain, solution.faults
 
         terms, certain, report = taylor(transform, jnp.zeros(()), settings.order)
         return terms[1:].T, certain, report
