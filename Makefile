@@ -2,13 +2,16 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test lint bench clean
+.PHONY: demo test test-all lint bench clean
 
 demo: $(VENV)/.core
 	$(BIN)/omega-jax demo
 
 test: $(VENV)/.test
 	$(BIN)/pytest -q -n 2 --dist loadfile
+
+test-all: $(VENV)/.test
+	$(BIN)/pytest -q -n 2 --dist loadfile --slow
 
 lint: $(VENV)/.lint
 	$(BIN)/ruff check .

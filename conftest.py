@@ -17,6 +17,18 @@ jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_numpy_rank_promotion", "raise")
 
 
+def pytest_addoption(parser):
+    parser.addoption("--slow", action="store_true", help="run the slow tests too")
+
+
+def pytest_collection_modifyitems(config, items):
+    """`slow` marks a whole test, and `slow("solver")` only those of its cases whose name has that word."""
+    if not config.getoption("--slow"):
+        for item in items:
+            if any(all(word in item.name for word in mark.args) for mark in item.iter_markers("slow")):
+                item.add_marker(pytest.mark.skip(reason="slow: run make test-all"))
+
+
 @pytest.fixture(autouse=True)
 def _names_for_examples(doctest_namespace):
     import omega_jax

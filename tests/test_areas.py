@@ -28,6 +28,7 @@ def recursion(weight, order, start):
 
 
 @METHODS
+@pytest.mark.slow("solver")
 def test_the_gradient_of_the_transform_at_zero_is_the_mean(method):
     for variable, mean in ((oj.time_in_red, 2), (oj.area_in_red, 4)):
         slopes = jax.jacrev(variable(SURPLUS, [0.0, 3.0], method=method).laplace)(0.0)
@@ -57,6 +58,7 @@ def test_sensitivities_of_moments():
 
 
 @METHODS
+@pytest.mark.slow("solver")
 def test_without_a_positive_drift_moments_are_infinite(method):
     time = oj.time_in_red(oj.Brownian([0, -1], 2), 1.0, method=method)
     assert (time.moments(2) == np.inf).all()
@@ -101,6 +103,7 @@ def test_from_the_red_the_time_is_a_convolution():
 
 
 @METHODS
+@pytest.mark.slow("solver")
 def test_the_distribution_of_the_area_in_the_red(method):
     with mp.workdps(20):
         truth = [
@@ -157,6 +160,7 @@ def band_moment(sequence, start):
 
 
 @METHODS
+@pytest.mark.slow("solver")
 def test_band_times(method):
     times = oj.band_times(SURPLUS, BANDS, -0.3, method=method)
     means = np.array([band_moment([k], -0.3) for k in range(3)])
@@ -189,6 +193,9 @@ def test_tiny_moments_keep_their_digits():
 
 def test_a_transform_that_is_not_smooth_as_written_is_refused():
     close(oj.moments(lambda s: jnp.exp(-s + s**2.0 / 2), 3), [1, 2, 4], 1e-14)
-    for transform in (lambda s: 1 / (1 + jnp.maximum(s, 0)), lambda s: jnp.where(s == 0, 1, -jnp.expm1(-s) / s)):
+    for transform in (
+        lambda s: 1 / (1 + jnp.maximum(s, 0)),
+        lambda s: jnp.where(s == 0, 1, -jnp.expm1(-s) / s),
+    ):
         with pytest.raises(ValueError, match="not smooth at 0"):
             oj.moments(transform, 2)

@@ -20,6 +20,7 @@ def drawdown_transform(time_argument, maximum_argument=0, drift=0.5, size=1, xp=
 
 
 @pytest.mark.parametrize("method", [oj.ClosedForm(), oj.Numerical()], ids=["closed", "solver"])
+@pytest.mark.slow("solver")
 def test_the_time_of_a_drawdown(method):
     drifts = [0.5, -2.0, 9.0]
     time = oj.time_to(oj.Brownian(drifts, 1), oj.Drawdown(1), 3, method=method)
@@ -31,6 +32,7 @@ def test_the_time_of_a_drawdown(method):
     assert (oj.probability(oj.Brownian(drifts, 1), oj.Drawdown(1), 3, method=method) == 1).all()
 
 
+@pytest.mark.slow
 def test_a_drawdown_within_a_horizon():
     truth = [talbot(lambda s: drawdown_transform(s, xp=np) / s, t) for t in (0.3, 4)]
     close(oj.probability(SURPLUS, oj.Drawdown(1), 0, horizon=[0.3, 4]), truth, 1e-8)
@@ -102,6 +104,7 @@ def test_the_area_after_tax():
     close(area.mean(), truth, 1e-8)
 
 
+@pytest.mark.slow
 def test_gradients_follow_a_jump_in_the_penalty():
     def value(v):
         high = oj.with_breaks(lambda x: x > v[3], [v[3]])

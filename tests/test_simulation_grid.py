@@ -68,6 +68,7 @@ def test_paths_that_may_never_be_stopped(process, stop):
 
 @pytest.mark.parametrize("process", ["Brownian", "OrnsteinUhlenbeck"])
 @pytest.mark.parametrize("strategy", [oj.Barrier(2.5), oj.Threshold(2.5, 0.6)], ids=["barrier", "threshold"])
+@pytest.mark.slow("OrnsteinUhlenbeck")
 def test_dividends(process, strategy):
     question = PROCESSES[process], STOPS["Bankruptcy"], np.array([1.5, 3.0]), strategy
     within_errors(
