@@ -1,9 +1,10 @@
 """Differentiable ruin theory in JAX: a process, a stop and a question."""
 
-from . import mc, omega
+from . import mc, omega, premiums, sizes
 from .calibration import Fit, FitWarning, fit, log_likelihood
 from .closed_form import ClosedForm
 from .data import read_panel
+from .model.compound_poisson import CompoundPoisson
 from .model.diffusions import Brownian
 from .model.other_diffusions import (
     Diffusion,
@@ -16,15 +17,17 @@ from .model.panel import Panel
 from .model.peak_stops import AzemaYor, Drawdown, TaxedRuin
 from .model.profiles import with_breaks
 from .model.stops import Bankruptcy, Exit, Ruin
-from .model.strategies import Barrier, Threshold
+from .model.strategies import Barrier, Threshold, Thresholds
 from .numerics.faults import AccuracyError
 from .questions.areas import Area, area, area_in_red, time_in_red, time_to
 from .questions.bands import BandTimes, band_times
 from .questions.capital import required_capital
 from .questions.costs import discounted_cost, dividends, optimal_barrier
+from .questions.lundberg import adjustment_coefficient, lundberg_roots
 from .questions.moments import moments
 from .questions.penalties import discounted_penalty, stopped_density
 from .questions.probabilities import probability, survival
+from .questions.put import PerpetualPut, perpetual_put
 from .solver import Numerical
 
 __version__ = "0.1.0"
@@ -38,6 +41,7 @@ __all__ = [
     "Barrier",
     "Brownian",
     "ClosedForm",
+    "CompoundPoisson",
     "Diffusion",
     "Drawdown",
     "Exit",
@@ -47,11 +51,14 @@ __all__ = [
     "Numerical",
     "OrnsteinUhlenbeck",
     "Panel",
+    "PerpetualPut",
     "Ruin",
     "StochasticReturns",
     "TaxedRuin",
     "Threshold",
+    "Thresholds",
     "TimeChanged",
+    "adjustment_coefficient",
     "area",
     "area_in_red",
     "band_times",
@@ -60,13 +67,17 @@ __all__ = [
     "dividends",
     "fit",
     "log_likelihood",
+    "lundberg_roots",
     "mc",
     "moments",
     "omega",
     "optimal_barrier",
+    "perpetual_put",
+    "premiums",
     "probability",
     "read_panel",
     "required_capital",
+    "sizes",
     "stopped_density",
     "survival",
     "time_in_red",

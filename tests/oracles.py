@@ -134,3 +134,13 @@ def ruin_by(drift, volatility, start, horizon):
 def grid(*axes):
     """Columns that run through every combination of the axes."""
     return np.array(list(itertools.product(*axes)), float).T
+
+
+def ruin_with_jumps(premium, transform, start):
+    """The Pollaczek-Khinchine formula for one claim in a unit of time, from the Laplace transform of its size."""
+    with mp.workdps(60):
+        mean = (1 - transform(mp.mpf("1e-25"))) / mp.mpf("1e-25")
+    with mp.workdps(30):
+        return float(
+            mp.invertlaplace(lambda s: 1 / s - (premium - mean) / (premium * s - 1 + transform(s)), start)
+        )

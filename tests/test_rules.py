@@ -33,17 +33,15 @@ LAYERS = [
 
 def test_imports_point_down_the_layers():
     depth = {name: index for index, layer in enumerate(LAYERS) for name in layer}
-    files = list((ROOT / "omega_jax").glob("*/*.py"))
-    assert {file.parent.name for file in files} == depth.keys()
-    for file in files:
+    files = {file: file.relative_to(ROOT / "omega_jax").parts for file in ROOT.glob("omega_jax/*/**/*.py")}
+    assert {parts[0] for parts in files.values()} == depth.keys()
+    for file, parts in files.items():
         for node in ast.walk(ast.parse(file.read_text(encoding="utf-8"))):
-            if isinstance(node, ast.ImportFrom) and node.level == 2:
+            if isinstance(node, ast.ImportFrom) and node.level == len(parts):
                 for name in (
                     [node.module.split(".")[0]] if node.module else [alias.name for alias in node.names]
                 ):
-                    assert name == "__version__" or depth[name] > depth[file.parent.name], (
-                        f"{file} imports {name}"
-                    )
+                    assert name == "__version__" or depth[name] > depth[parts[0]], f"{file} imports {name}"
 
 
 def test_importing_changes_nothing_and_loads_little():

@@ -8,11 +8,14 @@ from jax import Array
 
 from ..model.problem import AbstractMethod, Expansion, Problem, Solution
 from ..model.stops import Bankruptcy
+from ..numerics.arrays import require_float64
 from ..numerics.taylor import taylor
-from . import brownian_drawdown, brownian_junction, brownian_penalty, brownian_ramp, brownian_steps
+from . import brownian_drawdown, brownian_junction, brownian_penalty, brownian_ramp, brownian_steps, ladder
 
 
 def _formula(problem: Problem) -> Callable[[Problem, Array], Solution] | None:
+    if problem.has_jumps:
+        return ladder.solve if ladder.has_ladder(problem) else None
     if brownian_drawdown.looks_the_same_at_every_peak(problem):
         return brownian_drawdown.solve
     if brownian_junction.has_one_junction(problem):
@@ -39,12 +42,14 @@ class ClosedForm(AbstractMethod):
         return 3e-14
 
     def obstacle(self, problem: Problem) -> str | None:
+        if problem.has_jumps:
+            require_float64("A formula for CompoundPoisson")
         if _formula(problem) is not None:
             return None
         return (
             "there is no closed form for this question. There is one for Brownian with rates and weights that "
             "are constant in bands, with omega.Linear where there is no horizon, discount or floor, and for "
-            "the time of a Drawdown. "
+            "the time of a Drawdown; and for the Ruin of CompoundPoisson with phase-type sizes and a constant premium. "
             "Leave out method, or pass method=Numerical()"
         )
 
@@ -52,8 +57,11 @@ class ClosedForm(AbstractMethod):
         """A formula that is an integral for each start is slower than the solver."""
         return _formula(problem) not in (None, brownian_penalty.solve)
 
+    def delay(self, problem: Problem, starts: Array) -> Array | None:
+        return ladder.delay(problem, starts) if problem.has_jumps else None
+
     def solve(self, problem: Problem, starts: Array) -> Solution:
-        formula = _formula(problem)
+        formula = ladder.solve if problem.has_jumps else _formula(problem)
         assert formula is not None
         return formula(problem, starts)
 

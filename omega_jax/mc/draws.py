@@ -1,5 +1,6 @@
 """Random variates from uniforms, and the exact laws of a Brownian path between two points."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -41,16 +42,18 @@ class Variates(NamedTuple):
     exponentials: int
     normals: int
     uniforms: int
+    more: Callable[[Array, int], list[Array]] | None = None
+    """Draws any others, from a key."""
 
     def draw(self, key: Array, lanes: int) -> list[Array]:
         """A vector for each, in the order of the fields."""
-        pool = _uniforms(key, sum(self), lanes)
+        pool = _uniforms(key, self.exponentials + self.normals + self.uniforms, lanes)
         result = [-vector_math.log(pool.pop()) for _ in range(self.exponentials)]
         for _ in range(self.normals // 2):
             # The Box-Muller transform.
             radius = jnp.sqrt(-2 * vector_math.log(pool.pop()))
             result += [radius * side for side in vector_math.on_circle(pool.pop())]
-        return result + pool
+        return result + pool + ([] if self.more is None else self.more(jax.random.fold_in(key, 1), lanes))
 
 
 def passage_time(distance: Array, speed: Array, volatility: Array, normal: Array, uniform: Array) -> Array:

@@ -13,11 +13,12 @@ from ..model.payments import barrier_faults, cost_problem, dividend_problem
 from ..model.problem import Problem
 from ..model.profiles import as_profile
 from ..model.stops import AbstractLocalStop, AbstractStop, Bankruptcy, Ruin
-from ..model.strategies import Barrier, Threshold
+from ..model.strategies import Barrier, Strategy
 from ..numerics import faults
 from ..numerics.arrays import Numbers, as_float
 from ..numerics.faults import Faults
 from . import brownian, lanes
+from .jumper import Jumper, walker_for
 from .lanes import Dynamics, Estimate
 from .setup import STEP, estimate, setting_faults
 from .walker import Walk, Walker
@@ -89,7 +90,7 @@ def dividends(
     process: AbstractProcess,
     stop: AbstractStop,
     start: Numbers,
-    strategy: Barrier | Threshold,
+    strategy: Strategy,
     *,
     discount: Numbers,
     key: Array,
@@ -105,7 +106,7 @@ def dividends(
 
 
 def _average(
-    walker: Walker,
+    walker: Walker | Jumper,
     start: Array,
     dynamics: Dynamics,
     score: Callable[[Walk], Array],
@@ -129,7 +130,7 @@ def _probability(
     if isinstance(problem.process, Brownian) and isinstance(problem.stop, Ruin | Bankruptcy):
         result, report = brownian.probability(problem.process, problem.stop, start, horizon, key, quotas)
         return result, faults.merge(report, invalid)
-    walker = Walker.of(problem, start, step)
+    walker = walker_for(problem, start, step)
     return _average(
         walker, start, walker.until(horizon), lambda walk: 1.0 * walk.stopped, key, quotas, invalid
     )
@@ -138,7 +139,7 @@ def _probability(
 def _penalty(
     problem: Problem, start: Array, key: Array, step: Array, quotas: Array
 ) -> tuple[Estimate, Faults]:
-    walker, discount = Walker.of(problem, start, step), problem.discount
+    walker, discount = walker_for(problem, start, step), problem.discount
     advance, variates = walker.until(jnp.asarray(jnp.inf))
 
     def advance_or_drop(walk: Walk, noise: list[Array]) -> tuple[Walk, Faults]:
@@ -163,7 +164,7 @@ def _payments(
     invalid = setting_faults(step, discount=problem.discount) | (
         {} if barrier is None else barrier_faults(problem, barrier)
     )
-    walker = Walker.of(problem, start, step, barrier=None if barrier is None else barrier.level, pays=True)
+    walker = walker_for(problem, start, step, barrier=None if barrier is None else barrier.level, pays=True)
     return _average(
         walker, start, walker.until(jnp.asarray(jnp.inf)), lambda walk: walk.paid, key, quotas, invalid
     )

@@ -16,6 +16,7 @@ from ..numerics.arrays import Numbers, as_count, as_float
 from ..numerics.batching import Whole
 from ..numerics.faults import Faults
 from . import lanes
+from .jumper import Jumper, walker_for
 from .setup import STEP, setting_faults, simulate
 from .walker import Walk, Walker
 
@@ -110,7 +111,7 @@ def _in_blocks(
     return jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:])[:paths], results), faults.reduce(report)
 
 
-def _begin(walker: Walker, starts: Array, report: Faults) -> Walk:
+def _begin(walker: Walker | Jumper, starts: Array, report: Faults) -> Walk:
     """Fresh paths, which are done at once if there is bad input for the caller to report."""
     problem = walker.problem
     invalid = faults.any_of(faults.merge(problem.faults(), problem.process.start_faults(starts), report))
@@ -121,7 +122,7 @@ def _begin(walker: Walker, starts: Array, report: Faults) -> Walk:
 def _outcomes(
     problem: Problem, start: Array, key: Array, step: Array, horizon: Array, *, paths: int
 ) -> tuple[Outcomes, Faults]:
-    walker, bad_settings = Walker.of(problem, start, step), setting_faults(step, horizon)
+    walker, bad_settings = walker_for(problem, start, step), setting_faults(step, horizon)
 
     def block(key: Array, starts: Array) -> tuple[Outcomes, Faults]:
         walk, report = lanes.finish(walker.until(horizon), _begin(walker, starts, bad_settings), key)
@@ -142,7 +143,7 @@ def on_grid(
     paths: int,
 ) -> tuple[tuple[Array, Outcomes], Faults]:
     """The surplus at each time, and the outcomes, from `start` or from a start for `each` path."""
-    walker, times = Walker.of(problem, start, step), grid.array
+    walker, times = walker_for(problem, start, step), grid.array
     ordered = (jnp.diff(times, prepend=0.0) >= 0).all() & jnp.isfinite(times[-1])
     bad_times = faults.bad_input(
         ~ordered, "times must be finite, at least 0 and increasing"

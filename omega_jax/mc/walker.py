@@ -30,8 +30,9 @@ from .zones import NEGATIVE_RATE, Zones, rate_at, zones_for
 
 # In standard deviations: the far side is reached in one step with a probability of about 1e-8.
 _OUT_OF_REACH = 6.0
-_LIGHT = 0.1
-_UNBOUNDED = "omega has a peak too narrow for the simulator to bound: declare its edges with with_breaks"
+LIGHT = 0.1
+UNPAID = "paths go on for ever while costs add up, so simulation needs a positive discount"
+UNBOUNDED = "omega has a peak too narrow for the simulator to bound: declare its edges with with_breaks"
 
 
 class Walk(NamedTuple):
@@ -169,8 +170,7 @@ class Walker(eqx.Module):
         if self.pays:
             gone &= self.problem.discount == 0
             moved, unpaid = self._pay(moved, ~touched & timed & (wait == tick), ticks, choice)
-            message = "paths go on for ever while costs add up, so simulation needs a positive discount"
-            report |= faults.bad_input(gone & unpaid, message)
+            report |= faults.bad_input(gone & unpaid, UNPAID)
 
         expired = ~touched & ~stopped & ((wait == left) | gone)
         bottom, top = process.state_space
@@ -185,7 +185,7 @@ class Walker(eqx.Module):
         report |= faults.merge(
             faults.bad_input(proposed & negative, NEGATIVE_RATE),
             faults.bad_input(vanishes, "volatility must be positive inside the state space"),
-            faults.inaccurate(proposed & (rate > near.bound * (1 + 1e-6)), _UNBOUNDED),
+            faults.inaccurate(proposed & (rate > near.bound * (1 + 1e-6)), UNBOUNDED),
             faults.inaccurate(
                 jnp.isnan(y), "a path became NaN: check the coefficients, or take a smaller step"
             ),
@@ -230,8 +230,8 @@ class Walker(eqx.Module):
             else walk.weight * problem.cost(walk.surplus) / ticks
         )
         weight = walk.weight * jnp.where(ticked, 1 - problem.discount / ticks, 1.0)
-        paid, dropped = walk.paid + jnp.where(ticked, due, 0.0), ticked & (roulette * _LIGHT >= weight)
-        walk = walk._replace(paid=paid, weight=jnp.maximum(weight, _LIGHT), done=dropped)
+        paid, dropped = walk.paid + jnp.where(ticked, due, 0.0), ticked & (roulette * LIGHT >= weight)
+        walk = walk._replace(paid=paid, weight=jnp.maximum(weight, LIGHT), done=dropped)
         return walk, jnp.abs(due) > 1e-9 * jnp.abs(paid)
 
     def _rests_on_a_bound(self, walk: Walk) -> Array:

@@ -30,6 +30,8 @@ class Chart(eqx.Module):
         marks = jnp.concatenate([problem.jumps(), jnp.stack(problem.stop.bounds())])
         centre = marks[jnp.argmin(jnp.abs(marks - start))]
         centre = jnp.where(jnp.isfinite(centre), centre, start)
+        if problem.has_jumps:
+            return Chart(centre, problem.process.typical_jump(), lower, upper)
         volatility = jnp.abs(problem.process.volatility_at(centre))
         beside = centre + jnp.array([-1.0, 1.0]) * 1e-14 * (jnp.abs(centre) + volatility)
         killing = jnp.abs(problem.terms(beside).killing)

@@ -3,15 +3,18 @@
 from collections.abc import Callable
 from typing import Any
 
+import equinox as eqx
 from jax import Array
 
 from ..numerics import faults
 from ..numerics.arrays import Numbers, as_float
 from ..numerics.faults import Faults
+from ..numerics.function import Function
 from .peak_stops import AbstractPeakStop
+from .premiums import Net
 from .problem import Problem
 from .profiles import as_profile
-from .strategies import Barrier, Paying, Threshold
+from .strategies import Barrier, Paying, Strategy, Threshold, Thresholds
 
 
 def cost_problem(
@@ -28,16 +31,24 @@ def cost_problem(
             f"per_jump must be a function of the surplus before and after a jump, not {per_jump!r}"
         )
     cost = None if running is None else as_profile(running, "running")
-    return Problem.of(process, stop, cost=cost, discount=as_float(discount, "discount"))
+    problem = Problem.of(process, stop, cost=cost, discount=as_float(discount, "discount"))
+    if per_jump is None or not problem.has_jumps:
+        return problem
+    return problem.replace(per_jump=Function(per_jump, "per_jump", arity=2))
 
 
-def dividend_problem(process: Any, stop: Any, strategy: Barrier | Threshold, discount: Numbers) -> Problem:
+def dividend_problem(process: Any, stop: Any, strategy: Strategy, discount: Numbers) -> Problem:
     """A threshold becomes a lower drift and a running cost. A barrier is left to the engine."""
     problem = Problem.of(process, stop, discount=as_float(discount, "discount"))
-    if isinstance(strategy, Threshold):
+    if isinstance(strategy, Threshold | Thresholds):
+        if problem.has_jumps:
+            net = eqx.tree_at(lambda p: p.premium, process, Net(process.premium, strategy))
+            return problem.replace(process=net, cost=strategy)
         return problem.replace(process=Paying(process, strategy), cost=strategy)
     if not isinstance(strategy, Barrier):
-        raise TypeError(f"strategy must be Barrier(level) or Threshold(level, rate), not {strategy!r}")
+        raise TypeError(
+            f"strategy must be Barrier(level), Threshold(level, rate) or Thresholds, not {strategy!r}"
+        )
     if isinstance(stop, AbstractPeakStop):
         raise NotImplementedError(
             f"a Barrier works with Ruin, Bankruptcy and Exit, not {type(stop).__name__}. "

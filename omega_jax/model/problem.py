@@ -2,6 +2,7 @@
 
 import abc
 import dataclasses
+from collections.abc import Callable
 from typing import Any, ClassVar, NamedTuple
 
 import equinox as eqx
@@ -11,8 +12,12 @@ from jax import Array
 
 from ..numerics import faults
 from ..numerics.faults import Faults
+from ..numerics.function import Function
+from ..numerics.inversion import Transform
 from ..numerics.scaled import Scaled
+from .compound_poisson import CompoundPoisson
 from .diffusions import AbstractProcess
+from .peak_stops import AbstractPeakStop
 from .profiles import AbstractProfile, Bands, Shifted
 from .stops import AbstractStop, Bankruptcy, Never, Window
 
@@ -23,6 +28,10 @@ def check_model(process: Any, stop: Any) -> None:
     if not isinstance(stop, AbstractStop):
         hint = ". Wrap a rate as Bankruptcy(omega)" if callable(stop) and not isinstance(stop, type) else ""
         raise TypeError(f"stop must be a stop such as Ruin() or Bankruptcy(omega), not {stop!r}{hint}")
+    if isinstance(process, CompoundPoisson) and isinstance(stop, AbstractPeakStop):
+        raise NotImplementedError(
+            f"{type(stop).__name__} needs a diffusion. CompoundPoisson works with Ruin, Bankruptcy and Exit"
+        )
 
 
 class Problem(eqx.Module):
@@ -31,7 +40,8 @@ class Problem(eqx.Module):
         H = E[ ∫ exp(-K(t)) running(X) dt up to T + exp(-K(T)) (at_stop · penalty(X) or at_escape) ]
 
     `at_escape` is paid where T is infinite. running = per_time + per_weight · weight + cost, plus a unit mass
-    at `point`. `at_upper` replaces what is paid at the upper bound. A term that is None is absent,
+    at `point`. `at_upper` replaces what is paid at the upper bound. With jumps there may also be a cost
+    `per_jump`, and a `barrier` above which everything is paid out. A term that is None is absent,
     which lets an engine be chosen before any number is known.
     """
 
@@ -48,6 +58,8 @@ class Problem(eqx.Module):
     weight: AbstractProfile | None = None
     argument: Any = 0.0
     per_weight: Any = 0.0
+    per_jump: Function | None = None
+    barrier: Any = None
 
     @staticmethod
     def of(process: Any, stop: Any, **terms: Any) -> "Problem":
@@ -60,6 +72,10 @@ class Problem(eqx.Module):
     @property
     def dtype(self) -> Any:
         return jnp.result_type(float, self.argument, 0.0 if self.discount is None else self.discount)
+
+    @property
+    def has_jumps(self) -> bool:
+        return isinstance(self.process, CompoundPoisson)
 
     def jumps(self) -> Array:
         """Every point at which a coefficient jumps, in no order. `point`, if any, is the last."""
@@ -95,7 +111,11 @@ class Problem(eqx.Module):
         return Terms(killing.astype(self.dtype), source.astype(self.dtype), rate, weight)
 
     def is_stopped_at(self, starts: Array) -> Array:
-        return self.stop.is_stopped_at(starts)
+        stopped = self.stop.is_stopped_at(starts)
+        if not self.has_jumps:
+            return stopped
+        lower, _ = self.stop.bounds()
+        return stopped & ~((starts == lower) & self.process.can_rest_on(lower))
 
     def within(self, boundary: Array, upper: Array) -> "Problem":
         """The problem of a stop that follows the peak, for as long as its boundary stays where it is."""
@@ -162,6 +182,8 @@ class Solution(NamedTuple):
     faults: Faults
     lag: Array | None = None
     """h / h' at each start, for the solution h with no source that meets the lower boundary condition."""
+    bend: Array | None = None
+    """With a `barrier`, a number that passes 0 upwards as the barrier passes the best one."""
 
 
 class AbstractMethod(eqx.Module):
@@ -182,6 +204,21 @@ class AbstractMethod(eqx.Module):
     def sharpened(self) -> "AbstractMethod":
         """The engine with digits to spare, for a computation that amplifies its errors."""
         return self
+
+    def delay(self, problem: Problem, starts: Array) -> Array | None:
+        """A time before which the stop cannot come, if the engine can take that out of a transform."""
+        return None
+
+    def family(
+        self,
+        at: Callable[[Problem, Array], Problem],
+        problem: Problem,
+        starts: Array,
+        time: Array,
+        order: int = 0,
+    ) -> tuple[Transform, Transform, Faults] | None:
+        """For an engine that prepares once for a whole inversion: see `solver.jumps.scheme.family`."""
+        return None
 
     @abc.abstractmethod
     def obstacle(self, problem: Problem) -> str | None:

@@ -1,11 +1,13 @@
 """Rules for paying dividends."""
 
-from typing import ClassVar
+from typing import ClassVar, TypeAlias
 
 import jax.numpy as jnp
 from jax import Array
 
+from ..numerics import faults
 from ..numerics.arrays import Numbers, as_float
+from ..numerics.faults import Faults
 from .component import Component, Domain, parameter
 from .diffusions import AbstractDiffusion
 from .profiles import AbstractProfile
@@ -38,11 +40,41 @@ class Threshold(AbstractProfile):
         return self.level[None]
 
 
+class Thresholds(AbstractProfile):
+    """Pay dividends at `rates[k]` for as long as the surplus is at or above `levels[k]`, and below the next level."""
+
+    stepwise: ClassVar[bool] = True
+    levels: Array = parameter(Domain.REAL, ndim=1)
+    rates: Array = parameter(Domain.NON_NEGATIVE, ndim=1, unit=(1, -1))
+
+    def __init__(self, levels: Numbers, rates: Numbers) -> None:
+        self.levels = jnp.atleast_1d(as_float(levels, "levels"))
+        self.rates = jnp.atleast_1d(as_float(rates, "rates"))
+        if self.levels.shape[-1] != self.rates.shape[-1]:
+            raise ValueError(
+                f"levels and rates must be equally long, not {self.levels.shape[-1]} and {self.rates.shape[-1]}"
+            )
+
+    def joint_faults(self) -> Faults:
+        ordered = (self.levels[..., 1:] > self.levels[..., :-1]).all()
+        return faults.bad_input(~ordered, "levels of Thresholds must be increasing")
+
+    def __call__(self, surplus: Array) -> Array:
+        layer = jnp.searchsorted(self.levels, surplus, side="right", method="compare_all")
+        return jnp.append(0.0, self.rates)[layer]
+
+    def jumps(self) -> Array:
+        return self.levels
+
+
+Strategy: TypeAlias = Barrier | Threshold | Thresholds
+
+
 class Paying(AbstractDiffusion):
     """A diffusion that pays dividends at a rate, out of its drift."""
 
     process: AbstractDiffusion
-    payout: Threshold
+    payout: Threshold | Thresholds
 
     @property
     def state_space(self) -> tuple[float, float]:

@@ -71,3 +71,13 @@ def divide(numerator: ArrayLike, denominator: ArrayLike, fallback: ArrayLike = 0
 def with_value(array: Array, value: ArrayLike) -> Array:
     """`value`, with the derivatives of `array`."""
     return jax.lax.stop_gradient(jnp.asarray(value)) + (array - jax.lax.stop_gradient(array))
+
+
+def relative_growth(power: Array) -> Array:
+    """expm1(power) / power, with true derivatives at 0."""
+    small = jnp.abs(power) < 1e-2
+    near, safe = jnp.where(small, power, 0.0), jnp.where(small, 1.0, power)
+    series = jnp.ones_like(power)
+    for order in range(8, 1, -1):
+        series = 1 + near * series / order
+    return jnp.where(small, series, jnp.expm1(safe) / safe)

@@ -94,7 +94,7 @@ class _Sum(NamedTuple):
 
 
 def _along_line(
-    transform: Transform, time: Array, crossing: Array, falls: ArrayLike, noise: float
+    transform: Transform, time: Array, crossing: Array, falls: ArrayLike, noise: float, costly: bool
 ) -> tuple[Inverse, Faults]:
     unit = jax.lax.stop_gradient(time)
     spacing = 2 * math.pi / (_PERIOD * unit)
@@ -132,7 +132,7 @@ def _along_line(
     value, faults = jax.tree.map(jnp.zeros_like, jax.eval_shape(transform, crossing + 0j))
     zeros = jnp.zeros((2, *value.mantissa.shape))
     total = _Sum(zeros, zeros, zeros, zeros, zeros[0], zeros[0] > 0, faults)
-    total, _ = jax.lax.scan(step, total, jnp.arange(_MOST_BLOCKS))
+    total, _ = jax.lax.scan(step, total, jnp.arange(_MOST_BLOCKS // 12 if costly else _MOST_BLOCKS))
 
     vanishes = total.exponent - jnp.log(unit) < _UNDERFLOW
     scale = jnp.where(vanishes, 0.0, jnp.exp(total.exponent - jnp.log(unit)))
@@ -147,7 +147,13 @@ def _along_line(
 
 
 def invert(
-    transform: Transform, guide: Transform, time: Array, *, falls: ArrayLike, noise: float
+    transform: Transform,
+    guide: Transform,
+    time: Array,
+    *,
+    falls: ArrayLike,
+    noise: float,
+    costly: bool = False,
 ) -> tuple[Inverse, Faults]:
     """Invert a vector of transforms at one time, sharing each line among all the entries it suits.
 
@@ -156,6 +162,7 @@ def invert(
         guide: F(s) for real s, used to place the lines. It must carry no derivatives.
         noise: the relative error of F.
         falls: whether f is decreasing, so that its saddle may lie left of 0.
+        costly: whether F costs so much that it is better to give up early.
     """
     value, faults = jax.tree.map(jnp.zeros_like, jax.eval_shape(transform, time + 0j))
     count = len(value.mantissa)
@@ -164,7 +171,7 @@ def invert(
         best, faults, pending = state
         entry = jnp.argmax(pending)
         crossing = saddle(guide, jax.lax.stop_gradient(time), entry, falls)
-        result, new_faults = _along_line(transform, time, crossing, falls, noise)
+        result, new_faults = _along_line(transform, time, crossing, falls, noise, costly)
         good = (result.value_error <= 1e-7 * result.value) & jnp.isfinite(result.value) & ~any_of(new_faults)
         take = pending & (good | (jnp.arange(count) == entry))
         return select(take, result, best), merge(faults, only_where(take, new_faults)), pending & ~take
@@ -174,5 +181,9 @@ def invert(
 
     zeros, faults = jnp.zeros(count), {fault: jnp.zeros(count, bool) for fault in faults}
     state = Inverse(zeros, zeros, zeros + jnp.inf, zeros + jnp.inf), faults, jnp.ones(count, bool)
-    state = next_line(state) if count == 1 else jax.lax.scan(step, state, length=min(count, _MOST_LINES))[0]
+    state = (
+        next_line(state)
+        if count == 1
+        else jax.lax.scan(step, state, length=min(count, 4 if costly else _MOST_LINES))[0]
+    )
     return state[:2]

@@ -9,6 +9,12 @@ from jax import Array
 from numpy.polynomial import legendre
 
 
+def gauss(count: int) -> tuple[np.ndarray, np.ndarray]:
+    """Gauss-Legendre nodes and weights on [0, 1]."""
+    nodes, weights = legendre.leggauss(count)
+    return (nodes + 1) / 2, weights / 2
+
+
 def lobatto(count: int) -> tuple[np.ndarray, np.ndarray]:
     """Gauss-Lobatto nodes and weights on [0, 1]. The ends are nodes, so no jump can hide beside one."""
     polynomial = legendre.Legendre.basis(count - 1)
@@ -25,8 +31,13 @@ def _panels(integrand: Callable[[Array], Array], lower: Array, upper: Array) -> 
     return (width * integrand(lower[:, None] + width * _NODES[None]) * _WEIGHTS[None]).sum(axis=1)
 
 
-def integrate(integrand: Callable[[Array], Array], tolerance: float) -> tuple[Array, Array]:
-    """The integral over [0, 1], and whether it met `tolerance` relative to the integral of its size."""
+def integrate(
+    integrand: Callable[[Array], Array], tolerance: float, ends: Array | None = None
+) -> tuple[Array, Array]:
+    """The integral over [0, 1], and whether it met `tolerance` relative to the integral of its size.
+
+    `ends` gives another interval, and its first panels.
+    """
 
     def assess(lower: Array, upper: Array) -> tuple[Array, Array]:
         middle = (lower + upper) / 2
@@ -44,8 +55,8 @@ def integrate(integrand: Callable[[Array], Array], tolerance: float) -> tuple[Ar
         halves = jnp.stack([ends[:2], ends[1:], *assess(ends[:2], ends[1:])])
         return panels.at[:, jnp.stack([worst, count])].set(halves), count + 1
 
-    ends = jnp.linspace(0.0, 1.0, _FIRST_PANELS + 1)
+    ends = jnp.linspace(0.0, 1.0, _FIRST_PANELS + 1) if ends is None else jax.lax.stop_gradient(ends)
     panels = jnp.stack([ends[:-1], ends[1:], *assess(ends[:-1], ends[1:])])
-    state = jnp.pad(panels, ((0, 0), (0, _MOST_PANELS - _FIRST_PANELS))), jnp.asarray(_FIRST_PANELS)
+    state = jnp.pad(panels, ((0, 0), (0, _MOST_PANELS - len(ends) + 1))), jnp.asarray(len(ends) - 1)
     panels, _ = jax.lax.while_loop(lambda s: unmet(s[0]) & (s[1] < _MOST_PANELS), split_worst, state)
     return _panels(integrand, panels[0], panels[1]).sum(), ~unmet(panels)

@@ -45,7 +45,10 @@ class Area(eqx.Module):
 
     def _invert(self, kernel: Any, *arguments: Any, **options: Any) -> Array:
         self._require_distribution()
-        return self._ask(kernel, *arguments, inverts=True, **options)
+        return ask(kernel, self._inverter(), self.problem, self.start, *arguments, inverts=True, **options)
+
+    def _inverter(self) -> AbstractMethod:
+        return choose(self.method, self.problem.replace(argument=0j))
 
     def _require_distribution(self) -> None:
         require_float64("The distribution of a time or an area")
@@ -103,7 +106,7 @@ class Area(eqx.Module):
     def atom(self) -> Array:
         """P(A = 0)."""
         self._require_distribution()
-        return self._ask(distribution.atom)
+        return ask(distribution.atom, self._inverter(), self.problem, self.start)
 
     def pdf(self, x: Numbers) -> Array:
         """The density on (0, ∞), and 0 elsewhere. It leaves out the atom at 0."""
@@ -142,6 +145,11 @@ class Area(eqx.Module):
         keys = keys_for(key, shape)
         if self.horizon is None and occupation.is_brownian_time_in_red(self.problem):
             return self._ask(_draw_exactly, keys, one_start=True, count=count)
+        if self.problem.has_jumps and self._inverter().shares_solves:
+            raise NotImplementedError(
+                "with jumps, only the time of Ruin with phase-type sizes can be sampled from its transform. "
+                "Use mc.outcomes for the time of any stop, and mc.trajectories for paths"
+            )
         return self._invert(sampling.draw, keys, one_start=True, count=count)
 
 
@@ -247,13 +255,16 @@ def transform(
 ) -> tuple[Array, Faults]:
     s = problem.argument
     posed = problem
-    if guarded:
+    # The solver for jumps has no such cancellation.
+    flips = guarded and not problem.has_jumps
+    if flips:
         posed = problem.paying(jnp.where(s == 0, 0.0, 1.0)).replace(per_weight=jnp.where(s == 0, s, 0.0))
     solution = method.solve(posed, starts)
     value = solution.value.value()
-    if guarded:
+    if flips:
         # At 0 that was the shortfall, whose derivatives do not cancel.
         value = jnp.where(s == 0, 1 - value, value)
+    if guarded:
         # Where a moment is infinite, so is that derivative at 0. The power n - 1/2 says so, and adds nothing.
         finite = method.has_moments(problem, starts, _GUARDED_ORDERS).sum(axis=1)
         rough = (s == 0) & (finite < _GUARDED_ORDERS)

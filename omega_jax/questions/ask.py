@@ -1,5 +1,7 @@
 """Choosing an engine, and putting a question to it."""
 
+import contextlib
+import functools
 from typing import Any
 
 import jax.numpy as jnp
@@ -38,18 +40,17 @@ def ask(
     one_start = one_start or (
         inverts and (not method.shares_solves or isinstance(problem.stop, AbstractPeakStop))
     )
-    chunk = (1 if method.shares_solves else 128) if inverts else None
-    return run(
-        _with_method,
-        problem,
-        start,
-        *arguments,
-        one_start=one_start,
-        chunk=chunk,
-        inner=kernel,
-        method=method,
-        **static,
+    on_mesh = problem.has_jumps and method.shares_solves
+    chunk = 1 if on_mesh else (1 if method.shares_solves else 128) if inverts else None
+    call = functools.partial(
+        run, _with_method, problem, start, *arguments, chunk=chunk, inner=kernel, method=method, **static
     )
+    if on_mesh and not one_start and start.size > 1:
+        # One mesh may not have room for what all the starts need.
+        with contextlib.suppress(faults.AccuracyError):
+            return call(one_start=False)
+        one_start = True
+    return call(one_start=one_start)
 
 
 def _with_method(

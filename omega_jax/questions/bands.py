@@ -97,6 +97,9 @@ def _joint(
     """The transform less 1, whose derivatives at 0 do not cancel."""
 
     def deficit(rates: Array) -> tuple[Array, Faults]:
+        if problem.has_jumps:
+            value, report = transform(method, _with_rates(problem, rates), starts)
+            return value - 1, report
         value, report = transform(method, _with_rates(problem, rates).shortfall(problem.argument), starts)
         return -value, report
 

@@ -67,19 +67,29 @@ def _capital(
     level = problem.stop.level
     chart = Chart.around(local, jnp.where((bottom < level) & (level < top), level, starts[0]))
     limits = jnp.finfo(starts.dtype)
+    # With jumps the probability leaps to 1 just below the level, which may itself be enough.
+    lower = local.stop.bounds()[0] if problem.has_jumps else bottom
 
     def probability(position: Array) -> tuple[Array, Faults]:
-        return chance(method, problem, chart.surplus(position)[0][None], horizon, ever=ever, survives=False)
+        start = chart.surplus(position)[0][None]
+        return chance(
+            method, problem, jnp.where(start < lower, lower, start), horizon, ever=ever, survives=False
+        )
 
     def margin(position: Array) -> Array:
-        return jnp.log(target) - jnp.log(jnp.maximum(faults.poison(*probability(position))[0], limits.tiny))
+        value, report = probability(position)
+        # Far below the target a value only steers the search, and needs no digits.
+        value = faults.poison(
+            value, faults.only_where(~(value < 1e-3 * target) | (not problem.has_jumps), report)
+        )
+        return jnp.log(target) - jnp.log(jnp.maximum(value[0], limits.tiny))
 
     tolerance = max(10 * method.noise, 10 * float(limits.eps), 0.0 if ever[1] else 1e-9)
     position = implicit_root(
         margin, jnp.asarray(0.7), jnp.ones(()), tolerance=tolerance, growth=1.5, reach=50.0
     )
     capital = chart.surplus(jnp.where(jnp.isinf(position), 0.0, position))[0]
-    capital = jnp.where(jnp.isinf(position), jnp.where(position > 0, jnp.inf, bottom), capital)
+    capital = jnp.where(jnp.isinf(position), jnp.where(position > 0, jnp.inf, lower), capital)
     report = faults.merge(
         faults.bad_input(
             ~((target > 0) & (target < 1)), "target must be a probability strictly between 0 and 1"

@@ -13,11 +13,12 @@ from ..model.diffusions import AbstractProcess
 from ..model.payments import barrier_faults, cost_problem, dividend_problem
 from ..model.problem import AbstractMethod, Problem
 from ..model.stops import AbstractStop, Bankruptcy, Ruin, Window
-from ..model.strategies import Barrier, Threshold
+from ..model.strategies import Barrier, Strategy
 from ..numerics import faults
 from ..numerics.arrays import Numbers, as_float
 from ..numerics.faults import Faults
 from ..numerics.roots import implicit_root
+from . import jump_barriers
 from .ask import ask, choose
 from .penalties import present_value
 
@@ -51,21 +52,25 @@ def dividends(
     process: AbstractProcess,
     stop: AbstractStop,
     start: Numbers,
-    strategy: Barrier | Threshold,
+    strategy: Strategy,
     *,
     discount: Numbers,
     method: AbstractMethod | None = None,
 ) -> Array:
-    """The expected discounted dividends up to the stop, under `Barrier(level)` or `Threshold(level, rate)`.
+    """The expected discounted dividends up to the stop, under a `Barrier`, a `Threshold` or `Thresholds`.
 
-    Under a barrier b this is h(start) / h'(b), where h solves the homogeneous equation.
+    Under a barrier b, and with no gains, this is h(start) / h'(b), where h solves the homogeneous equation.
 
     >>> print(f"{oj.dividends(oj.Brownian(1.0, 2.0), oj.Ruin(), 1.0, oj.Barrier(5.0), discount=0.05):.6f}")
     5.014717
     """
     problem, start = dividend_problem(process, stop, strategy, discount), as_float(start, "start")
-    if isinstance(strategy, Threshold):
+    if not isinstance(strategy, Barrier):
         return ask(present_value, choose(method, problem), problem, start)
+    if problem.has_jumps:
+        return ask(
+            jump_barriers.value, choose(method, problem.replace(barrier=0.0)), problem, start, strategy
+        )
     return ask(_under_barrier, choose(method, _capped(problem, jnp.inf)), problem, start, strategy)
 
 
@@ -89,6 +94,8 @@ def optimal_barrier(
         raise NotImplementedError(
             f"optimal_barrier works with Ruin and Bankruptcy, not {type(stop).__name__}"
         )
+    if problem.has_jumps:
+        return ask(jump_barriers.best, choose(method, problem.replace(barrier=0.0)), problem, jnp.zeros(()))
     return ask(
         _best_barrier, choose(method, _capped(problem, jnp.inf)), problem, jnp.asarray(process.some_surplus)
     )
@@ -172,7 +179,9 @@ def _best_barrier(method: AbstractMethod, problem: Problem, starts: Array) -> tu
     is_flat = ~at_level & ~never & (method.noise * jnp.abs(drift) > 1e-5 * steepness)
     report = faults.merge(
         faults.reduce(report),
-        faults.inaccurate(is_flat, "the dividends hardly depend on the barrier, so the best one cannot be told"),
+        faults.inaccurate(
+            is_flat, "the dividends hardly depend on the barrier, so the best one cannot be told"
+        ),
         Domain.POSITIVE.check(problem.discount, "discount"),
         faults.bad_input(level >= top, "level must be below the upper end of the state space"),
         faults.inaccurate(~jnp.isfinite(position), "the search for the barrier failed"),

@@ -1,5 +1,7 @@
 """Kernels for an area up to a fixed time, by inverting the same question at an exponential time."""
 
+import math
+
 import jax
 import jax.numpy as jnp
 from jax import Array
@@ -10,7 +12,7 @@ from ..numerics import faults
 from ..numerics.faults import Faults
 from ..numerics.inversion import Inverse, invert
 from ..numerics.scaled import Scaled
-from .in_time import INVERSION_TOLERANCE, invert_problem
+from .in_time import INVERSION_TOLERANCE, invert_family, invert_problem
 from .moments import from_coefficients
 
 
@@ -50,6 +52,8 @@ def transform(
 def moments(
     method: AbstractMethod, problem: Problem, starts: Array, horizon: Array, *, order: int
 ) -> tuple[Array, Faults]:
+    if problem.has_jumps:
+        return _moments_with_jumps(method, problem, starts, horizon, order)
     method = method.sharpened()
 
     @jax.jit
@@ -74,3 +78,21 @@ def moments(
         for fault, flag in _checked(inverse, report, horizon).items()
     }
     return jnp.where(horizon > 0, inverse.value, 0.0).reshape(-1, order), report
+
+
+def _moments_with_jumps(
+    method: AbstractMethod, problem: Problem, starts: Array, horizon: Array, order: int
+) -> tuple[Array, Faults]:
+    time = jnp.where(horizon > 0, horizon, 1.0)
+
+    def moment(power: int) -> tuple[Array, Faults]:
+        factor = (-1) ** power * math.factorial(power)
+        family = method.family(
+            lambda p, s: p.replace(discount=s).paying(factor / s), problem, starts, time, power
+        )
+        assert family is not None
+        inverse, report = invert_family(*family, time)
+        return jnp.where(horizon > 0, inverse.value, 0.0), _checked(inverse, report, horizon)
+
+    values, reports = zip(*map(moment, range(1, order + 1)))
+    return jnp.stack(values, axis=1), faults.merge(*reports)

@@ -3,12 +3,14 @@
 from collections.abc import Callable
 
 import jax
+import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
 from ..model.problem import AbstractMethod, Problem
+from ..numerics.arrays import with_value
 from ..numerics.faults import Faults
-from ..numerics.inversion import Inverse, invert
+from ..numerics.inversion import Inverse, Transform, invert
 from ..numerics.scaled import Scaled
 
 INVERSION_TOLERANCE = 1e-6
@@ -23,7 +25,8 @@ def invert_problem(
     falls: ArrayLike,
 ) -> tuple[Inverse, Faults]:
     """Invert the solution of `at(problem, s)` in s. `falls` says that the result decreases with time."""
-
+    if family := method.family(at, problem, starts, time):
+        return invert_family(*family, time)
     method = method.sharpened()
 
     def transform(problem: Problem, starts: Array, s: Array) -> tuple[Scaled, Faults]:
@@ -39,3 +42,44 @@ def invert_problem(
         falls=falls,
         noise=method.noise,
     )
+
+
+def invert_family(
+    transform: Transform, guide: Transform, report: Faults, time: Array
+) -> tuple[Inverse, Faults]:
+    """Invert a fine and a coarse approximation, and count their difference as error."""
+    both, _ = invert(transform, guide, time, falls=False, noise=1e-13, costly=True)
+    fine, coarse = (Inverse(*(x.reshape(2, -1)[version] for x in both)) for version in range(2))
+    value_gap, slope_gap = jax.lax.stop_gradient(
+        (jnp.abs(fine.value - coarse.value), jnp.abs(fine.slope - coarse.slope))
+    )
+    fine = fine._replace(value_error=fine.value_error + value_gap, slope_error=fine.slope_error + slope_gap)
+    return fine, {fault: jnp.broadcast_to(flag, value_gap.shape) for fault, flag in report.items()}
+
+
+def invert_after_delay(
+    method: AbstractMethod, problem: Problem, starts: Array, horizon: Array, survives: bool
+) -> tuple[Array, Inverse, Faults]:
+    """For one start: whether the stop can come by the horizon, and its law from the first moment that it can."""
+
+    def delay_of(problem: Problem, starts: Array) -> Array:
+        delay = method.delay(problem, starts)
+        assert delay is not None
+        return delay[0]
+
+    def transform(problem: Problem, starts: Array, s: Array) -> tuple[Scaled, Faults]:
+        solution = method.solve(problem.replace(discount=s, at_stop=1.0, at_escape=0.0), starts)
+        value = solution.value.times_exp(s * delay_of(problem, starts))
+        return (Scaled.of(1 - value.value()) if survives else value).times(1 / s), solution.faults
+
+    compiled, frozen = jax.jit(transform), jax.lax.stop_gradient((problem, starts))
+    left = horizon - delay_of(problem, starts)
+    waits = (left >= 0) & (horizon > 0)
+    inverse, report = invert(
+        lambda s: compiled(problem, starts, s),
+        lambda s: compiled(*frozen, s),
+        jnp.where(waits, with_value(left, jnp.maximum(left, 1e-7 * horizon)), 1.0),
+        falls=survives,
+        noise=method.noise,
+    )
+    return waits, inverse, report

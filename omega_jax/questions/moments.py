@@ -32,7 +32,9 @@ def moments(transform: Callable[[Array], Any], order: int) -> Array:
 
     @jax.jit
     def expand(zero: Array) -> tuple[Array, Array]:
-        return taylor(as_array, zero, order), jax.jvp(as_array, (zero + jnp.finfo(float_dtype()).tiny ** 0.25,), (zero + 1,))[1]
+        return taylor(as_array, zero, order), jax.jvp(
+            as_array, (zero + jnp.finfo(float_dtype()).tiny ** 0.25,), (zero + 1,)
+        )[1]
 
     coefficients, beside = expand(jnp.zeros(()))
     # A branch for 0 alone, or a kink there, has derivatives that are not those of the transform.

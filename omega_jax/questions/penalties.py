@@ -10,6 +10,7 @@ from ..model.component import Domain
 from ..model.diffusions import AbstractProcess
 from ..model.problem import AbstractMethod, Problem
 from ..model.profiles import as_profile
+from ..model.sizes.base import AbstractDensity
 from ..model.stops import AbstractStop, Bankruptcy
 from ..numerics import faults
 from ..numerics.arrays import Numbers, as_float
@@ -49,16 +50,19 @@ def stopped_density(
     discount: Numbers = 0.0,
     method: AbstractMethod | None = None,
 ) -> Array:
-    """The discounted density of the surplus at bankruptcy: (12) to (14) of Gerber, Shiu and Yang (2012).
+    """The discounted density of the surplus at the stop: (12) to (14) of Gerber, Shiu and Yang (2012).
 
-    It integrates to `discounted_penalty` with a penalty of 1, less the atom at the floor if there is one.
+    It integrates to `discounted_penalty` with a penalty of 1, less any atom on a level that the surplus creeps to.
 
     >>> surplus, bankruptcy = oj.Brownian(1.0, 2.0), oj.Bankruptcy(oj.omega.Constant(0.5))
     >>> print(f"{oj.stopped_density(surplus, bankruptcy, 1.0, at=-0.7, discount=0.05):.8f}")
     0.09234443
     """
     problem = Problem.of(process, stop, point=as_float(at, "at"), discount=as_float(discount, "discount"))
-    if not isinstance(stop, Bankruptcy):
+    if problem.has_jumps:
+        if not all(isinstance(stream.size, AbstractDensity) for stream in problem.process.streams):
+            raise NotImplementedError("Empirical sizes have no density. Use discounted_penalty")
+    elif not isinstance(stop, Bankruptcy):
         raise NotImplementedError(
             f"a diffusion is stopped by {type(stop).__name__} only on its boundary, so there is no density to give. "
             "Use Bankruptcy, or discounted_penalty for any expectation of the surplus at the stop"
@@ -68,11 +72,14 @@ def stopped_density(
 
 def present_value(method: AbstractMethod, problem: Problem, starts: Array) -> tuple[Array, Faults]:
     solution = method.solve(problem, starts)
-    return solution.value.value(), faults.merge(solution.faults, Domain.NON_NEGATIVE.check(problem.discount, "discount"))
+    return solution.value.value(), faults.merge(
+        solution.faults, Domain.NON_NEGATIVE.check(problem.discount, "discount")
+    )
 
 
 def _density(method: AbstractMethod, problem: Problem, starts: Array) -> tuple[Array, Faults]:
     occupation, report = present_value(method, problem, starts)
-    rate = problem.stop.rate(problem.point)
+    # With jumps the engine counts each way of being stopped at the point.
+    rate = 1.0 if problem.has_jumps else problem.stop.rate(problem.point)
     value = rate * jnp.where(jnp.isinf(occupation) & (rate == 0), 0.0, occupation)
     return value, faults.merge(report, Domain.REAL.check(problem.point, "at"))

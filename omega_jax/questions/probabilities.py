@@ -18,7 +18,7 @@ from ..numerics import faults
 from ..numerics.arrays import Numbers, as_float, is_always, is_traced, require_float64, with_value
 from ..numerics.faults import AccuracyError, Faults
 from .ask import ask, choose
-from .in_time import INVERSION_TOLERANCE, invert_problem
+from .in_time import INVERSION_TOLERANCE, invert_after_delay, invert_problem
 
 
 def probability(
@@ -85,7 +85,7 @@ def prepare_horizon(
         return choose(method, problem), array, (True, True)
     require_float64("A finite horizon")
     some = is_traced(horizon) or bool(np.isinf(np.asarray(horizon)).any())
-    return choose(method, problem.replace(discount=0.0)), array, (some, False)
+    return choose(method, problem.replace(discount=0j)), array, (some, False)
 
 
 def chance(
@@ -156,8 +156,13 @@ def _by(
             return problem.replace(discount=s, per_time=1.0, at_escape=0.0)
         return problem.replace(discount=s, at_stop=1 / s)
 
-    waits = horizon > 0
-    inverse, report = invert_problem(method, at, problem, starts, jnp.where(waits, horizon, 1.0), survives)
+    if method.delay(problem, starts) is None:
+        waits = horizon > 0
+        inverse, report = invert_problem(
+            method, at, problem, starts, jnp.where(waits, horizon, 1.0), survives
+        )
+    else:
+        waits, inverse, report = invert_after_delay(method, problem, starts, horizon, survives)
     stopped = problem.is_stopped_at(starts)
     at_once = 1.0 * (stopped != survives)
     value = jnp.where(waits, with_value(inverse.value, jnp.where(stopped, at_once, inverse.value)), at_once)

@@ -2,6 +2,7 @@
 
 import functools
 import math
+from collections.abc import Callable
 from types import ModuleType
 from typing import Any, ClassVar
 
@@ -15,7 +16,10 @@ from ..model.problem import AbstractMethod, Expansion, Problem, Solution
 from ..numerics import faults
 from ..numerics.arrays import as_count, require_float64
 from ..numerics.batching import any_lane
+from ..numerics.faults import Faults
+from ..numerics.inversion import Transform
 from . import peaks, quick, two_sided
+from .jumps import scheme as jumps
 from .two_sided import Settings
 
 
@@ -25,6 +29,7 @@ class Numerical(AbstractMethod):
     Args:
         tolerance: the relative error allowed, for tiny results too.
         max_steps: the most steps in each of the two sweeps. Memory grows with it, and time hardly does.
+            With jumps an eighth of it is the most panels in the mesh, and time grows with its cube.
 
     >>> method = oj.Numerical(tolerance=1e-10)
     >>> print(f"{oj.survival(oj.Brownian(1, 2), oj.Bankruptcy(oj.omega.Linear(1)), -30, method=method):.8e}")
@@ -64,7 +69,19 @@ class Numerical(AbstractMethod):
     def shortcut(self, problem: Problem) -> AbstractMethod | None:
         return _Quick(tolerance=self.tolerance, max_steps=self.max_steps) if quick.suits(problem) else None
 
+    def family(
+        self,
+        at: Callable[[Problem, Array], Problem],
+        problem: Problem,
+        starts: Array,
+        time: Array,
+        order: int = 0,
+    ) -> tuple[Transform, Transform, Faults] | None:
+        return jumps.family(at, problem, starts, time, self._settings(order)) if problem.has_jumps else None
+
     def expand(self, problem: Problem, starts: Array, order: int) -> Expansion:
+        if problem.has_jumps:
+            return jumps.expand(problem, starts, self._settings(order))
         if order == 1:
             # The equation, differentiated once in the argument, has the weight as its source.
             mean = self.solve(problem.mean_area(), starts)
@@ -86,6 +103,8 @@ class Numerical(AbstractMethod):
 
 
 def _scheme(problem: Problem) -> ModuleType:
+    if problem.has_jumps:
+        return jumps
     return peaks if isinstance(problem.stop, AbstractPeakStop) else two_sided
 
 

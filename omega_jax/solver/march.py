@@ -158,7 +158,8 @@ def find_mesh(route: Route, state: State, controls: Controls) -> tuple[Mesh, Sta
             preview=jnp.where(previews, jnp.append(upper, _sizes(fine.front())), march.preview),
             loudest=jnp.maximum(march.loudest, at.volatility.max()),
             tries=march.tries + going,
-            oscillates=march.oscillates | (accept & may_turn & (march.state.turns(first) | halfway.turns(second))),
+            oscillates=march.oscillates
+            | (accept & may_turn & (march.state.turns(first) | halfway.turns(second))),
             faults=faults.merge(march.faults, faults.only_where(going, report)),
         )
 

@@ -1,0 +1,120 @@
+"""The rate at which the surplus moves between jumps."""
+
+from collections.abc import Callable
+from typing import Any, ClassVar
+
+import equinox as eqx
+import jax.numpy as jnp
+from jax import Array
+
+from ..numerics import faults
+from ..numerics.arrays import Numbers, as_float
+from ..numerics.faults import Faults
+from .component import Domain, parameter
+from .omega import in_the_red
+from .profiles import AbstractProfile, as_profile
+
+
+def as_rate(rate: Numbers | Callable[[Array], Any], name: str) -> Any:
+    return as_profile(rate, name) if callable(rate) else as_float(rate, name)
+
+
+def rate_at(rate: Any, surplus: Array) -> Array:
+    return rate(surplus) if isinstance(rate, AbstractProfile) else rate * jnp.ones_like(surplus)
+
+
+def jumps_of(rate: Any) -> Array:
+    return rate.jumps() if isinstance(rate, AbstractProfile) else jnp.zeros(0)
+
+
+def is_piecewise_linear(rate: Any) -> bool:
+    """Whether the path between jumps is known exactly."""
+    if isinstance(rate, WithInterest):
+        return is_piecewise_linear(rate.premium) and not isinstance(rate.borrowing_rate, AbstractProfile)
+    if isinstance(rate, Net):
+        return is_piecewise_linear(rate.premium)
+    return not isinstance(rate, AbstractProfile) or rate.stepwise
+
+
+def is_steady_above(rate: Any) -> bool:
+    """Whether the rate is constant above its last jump."""
+    if isinstance(rate, Net):
+        return is_steady_above(rate.premium)
+    return not isinstance(rate, AbstractProfile) or rate.stepwise
+
+
+class WithInterest(AbstractProfile):
+    """premium + interest · x on a positive surplus x, and premium + borrowing_rate · x on a negative one.
+
+    `borrowing_rate` may be a function of the debt, -x. Absolute ruin is `Ruin` at the level where the sum is 0.
+
+    >>> print(oj.premiums.WithInterest(1.5, interest=0.05, borrowing_rate=0.1)([-15.0, 10.0]))
+    [0. 2.]
+    """
+
+    premium: Any = parameter(Domain.REAL, unit=(1, -1))
+    interest: Array = parameter(Domain.REAL, unit=(0, -1))
+    borrowing_rate: Any = parameter(Domain.REAL, unit=(0, -1))
+
+    def __init__(
+        self,
+        premium: Numbers | Callable[[Array], Any],
+        interest: Numbers = 0.0,
+        borrowing_rate: Numbers | Callable[[Array], Any] = 0.0,
+    ) -> None:
+        self.premium = as_rate(premium, "premium")
+        self.interest = as_float(interest, "interest")
+        self.borrowing_rate = as_rate(borrowing_rate, "borrowing_rate")
+
+    def __call__(self, surplus: Any) -> Array:
+        surplus = as_float(surplus, "surplus")
+        owed = in_the_red(lambda x: rate_at(self.borrowing_rate, -x), surplus)
+        return rate_at(self.premium, surplus) + jnp.where(surplus < 0, owed, self.interest) * surplus
+
+    def jumps(self) -> Array:
+        return jnp.concatenate([jumps_of(self.premium), -jumps_of(self.borrowing_rate), jnp.zeros(1)])
+
+
+class Layered(AbstractProfile):
+    """A rate for each layer, lowest first: `rates[0]` below `breaks[0]`, and `rates[-1]` from `breaks[-1]` up.
+
+    >>> print(oj.premiums.Layered([5.0], [1.5, 1.2])([1.0, 5.0]))
+    [1.5 1.2]
+    """
+
+    stepwise: ClassVar[bool] = True
+    breaks: Array = parameter(Domain.REAL, ndim=1)
+    rates: Array = parameter(Domain.REAL, ndim=1, unit=(1, -1))
+
+    def __init__(self, breaks: Numbers, rates: Numbers) -> None:
+        self.breaks = jnp.atleast_1d(as_float(breaks, "breaks"))
+        self.rates = jnp.atleast_1d(as_float(rates, "rates"))
+        if self.rates.shape[-1] != self.breaks.shape[-1] + 1:
+            raise ValueError(
+                f"rates needs one entry more than breaks, but has {self.rates.shape[-1]} "
+                f"for {self.breaks.shape[-1]} breaks"
+            )
+
+    def joint_faults(self) -> Faults:
+        ordered = (self.breaks[..., 1:] > self.breaks[..., :-1]).all()
+        return faults.bad_input(~ordered, "breaks of Layered must be increasing")
+
+    def __call__(self, surplus: Any) -> Array:
+        surplus = as_float(surplus, "surplus")
+        return self.rates[jnp.searchsorted(self.breaks, surplus, side="right", method="compare_all")]
+
+    def jumps(self) -> Array:
+        return self.breaks
+
+
+class Net(AbstractProfile):
+    """A premium less the dividends that are paid out of it."""
+
+    premium: Any = parameter(Domain.REAL)
+    payout: AbstractProfile = eqx.field()
+
+    def __call__(self, surplus: Any) -> Array:
+        return rate_at(self.premium, surplus) - self.payout(surplus)
+
+    def jumps(self) -> Array:
+        return jnp.concatenate([self.payout.jumps(), jumps_of(self.premium)])

@@ -1,0 +1,1 @@
+"""Distributions of the size of a jump."""

@@ -1,0 +1,128 @@
+"""What the engines need to know of a size distribution."""
+
+import abc
+from collections.abc import Callable
+from typing import Any, ClassVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from ...numerics.arrays import Numbers, as_float, relative_growth
+from ...numerics.quadrature import gauss, integrate
+from ..component import Component
+
+# Twenty Gauss nodes integrate a power or an exponential between one of these multiples and the next.
+_OCTAVES = 8.0 ** np.arange(-13, 104)
+_NODES, _WEIGHTS = gauss(20)
+
+
+class AbstractSize(Component):
+    """A distribution on the positive numbers. Its methods take one set of parameters."""
+
+    is_phase_type: ClassVar[bool] = False
+
+    @abc.abstractmethod
+    def expected(self) -> Array:
+        """The mean, which may be infinite."""
+
+    @abc.abstractmethod
+    def typical(self) -> Array:
+        """A size that is neither rarely exceeded nor rarely undercut."""
+
+    @abc.abstractmethod
+    def decay(self) -> Array:
+        """The supremum of the r for which E[exp(r Y)] is finite. It is 0 for a heavy tail."""
+
+    @abc.abstractmethod
+    def sample(self, key: Array, n: int) -> Array:
+        """`n` independent draws."""
+
+    @abc.abstractmethod
+    def rule(self) -> tuple[Array, Array]:
+        """Nodes and weights for the mean of a smooth function that is 0 at 0."""
+
+    @abc.abstractmethod
+    def expectation(self, function: Callable[[Array], Array], tolerance: float) -> tuple[Array, Array]:
+        """E[function(Y)], which may be infinite, and whether it met the tolerance. The function may jump."""
+
+    @abc.abstractmethod
+    def _tail(self, size: Array) -> Array: ...
+
+    def sf(self, size: Numbers) -> Array:
+        """P(Y > size)."""
+        size = as_float(size, "size")
+        return jnp.where(size <= 0, 1.0, self._tail(jnp.where(size <= 0, 1.0, size)))
+
+    def tail_transform(self, s: Array) -> Array:
+        """(1 - E[exp(-s Y)]) / s, for s > -decay. It has no cancellation at 0, where it is the mean."""
+        nodes, weights = self.rule()
+        power = jnp.where(weights > 0, jnp.minimum(-s * nodes, 600.0), 0.0)
+        return (weights * nodes * relative_growth(power)).sum()
+
+
+class AbstractDensity(AbstractSize):
+    @abc.abstractmethod
+    def _density(self, size: Array) -> Array: ...
+
+    def landmarks(self) -> Array:
+        """Points that mark out a peak or an edge of the density."""
+        return jnp.zeros(0)
+
+    def least(self) -> Array:
+        """The lower end of the support."""
+        return jnp.zeros(())
+
+    def pdf(self, size: Numbers) -> Array:
+        size = as_float(size, "size")
+        outside = (size <= 0) | (size < self.least())
+        return jnp.where(outside, 0.0, self._density(jnp.where(outside, self.typical(), size)))
+
+    def knots(self) -> Array:
+        """Increasing points between which the density is easy to integrate."""
+        octaves = _OCTAVES[: 104 + 13 if self.typical().dtype == jnp.float64 else 13 + 20]
+        points = jnp.concatenate([self.typical() * jnp.asarray(octaves), self.landmarks()])
+        # Only the edge must move with the parameters.
+        points = jnp.append(jax.lax.stop_gradient(points), self.least())
+        return points[jnp.argsort(jax.lax.stop_gradient(points))]
+
+    def rule(self) -> tuple[Array, Array]:
+        knots = jnp.maximum(self.knots(), 0.0)
+        widths = jnp.diff(knots)[:, None]
+        nodes = (knots[:-1, None] + widths * _NODES[None]).ravel()
+        return nodes, (widths * _WEIGHTS[None]).ravel() * self.pdf(nodes)
+
+    def expectation(self, function: Callable[[Array], Array], tolerance: float) -> tuple[Array, Array]:
+        frozen = jax.lax.stop_gradient(self)
+        nodes, weights = frozen.rule()
+        # As far out as the density has digits. What lies beyond is judged from the trend there.
+        last = jnp.where(weights > 1e-240, nodes, 0.0).max()
+        first = jnp.where(self.least() > 0, self.least() * (1 + 1e-15), 1e-14 * frozen.typical())
+        origin = jax.lax.stop_gradient(first)
+        marks = jnp.concatenate([frozen.typical() * 4.0 ** np.arange(-6, 8), frozen.landmarks()])
+        span = jnp.log(last / origin)
+        ends = jnp.concatenate([jnp.log(jnp.clip(marks, origin, last) / origin), jnp.linspace(0.0, span, 9)])
+
+        def integrand(position: Array) -> Array:
+            size = first * jnp.exp(position)
+            return function(size) * (size * self.pdf(size))
+
+        value, converged = integrate(integrand, tolerance, jnp.sort(ends))
+        below = jnp.where(self.least() > 0, 0.0, 1 - self.sf(first))
+        value = value + below * function(first)
+        before, at_end = jax.lax.stop_gradient(integrand(span - jnp.array([0.1, 0.0])))
+        diverges = (at_end != 0) & (jnp.abs(at_end) >= jnp.abs(before) * (1 - 1e-9))
+        left_out = 0.1 * jnp.abs(at_end) / jnp.log(jnp.abs(before / at_end))
+        converged &= (at_end == 0) | (left_out <= tolerance * jnp.abs(value))
+        return jnp.where(diverges, at_end * jnp.inf, value), converged | diverges
+
+
+def around(mean: Array, deviation: Array) -> Array:
+    return mean + deviation * np.array([-14.0, -9.0, -6.0, -3.0, 0.0, 3.0, 6.0, 9.0, 14.0, 24.0, 40.0])
+
+
+def as_size(size: Any, name: str) -> AbstractSize | None:
+    if size is not None and not isinstance(size, AbstractSize):
+        raise TypeError(f"{name} must be a size distribution such as sizes.Exponential(mean), not {size!r}")
+    return size

@@ -1,0 +1,50 @@
+"""Sizes drawn from a sample."""
+
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from ...numerics.arrays import Numbers, as_float
+from ..component import Domain, parameter
+from .base import AbstractSize
+
+
+class Empirical(AbstractSize):
+    """Each of `values` is equally likely.
+
+    >>> print(oj.sizes.Empirical([1.0, 2.0, 2.0, 7.0]).sf([0.5, 2.0]))
+    [1.   0.25]
+    """
+
+    values: Array = parameter(Domain.POSITIVE, ndim=1)
+
+    def __init__(self, values: Numbers) -> None:
+        self.values = jnp.atleast_1d(as_float(values, "values"))
+        if not self.values.shape[-1]:
+            raise ValueError("values of Empirical must not be empty")
+
+    def expected(self) -> Array:
+        return self.values.mean()
+
+    def typical(self) -> Array:
+        return self.expected()
+
+    def decay(self) -> Array:
+        return jnp.asarray(jnp.inf)
+
+    def sample(self, key: Array, n: int) -> Array:
+        return jax.random.choice(key, self.values, (n,))
+
+    def rule(self) -> tuple[Array, Array]:
+        return self.values, jnp.full(len(self.values), 1 / len(self.values))
+
+    def expectation(self, function: Callable[[Array], Array], tolerance: float) -> tuple[Array, Array]:
+        return function(self.values).mean(), jnp.asarray(True)
+
+    def _tail(self, size: Array) -> Array:
+        count = len(self.values)
+        return (count - jnp.searchsorted(jnp.sort(self.values), size, side="right")).astype(
+            size.dtype
+        ) / count

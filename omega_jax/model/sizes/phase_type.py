@@ -1,0 +1,241 @@
+"""Sizes that are the lifetime of a Markov chain, and so have matrix formulas."""
+
+import abc
+from typing import ClassVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from ...numerics import faults
+from ...numerics.arrays import Numbers, as_count, as_float
+from ...numerics.faults import Faults
+from ...numerics.matrix_exponential import exponential_action
+from ..component import Domain, known, parameter
+from .base import AbstractDensity, around
+from .continuous import Gamma
+
+
+class AbstractPhaseType(AbstractDensity):
+    is_phase_type: ClassVar[bool] = True
+
+    @abc.abstractmethod
+    def phases(self) -> tuple[Array, Array]:
+        """The initial probabilities and the generator."""
+
+    def expected(self) -> Array:
+        return self.tail_transform(jnp.zeros(()))
+
+    def typical(self) -> Array:
+        return self.expected()
+
+    def tail_transform(self, s: Array) -> Array:
+        """It takes a complex s too."""
+        return self.time_in_phases(s).sum()
+
+    def time_in_phases(self, s: Array) -> Array:
+        """The expected time in each phase, discounted at the rate s."""
+        initial, generator = self.phases()
+        shifted = s * jnp.eye(len(initial)) - generator
+        return jnp.linalg.solve(shifted.T, initial.astype(shifted.dtype))
+
+
+class Exponential(AbstractPhaseType):
+    """The exponential distribution with the given mean."""
+
+    mean: Array = parameter(Domain.POSITIVE)
+
+    def __init__(self, mean: Numbers) -> None:
+        self.mean = as_float(mean, "mean")
+
+    def phases(self) -> tuple[Array, Array]:
+        return jnp.ones(1), -1 / self.mean[None, None]
+
+    def time_in_phases(self, s: Array) -> Array:
+        return (self.mean / (1 + s * self.mean))[None]
+
+    def decay(self) -> Array:
+        return 1 / self.mean
+
+    def sample(self, key: Array, n: int) -> Array:
+        return self.mean * jax.random.exponential(key, (n,))
+
+    def _tail(self, size: Array) -> Array:
+        return jnp.exp(-size / self.mean)
+
+    def _density(self, size: Array) -> Array:
+        return self._tail(size) / self.mean
+
+
+class Erlang(AbstractPhaseType):
+    """The sum of `shape` exponentials, each with the mean `scale`. `shape` is a whole number: see `Gamma`."""
+
+    shape: int = known(show=True)
+    scale: Array = parameter(Domain.POSITIVE)
+
+    def __init__(self, shape: int, scale: Numbers) -> None:
+        self.shape = as_count(shape, "shape of Erlang")
+        self.scale = as_float(scale, "scale")
+
+    def phases(self) -> tuple[Array, Array]:
+        return jnp.eye(self.shape)[0], (jnp.eye(self.shape, k=1) - jnp.eye(self.shape)) / self.scale
+
+    def time_in_phases(self, s: Array) -> Array:
+        return self.scale * jnp.cumprod(jnp.full(self.shape, 1 / (1 + s * self.scale)))
+
+    def decay(self) -> Array:
+        return 1 / self.scale
+
+    def landmarks(self) -> Array:
+        return Gamma(self.shape, self.scale).landmarks()
+
+    def sample(self, key: Array, n: int) -> Array:
+        if self.shape > 8:
+            return Gamma(self.shape, self.scale).sample(key, n)
+        return self.scale * jax.random.exponential(key, (self.shape, n)).sum(axis=0)
+
+    def _tail(self, size: Array) -> Array:
+        return Gamma(self.shape, self.scale).sf(size)
+
+    def _density(self, size: Array) -> Array:
+        return Gamma(self.shape, self.scale).pdf(size)
+
+
+class MixedExponential(AbstractPhaseType):
+    """With probability `weights[k]`, an exponential with the mean `means[k]`. The weights are scaled to sum to 1."""
+
+    weights: Array = parameter(Domain.NON_NEGATIVE, ndim=1)
+    means: Array = parameter(Domain.POSITIVE, ndim=1)
+
+    def __init__(self, weights: Numbers, means: Numbers) -> None:
+        self.weights = jnp.atleast_1d(as_float(weights, "weights"))
+        self.means = jnp.atleast_1d(as_float(means, "means"))
+        if self.weights.shape[-1] != self.means.shape[-1]:
+            raise ValueError(
+                f"weights and means must be equally long, not {self.weights.shape[-1]} and {self.means.shape[-1]}"
+            )
+
+    def joint_faults(self) -> Faults:
+        return faults.bad_input(
+            self.weights.sum(axis=-1) <= 0, "weights of MixedExponential must not all be 0"
+        )
+
+    def phases(self) -> tuple[Array, Array]:
+        return self.weights / self.weights.sum(), jnp.diag(-1 / self.means)
+
+    def time_in_phases(self, s: Array) -> Array:
+        return self.phases()[0] * self.means / (1 + s * self.means)
+
+    def decay(self) -> Array:
+        return 1 / jnp.where(self.weights > 0, self.means, 0.0).max()
+
+    def sample(self, key: Array, n: int) -> Array:
+        pick, draw = jax.random.split(key)
+        return jax.random.choice(pick, self.means, (n,), p=self.phases()[0]) * jax.random.exponential(
+            draw, (n,)
+        )
+
+    def _tail(self, size: Array) -> Array:
+        terms = (weight * jnp.exp(-size / mean) for weight, mean in zip(self.phases()[0], self.means))
+        return sum(terms, jnp.zeros_like(size))
+
+    def _density(self, size: Array) -> Array:
+        terms = (weight / mean * jnp.exp(-size / mean) for weight, mean in zip(self.phases()[0], self.means))
+        return sum(terms, jnp.zeros_like(size))
+
+
+class PhaseType(AbstractPhaseType):
+    """The lifetime of a Markov chain that begins in phase k with probability `initial[k]`.
+
+    `generator[j, k]` is the rate from phase j to phase k. Each row sums to minus the rate of ending from it.
+    `initial` is scaled to sum to 1, and may be off by no more than rounding.
+
+    >>> print(oj.sizes.PhaseType([1.0, 0.0], [[-2.0, 2.0], [0.0, -4.0]]).expected())
+    0.75
+    """
+
+    initial: Array = parameter(Domain.NON_NEGATIVE, ndim=1)
+    generator: Array = parameter(Domain.REAL, ndim=2, unit=(-1, 0))
+
+    def __init__(self, initial: Numbers, generator: Numbers) -> None:
+        self.initial = jnp.atleast_1d(as_float(initial, "initial"))
+        self.generator = as_float(generator, "generator")
+        count = self.initial.shape[-1]
+        if self.generator.shape[-2:] != (count, count):
+            raise ValueError(
+                f"generator must be {count} by {count}, as initial is, not {self.generator.shape}"
+            )
+
+    def joint_faults(self) -> Faults:
+        generator, count = self.generator, self.initial.shape[-1]
+        moves = generator * np.broadcast_to(~np.eye(count, dtype=bool), generator.shape)
+        sums = generator.sum(-1)
+        slack = 8 * count * jnp.finfo(generator.dtype).eps * abs(generator).max(-1)
+        ends = sums < -slack
+        for _ in range(count - 1):
+            ends = ends | ((moves > 0) & ends[..., None, :]).any(-1)
+        return faults.merge(
+            faults.bad_input(abs(self.initial.sum(-1) - 1) > 1e-3, "initial of PhaseType must sum to 1"),
+            faults.bad_input(
+                (moves < 0).any() | (sums > slack).any(),
+                "generator of PhaseType must have no negative rate off its diagonal, and no row with a positive sum",
+            ),
+            faults.bad_input(
+                ~ends.all(), "generator of PhaseType has a phase from which the chain never ends"
+            ),
+        )
+
+    def phases(self) -> tuple[Array, Array]:
+        return self.initial / self.initial.sum(), self.generator
+
+    def decay(self) -> Array:
+        """By bisection: below it, and only there, the time in each phase that is used stays positive."""
+        frozen = jax.lax.stop_gradient(self)
+        used = frozen.time_in_phases(jnp.zeros(())) > 0
+
+        def halve(_: int, ends: Array) -> Array:
+            middle = jnp.sqrt(ends[0]) * jnp.sqrt(ends[1])
+            below = jnp.where(used, frozen.time_in_phases(-middle) > 0, True).all()
+            return ends.at[jnp.where(below, 0, 1)].set(middle)
+
+        fastest = jnp.where(used, -jnp.diag(frozen.generator), jnp.inf).min()
+        return jax.lax.fori_loop(0, 60, halve, jnp.stack([1e-20 * fastest, fastest]))[0]
+
+    def landmarks(self) -> Array:
+        times = self.time_in_phases(jnp.zeros(()))
+        second = 2 * jnp.linalg.solve(-self.generator.T, times).sum()
+        return around(times.sum(), jnp.sqrt(second - times.sum() ** 2))
+
+    def sample(self, key: Array, n: int) -> Array:
+        initial, generator = self.phases()
+        count, rates = len(initial), -jnp.diag(generator)
+        onward = jnp.cumsum(generator / rates[:, None] + jnp.eye(count), axis=1)
+
+        def hop(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+            key, phase, total = state
+            key, wait, pick = jax.random.split(key, 3)
+            alive, row = phase < count, jnp.minimum(phase, count - 1)
+            following = (jax.random.uniform(pick, (n, 1)) >= onward[row]).sum(axis=1).astype(phase.dtype)
+            held = jax.random.exponential(wait, (n,)) / rates[row]
+            return key, jnp.where(alive, following, count), total + jnp.where(alive, held, 0.0)
+
+        key, begin = jax.random.split(key)
+        # An invalid generator is reported by the caller, and must not loop for ever first.
+        first = jnp.where(
+            faults.any_of(self.faults()), count, jax.random.choice(begin, count, (n,), p=initial)
+        )
+        return jax.lax.while_loop(lambda s: (s[1] < count).any(), hop, (key, first, jnp.zeros(n)))[2]
+
+    def _leaving(self, size: Array, vector: Array) -> Array:
+        initial, generator = self.phases()
+        longest = jnp.linalg.solve(-generator, jnp.ones(len(initial))).max()
+        points = jnp.minimum(size, jax.lax.stop_gradient(2000 * longest)).ravel()
+        value = exponential_action(generator, points, vector)[0]
+        return (initial @ value.mantissa * jnp.exp(value.exponent)).reshape(size.shape)
+
+    def _tail(self, size: Array) -> Array:
+        return self._leaving(size, jnp.ones(len(self.initial)))
+
+    def _density(self, size: Array) -> Array:
+        return self._leaving(size, -self.generator.sum(axis=1))

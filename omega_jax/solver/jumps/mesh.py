@@ -1,0 +1,129 @@
+"""A mesh of the line that moves with the points at which something jumps."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from ...model.problem import Problem
+
+_FARTHEST = 1e90
+
+
+def marks_of(problem: Problem) -> Array:
+    """Where several coincide the first counts, so a level goes before a mere kink in the premium."""
+    own = [jnp.stack(problem.stop.bounds())]
+    own += [x[None] for x in (problem.barrier, problem.point) if x is not None]
+    parts = (problem.stop, problem.cost, problem.weight, problem.penalty, problem.process)
+    return jnp.concatenate([*own, *(part.jumps() for part in parts if part is not None), jnp.zeros(1)])
+
+
+def region_of(problem: Problem) -> tuple[Array, Array]:
+    """Where the solution is unknown."""
+    lower, upper = problem.stop.bounds()
+    return lower, upper if problem.barrier is None else jnp.minimum(upper, problem.barrier)
+
+
+def extent_of(problem: Problem) -> tuple[Array, Array]:
+    """The region, and whatever a jump can reach beyond it if what is paid there varies."""
+    (lower, upper), process = region_of(problem), problem.process
+    margin = process.typical_jump()
+    if problem.penalty is not None or problem.barrier is not None:
+        upper = upper + margin if process.gains is None else jnp.asarray(jnp.inf)
+    if problem.penalty is not None:
+        lower = lower - margin if process.claims is None else jnp.asarray(-jnp.inf)
+    return lower, upper
+
+
+class Mesh(NamedTuple):
+    """Each edge is an offset from a mark. The first is repeated once, and the last fills the places that are free."""
+
+    anchors: Array
+    offsets: Array
+
+    def edges(self, marks: Array) -> Array:
+        return marks[self.anchors] + self.offsets
+
+    @staticmethod
+    def of(marks: Array, anchors: Array, offsets: Array, valid: Array, panels: int) -> "Mesh":
+        order = jnp.argsort(jnp.where(valid, marks[anchors] + offsets, jnp.inf))
+        chosen = order[jnp.clip(jnp.arange(panels + 1) - 1, 0, jnp.minimum(valid.sum(), panels - 1) - 1)]
+        return Mesh(anchors[chosen], offsets[chosen])
+
+
+def first_mesh(problem: Problem, starts: Array, panels: int) -> tuple[Mesh, Array]:
+    """Panels that widen eightfold away from each mark, and whether they all had room."""
+    marks, unit, (lower, upper) = marks_of(problem), problem.process.typical_jump(), extent_of(problem)
+    index = np.arange(len(marks))
+    useful = jnp.isfinite(marks) & (marks >= lower) & (marks <= upper)
+    # The last mark is only there in case there is no other.
+    useful = useful.at[-1].set(~useful[:-1].any())
+    gaps = jnp.where(useful[None] & useful[:, None], marks[None] - marks[:, None], jnp.inf)
+    repeats = (jnp.abs(gaps) <= 1e-13 * (unit + jnp.abs(marks[:, None]))) & (index[None] < index[:, None])
+    useful &= ~repeats.any(axis=1)
+
+    reached = jnp.concatenate([jnp.where(useful, marks, jnp.nan), jnp.clip(starts, *region_of(problem))])
+    reach = 1.5 * (jnp.nanmax(reached) - jnp.nanmin(reached)) + 64 * unit
+    rungs = unit * 8.0 ** np.arange(16)
+    sides = []
+    for sign, end in ((-1, lower), (1, upper)):
+        nearest = jnp.where(useful[None] & (sign * gaps > 0), sign * gaps, jnp.inf).min(axis=1)
+        outermost = jnp.minimum(sign * (end - marks), reach)
+        room = jnp.where(jnp.isinf(nearest), outermost, nearest)[:, None]
+        offsets = jnp.concatenate([jnp.broadcast_to(rungs[None], (len(marks), len(rungs))), room], axis=1)
+        last = jnp.isinf(nearest)[:, None] & (room > 1e-13 * unit)
+        sides.append((sign * offsets, jnp.concatenate([rungs[None] < 0.4 * room, last], axis=1)))
+    offsets = jnp.concatenate([jnp.zeros((len(marks), 1)), sides[0][0], sides[1][0]], axis=1)
+    valid = useful[:, None] & jnp.concatenate([useful[:, None], sides[0][1], sides[1][1]], axis=1)
+    anchors = np.repeat(index, offsets.shape[1])
+    return Mesh.of(marks, jnp.asarray(anchors), offsets.ravel(), valid.ravel(), panels), valid.sum() < panels
+
+
+def refined(mesh: Mesh, marks: Array, unit: Array, errors: Array, at_ends: Array, tolerance: float) -> Mesh:
+    """Split the panels with the largest `errors`, and reach further at an end that matters, as far as there is room."""
+    edges, panels = mesh.edges(marks), len(errors)
+    widths, (left, right) = jnp.diff(edges), (mesh.offsets[:-1], mesh.offsets[1:])
+    shared = mesh.anchors[:-1] == mesh.anchors[1:]
+    # Beside a mark the trouble is usually on it. Further out, a power law is split evenly in its logarithm.
+    spread = jnp.sign(left + right) * jnp.sqrt(jnp.abs(left) + unit) * jnp.sqrt(jnp.abs(right) + unit)
+    middle = jnp.where(left * right == 0, (left + right) / 5, spread - jnp.sign(left + right) * unit)
+    middle = jnp.where(
+        jnp.maximum(jnp.abs(left), jnp.abs(right)) < unit / 8,
+        jnp.where(left * right == 0, middle, (left + right) / 2),
+        middle,
+    )
+    middle = jnp.where(shared, middle, left + widths / 2)
+    outer = mesh.offsets[jnp.array([0, -1])]
+    further = outer * jnp.clip(jnp.abs(outer / unit) ** 0.25, 8.0, 1e4)
+
+    divisible = widths > 1e-11 * (jnp.abs(edges[1:]) + 1e-3 * unit)
+    scores = jnp.concatenate(
+        [jnp.where(divisible, errors, 0.0), jnp.where(jnp.abs(further) < _FARTHEST * unit, at_ends, 0.0)]
+    )
+    scores = jnp.nan_to_num(scores)
+    worst = jnp.minimum(scores[:-2].max(), 1.0)
+    least = jnp.minimum(jnp.maximum(0.03 * worst, tolerance / 20), scores.max())
+    wanted = (scores > 0) & (
+        scores >= jnp.where(jnp.arange(panels + 2) < panels, least, jnp.minimum(least, tolerance / 4))
+    )
+    free = panels - 2 - (widths > 0).sum()
+    wanted &= (scores[None] > scores[:, None]).sum(axis=1) < free
+    wanted &= jnp.cumsum(wanted) <= free
+    return Mesh.of(
+        marks,
+        jnp.concatenate([mesh.anchors, mesh.anchors[:-1], mesh.anchors[jnp.array([0, -1])]]),
+        jnp.concatenate([mesh.offsets, middle, further]),
+        jnp.concatenate([jnp.append(True, widths > 0), wanted]),
+        panels,
+    )
+
+
+def locate(edges: Array, inside: Array, points: Array) -> tuple[Array, Array]:
+    """The panel of each point, among those `inside`, and its place in it."""
+    index = jnp.arange(len(inside))
+    panel = jnp.searchsorted(*jax.lax.stop_gradient((edges, points)), side="right", method="compare_all") - 1
+    panel = jnp.clip(panel, jnp.argmax(inside), jnp.where(inside, index, 0).max())
+    place = (points - edges[panel]) / (edges[panel + 1] - edges[panel])
+    return panel, jnp.where(place < 0, 0.0, jnp.where(place > 1, 1.0, place))

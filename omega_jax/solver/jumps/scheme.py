@@ -1,0 +1,227 @@
+"""The jump solver as the engine sees it."""
+
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from ...model import lundberg
+from ...model.premiums import is_steady_above
+from ...model.problem import Expansion, Problem, Solution
+from ...model.profiles import Bands
+from ...model.stops import Bankruptcy, Ruin
+from ...numerics import faults
+from ...numerics.faults import Faults
+from ...numerics.inversion import Transform
+from ...numerics.scaled import Scaled
+from ..two_sided import Settings
+from . import basis, outlook
+from .mesh import first_mesh, marks_of, region_of
+from .refinement import Found, refine, series, values_at
+from .system import Motion, Solver, System, motion_on, system_on
+
+_CROWDED = "there are too many breaks for the mesh: raise max_steps in method=Numerical(...)"
+_MISSED = (
+    "the solver for jumps missed its accuracy: the result may be infinite, extremely small or ill-conditioned. "
+    "Ask for fewer starts at once, declare breaks with with_breaks, or change method=Numerical(...)"
+)
+_AT_TOP = np.stack([basis.tabulate(np.ones(()), derivative) for derivative in (1, 2)])
+# In units of the decay length: where a value is taken from the exponential tail, and where that is checked.
+_TAIL_BEGINS, _TAIL_CHECKED = 100.0, 85.0
+
+
+def _tolerance(problem: Problem, settings: Settings) -> float:
+    """The error allowed. It is that of the coarse version, so the true one is usually far smaller."""
+    smooth = all(stream.size.is_phase_type for stream in problem.process.streams)
+    return settings.tolerance * (4 if smooth else 100)
+
+
+def _panels(settings: Settings) -> int:
+    return max(settings.max_steps // 8, 8)
+
+
+class _Values(NamedTuple):
+    values: Array
+    """By order and point."""
+    bend: Array
+    missed: Array
+    infinite: Array
+    faults: Faults
+
+
+def _bend(problem: Problem, edges: Array, solution: Array) -> Array:
+    """At a barrier, what is 0 if that is the best one: the curvature, or the kink if the surplus cannot climb there."""
+    if problem.barrier is None:
+        return jnp.zeros(())
+    top = jnp.argmin(jnp.abs(edges[1:] - problem.barrier))
+    (slope, curvature), process = _AT_TOP @ solution[top], problem.process
+    width, unit = edges[top + 1] - edges[top], process.typical_jump()
+    climbs = (process.volatility > 0) | (process.premium_at(problem.barrier - 1e-9 * unit) > 0)
+    return jnp.where(climbs, unit * curvature / width**2, 1 - slope / width)
+
+
+def _search(
+    problem: Problem, points: Array, live: Array, settings: Settings, order: int
+) -> tuple[Found, Faults]:
+    problem, points = jax.lax.stop_gradient((problem, points))
+    mesh, had_room = first_mesh(problem, points, _panels(settings))
+    invalid = faults.any_of(problem.faults()) | ~jnp.isfinite(points).all()
+    found = refine(problem, mesh, points, live & ~invalid, order, _tolerance(problem, settings) / 10)
+    return found, found.faults | faults.inaccurate(~had_room, _CROWDED)
+
+
+def _missed(problem: Problem, found: Found, settings: Settings) -> Array:
+    return ~found.infinite[:, None] & ~(found.errors <= _tolerance(problem, settings))
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(3,))
+def _solved(problem: Problem, points: Array, live: Array, settings: Settings) -> _Values:
+    found, report = _search(problem, points, live, settings, settings.order)
+    bend = _bend(problem, found.mesh.edges(marks_of(problem)), found.solution[0])
+    return _Values(found.values, bend, _missed(problem, found, settings), found.infinite, report)
+
+
+@_solved.defjvp
+def _with_derivatives(settings: Settings, primals: Any, tangents: Any) -> Any:
+    (problem, points, live), order = primals, settings.order
+    guide = jax.lax.stop_gradient(problem).nudged()
+    if guide.weight is None and guide.discount is not None and guide.penalty is None:
+        # A certain stop has the value 1, which any mesh suits. Its slope in the discount is the mean time.
+        flat = (guide.discount == 0) & (guide.at_stop != 0) & outlook.fate(guide).certain
+        guide = guide.replace(weight=Bands(jnp.array([[-jnp.inf, jnp.inf]]), 1.0 * flat[None]))
+    extra = 0 if guide.weight is None or order else 2
+    sharper = settings._replace(tolerance=settings.tolerance / 3)
+    found, report = _search(guide, points, live, sharper, order + extra)
+    missed = _missed(problem, found, settings)
+    missed = missed[: order + 1] | missed[min(order + 1, order + extra)][None] & bool(extra)
+
+    def replay(problem: Problem, points: Array, live: Array) -> _Values:
+        motion = motion_on(problem, found.mesh, _tolerance(problem, settings) / 20)
+        matrix, load, weight, copies, _ = system_on(problem, motion)
+        solution = series(System(matrix[:1], load[:1], weight[:1], copies, {}), Solver.of(matrix[:1]), order)[
+            :, 0
+        ]
+        bend = _bend(problem, motion.edges, solution[0])
+        return _Values(values_at(motion, solution, points), bend, missed, found.infinite[: order + 1], report)
+
+    return jax.jvp(replay, primals, tangents)
+
+
+def _clipped(problem: Problem, starts: Array) -> Array:
+    lower, upper = region_of(problem)
+    return jnp.where(starts < lower, lower, jnp.where(starts > upper, upper, starts))
+
+
+def _exponential_tail(problem: Problem) -> tuple[Array, Array] | None:
+    """The highest mark, and the rate at which the value falls far above it, where that is so."""
+    process, stop = problem.process, problem.stop
+    terms = problem.cost, problem.per_jump, problem.weight, problem.barrier
+    if any(term is not None for term in terms) or not isinstance(stop, Ruin | Bankruptcy):
+        return None
+    if not is_steady_above(process.premium) or jnp.issubdtype(problem.dtype, jnp.complexfloating):
+        return None
+    marks = marks_of(problem)[:-1]
+    top = jax.lax.stop_gradient(jnp.where(jnp.isfinite(marks), marks, -jnp.inf).max())
+    above = top + process.typical_jump()
+    killing, source, _, _ = problem.terms(above[None])
+    rate = lundberg.root(process, process.premium_at(above), killing[0], -1)
+    holds = (rate > 0) & (rate < jnp.inf) & (source[0] == 0) & (problem.at_escape == 0)
+    return jnp.where(holds, top, jnp.inf), jnp.where(holds, rate, 1.0)
+
+
+def solve(problem: Problem, starts: Array, settings: Settings) -> Solution:
+    stopped, points = problem.is_stopped_at(starts), _clipped(problem, starts)
+    fate = outlook.fate(problem)
+    live, count, decay = ~stopped & (fate.endless == 0), len(starts), jnp.zeros_like(starts)
+    if (tail := _exponential_tail(problem)) is not None:
+        top, rate = tail
+        begins, checked = (top + jax.lax.stop_gradient(x / rate) for x in (_TAIL_BEGINS, _TAIL_CHECKED))
+        far = points > begins
+        decay = rate * jnp.where(far, points - begins, 0.0)
+        points = jnp.append(jnp.where(far, begins, points), jnp.where(far.any(), checked, points[0]))
+        live = jnp.append(live, far.any())
+    if problem.barrier is not None:
+        points, live = jnp.append(points, region_of(problem)[1]), jnp.append(live, True)
+    result = _solved(problem, points, live, settings)
+    values, missed = result.values[0], result.missed[0] & live
+    value = jnp.where(
+        result.infinite[0], jnp.where(values[:count].real < 0, -jnp.inf, jnp.inf), values[:count]
+    )
+    if tail is not None:
+        drift = jnp.abs(values[:count] / values[count] * np.exp(_TAIL_BEGINS - _TAIL_CHECKED) - 1)
+        vanishes = (decay > 700) & (jnp.abs(value) < 1e-20)
+        missed = missed[:count] | (
+            (decay > 0) & ~(drift * (1 + decay / 15) <= 20 * _tolerance(problem, settings))
+        )
+        missed &= ~vanishes
+    if problem.barrier is not None:
+        value = value + jnp.where(starts > problem.barrier, starts - problem.barrier, 0.0)
+    value = jnp.where(fate.endless == 0, value, fate.endless)
+    # On a bound the value is known, but it still has a slope.
+    paid = problem.payoff(starts, stopped).astype(value.dtype)
+    value = jnp.where(
+        stopped, paid + jnp.where(starts == _clipped(problem, starts), _slope_only(value - paid), 0.0), value
+    )
+    certain = fate.certain | stopped
+    constant = certain & (problem.penalty is None and problem.discount is None and problem.weight is None)
+    report = result.faults | faults.inaccurate(missed[:count] & ~stopped & ~constant, _MISSED)
+    return Solution(Scaled.of(value).times_exp(-decay), certain, report, bend=result.bend)
+
+
+def _slope_only(value: Array) -> Array:
+    value = jnp.where(jnp.isfinite(value), value, 0.0)
+    return value - jax.lax.stop_gradient(value)
+
+
+def expand(problem: Problem, starts: Array, settings: Settings) -> Expansion:
+    stopped = problem.is_stopped_at(starts)
+    result = _solved(problem, _clipped(problem, starts), ~stopped, settings)
+    report = result.faults | faults.inaccurate(result.missed.any(axis=0) & ~stopped, _MISSED)
+    terms = jnp.where(stopped[:, None], 0.0, result.values[1:].T)
+    return Expansion(terms, stopped[:, None] | ~result.infinite[None, 1:], report)
+
+
+def has_moments(problem: Problem, starts: Array, settings: Settings) -> Array:
+    rough = settings._replace(tolerance=1e-4)
+    problem = problem.replace(per_weight=0.0).paying(1.0)
+    return expand(problem, starts, rough).finite
+
+
+def family(
+    at: Callable[[Problem, Array], Problem], problem: Problem, starts: Array, time: Array, settings: Settings
+) -> tuple[Transform, Transform, Faults]:
+    """The transform on one mesh for every s, the same without derivatives, and any fault of that mesh.
+
+    Each gives the fine values and then the coarse ones, of the highest order. On a fixed mesh they are the exact
+    transforms of two approximations, so the error shows in their inverses, not at each s.
+    """
+    points, stopped, order = _clipped(problem, starts), problem.is_stopped_at(starts), settings.order
+    frozen, frozen_points, frozen_time = jax.lax.stop_gradient((problem.nudged(), points, time))
+    mesh, had_room = first_mesh(frozen, frozen_points, _panels(settings) * 5 // 8)
+    live, tolerance = ~stopped & ~faults.any_of(frozen.faults()), 10 * settings.tolerance
+
+    def suit(mesh: Any, s: Array) -> tuple[Any, tuple[Array, Faults]]:
+        found = refine(at(frozen, s), mesh, frozen_points, live, order, tolerance)
+        return found.mesh, (found.truncation.sum(), found.faults)
+
+    mesh, (truncation, report) = jax.lax.scan(suit, mesh, jnp.array([1.0, 6 + 20j]) / frozen_time)
+    motion = motion_on(problem, mesh, tolerance)
+
+    @jax.jit
+    def transform(problem: Problem, motion: Motion, points: Array, s: Array) -> tuple[Scaled, Faults]:
+        system = system_on(at(problem, s), motion)
+        values = values_at(motion, series(system, Solver.of(system.matrix), order)[-1], points)
+        paid = at(problem, s).payoff(starts, stopped) * (order == 0)
+        return Scaled.of(jnp.where(stopped[None], paid[None], values).ravel()), {}
+
+    still = jax.lax.stop_gradient(motion)
+    report = faults.reduce(report) | faults.inaccurate(~had_room | ~(truncation[0] <= 1e-7), _MISSED)
+    return (
+        lambda s: transform(problem, motion, points, s),
+        lambda s: transform(frozen, still, frozen_points, s),
+        report,
+    )
