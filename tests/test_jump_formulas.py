@@ -101,6 +101,11 @@ def test_the_perpetual_put_of_corollary_8_3():
     close(oj.lundberg_roots(process, discount=0.05)[0], root, 1e-12)
 
 
+def test_claims_that_never_come():
+    process = CompoundPoisson(-1, 0, UNIT, gain_rate=[0, 0.5, 2], gains=UNIT)
+    close(oj.probability(process, RUIN, 2), [1, 1, np.exp(-2)], 1e-12)
+
+
 def test_required_capital_may_be_none():
     capital = oj.required_capital(CompoundPoisson([1.2, 1.2, 1], 1, UNIT), RUIN, [0.9, 1e-9, 0.5])
     close(capital, [0, 6 * np.log(1e9 / 1.2), np.inf], 1e-10)

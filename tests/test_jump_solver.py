@@ -219,3 +219,9 @@ def test_values_and_gradients_lower_for_a_gpu(method):
     exported = jax.export.export(jax.jit(jax.value_and_grad(value)), platforms=["cuda"])(0.5)
     assert exported.platforms == ("cuda",)
     assert "callback" not in exported.mlir_module()
+
+
+def test_a_penalty_that_begins_far_out():
+    # From 0 the deficit has the equilibrium distribution of the claims.
+    process = CompoundPoisson(1, 1, sizes.Lomax(3, 1))
+    close(oj.discounted_penalty(process, RUIN, 0, penalty=lambda x: x < -999), 0.5e-6, 1e-6)

@@ -49,6 +49,11 @@ def parameter(domain: Domain, *, ndim: int = 0, unit: tuple[float, float] = (1, 
     return eqx.field(metadata={"domain": domain, "ndim": ndim, "unit": unit})
 
 
+def part() -> Any:
+    """Declare a field that holds another component, where it follows a parameter."""
+    return eqx.field()
+
+
 def known(*, show: bool = False) -> Any:
     """Declare a field that is part of the structure, and so is known even under a trace."""
     return eqx.field(static=True, repr=show)
@@ -77,8 +82,8 @@ class Component(eqx.Module):
 
     def parts(self) -> Iterator[tuple[str, "Component"]]:
         for field in dataclasses.fields(self):
-            if isinstance(part := getattr(self, field.name), Component):
-                yield field.name, part
+            if isinstance(value := getattr(self, field.name), Component):
+                yield field.name, value
 
     def joint_faults(self) -> Faults:
         """Rules that tie several parameters together."""

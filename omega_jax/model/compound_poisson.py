@@ -3,12 +3,11 @@
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax.numpy as jnp
 from jax import Array
 
 from ..numerics.arrays import Numbers, as_float, is_always
-from .component import Domain, known, parameter
+from .component import Domain, known, parameter, part
 from .diffusions import AbstractProcess
 from .premiums import as_rate, jumps_of, rate_at
 from .profiles import AbstractProfile
@@ -45,9 +44,9 @@ class CompoundPoisson(AbstractProcess):
 
     premium: Any = parameter(Domain.REAL, unit=(1, -1))
     claim_rate: Array = parameter(Domain.NON_NEGATIVE)
-    claims: AbstractSize | None = eqx.field()
+    claims: AbstractSize | None = part()
     gain_rate: Array = parameter(Domain.NON_NEGATIVE)
-    gains: AbstractSize | None = eqx.field()
+    gains: AbstractSize | None = part()
     volatility: Array = parameter(Domain.NON_NEGATIVE)
     # Without a Brownian part, simulation goes straight from one event to the next.
     has_noise: bool = known()

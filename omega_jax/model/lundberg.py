@@ -15,7 +15,9 @@ def secant(process: CompoundPoisson, premium: Array, theta: Array) -> Array:
     """κ(θ) / θ, which rises with θ and is the drift at 0."""
     total = premium + process.volatility**2 / 2 * theta
     for direction, rate, size in process.streams:
-        total = total + direction * rate * size.tail_transform(-direction * theta)
+        # Jumps that never come set no limit to θ.
+        absent = (rate == 0) & (direction * theta >= size.decay())
+        total = total + direction * rate * size.tail_transform(jnp.where(absent, 0.0, -direction * theta))
     return total
 
 

@@ -3,14 +3,13 @@
 from collections.abc import Callable
 from typing import Any, ClassVar
 
-import equinox as eqx
 import jax.numpy as jnp
 from jax import Array
 
 from ..numerics import faults
 from ..numerics.arrays import Numbers, as_float
 from ..numerics.faults import Faults
-from .component import Domain, parameter
+from .component import Domain, parameter, part
 from .omega import in_the_red
 from .profiles import AbstractProfile, as_profile
 
@@ -111,7 +110,7 @@ class Net(AbstractProfile):
     """A premium less the dividends that are paid out of it."""
 
     premium: Any = parameter(Domain.REAL)
-    payout: AbstractProfile = eqx.field()
+    payout: AbstractProfile = part()
 
     def __call__(self, surplus: Any) -> Array:
         return rate_at(self.premium, surplus) - self.payout(surplus)

@@ -53,6 +53,23 @@ class Mesh(NamedTuple):
         return Mesh(anchors[chosen], offsets[chosen])
 
 
+def _last_surprise(problem: Problem, origins: Array) -> Array:
+    """How far beyond two points something that was constant begins to change. A shorter mesh would not see it."""
+    unit, (lower, upper) = problem.process.typical_jump(), problem.stop.bounds()
+    distances = unit * 2.0 ** np.arange(44)
+    points = origins[:, None] + np.array([[-1.0], [1.0]]) * distances[None]
+    outside = (points < lower) | (points > upper)
+    within = jnp.where(outside, origins[:, None], points)
+    killing, source, _, weight = problem.terms(within)
+    rows = [killing, source, weight, problem.process.premium_at(within), problem.payoff(points, outside)]
+    if problem.per_jump is not None:
+        rows += [
+            problem.per_jump(within, within + stream.direction * unit) for stream in problem.process.streams
+        ]
+    flat = jnp.diff(jnp.stack(rows)) == 0
+    return jnp.where(flat[..., :-1] & ~flat[..., 1:], distances[None, None, 2:], 0.0).max()
+
+
 def first_mesh(problem: Problem, starts: Array, panels: int) -> tuple[Mesh, Array]:
     """Panels that widen eightfold away from each mark, and whether they all had room."""
     marks, unit, (lower, upper) = marks_of(problem), problem.process.typical_jump(), extent_of(problem)
@@ -65,7 +82,8 @@ def first_mesh(problem: Problem, starts: Array, panels: int) -> tuple[Mesh, Arra
     useful &= ~repeats.any(axis=1)
 
     reached = jnp.concatenate([jnp.where(useful, marks, jnp.nan), jnp.clip(starts, *region_of(problem))])
-    reach = 1.5 * (jnp.nanmax(reached) - jnp.nanmin(reached)) + 64 * unit
+    origins = jnp.stack([jnp.nanmin(reached), jnp.nanmax(reached)])
+    reach = 1.5 * (origins[1] - origins[0]) + jnp.maximum(64 * unit, 2 * _last_surprise(problem, origins))
     rungs = unit * 8.0 ** np.arange(16)
     sides = []
     for sign, end in ((-1, lower), (1, upper)):

@@ -16,7 +16,8 @@ from ...numerics.faults import Faults, any_of
 from . import basis, outlook
 from .basis import MODES
 from .mesh import Mesh, extent_of, locate, marks_of, refined
-from .system import Motion, Solver, System, motion_on, system_on
+from .motion import Motion, motion_on
+from .system import Solver, System, system_on
 
 _MOST_ROUNDS = 60
 _AT_ENDS = basis.tabulate(np.array([0.0, 1.0]))

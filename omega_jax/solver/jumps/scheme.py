@@ -21,13 +21,14 @@ from ...numerics.scaled import Scaled
 from ..two_sided import Settings
 from . import basis, outlook
 from .mesh import first_mesh, marks_of, region_of
+from .motion import Motion, motion_on
 from .refinement import Found, refine, series, values_at
-from .system import Motion, Solver, System, motion_on, system_on
+from .system import Solver, System, system_on
 
 _CROWDED = "there are too many breaks for the mesh: raise max_steps in method=Numerical(...)"
 _MISSED = (
     "the solver for jumps missed its accuracy: the result may be infinite, extremely small or ill-conditioned. "
-    "Ask for fewer starts at once, declare breaks with with_breaks, or change method=Numerical(...)"
+    "Declare any breaks with with_breaks, or raise max_steps or tolerance in method=Numerical(...)"
 )
 _AT_TOP = np.stack([basis.tabulate(np.ones(()), derivative) for derivative in (1, 2)])
 # In units of the decay length: where a value is taken from the exponential tail, and where that is checked.
@@ -102,9 +103,8 @@ def _with_derivatives(settings: Settings, primals: Any, tangents: Any) -> Any:
     def replay(problem: Problem, points: Array, live: Array) -> _Values:
         motion = motion_on(problem, found.mesh, _tolerance(problem, settings) / 20)
         matrix, load, weight, copies, _ = system_on(problem, motion)
-        solution = series(System(matrix[:1], load[:1], weight[:1], copies, {}), Solver.of(matrix[:1]), order)[
-            :, 0
-        ]
+        fine = System(matrix[:1], load[:1], weight[:1], copies, {})
+        solution = series(fine, Solver.of(fine.matrix), order)[:, 0]
         bend = _bend(problem, motion.edges, solution[0])
         return _Values(values_at(motion, solution, points), bend, missed, found.infinite[: order + 1], report)
 

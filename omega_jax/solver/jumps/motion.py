@@ -1,0 +1,182 @@
+"""The generator on a mesh: premium, noise and jumps.
+
+There are two versions of it, on the first axis: a fine one, and a coarse one with another quadrature rule, of which
+fewer modes are kept. Their difference measures the error.
+"""
+
+import functools
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from ...model.problem import Problem
+from ...numerics import faults
+from ...numerics.faults import Faults
+from ...numerics.quadrature import gauss, lobatto
+from . import basis, convolution, outlook
+from .basis import MODES
+from .mesh import Mesh, marks_of, region_of
+
+_NODES, _WEIGHTS = (np.stack(pair) for pair in zip(gauss(15), lobatto(15)))
+_VALUES, _SLOPES = basis.tabulate(_NODES), basis.tabulate(_NODES, 1)
+_TESTS = _VALUES * _WEIGHTS[..., None]
+AT_ENDS, _SLOPE_AT_ENDS = basis.tabulate(np.array([1.0, 0.0])), basis.tabulate(np.array([1.0, 0.0]), 1)
+_JUMP = AT_ENDS * np.array([[-1.0], [1.0]])
+
+
+class Motion(NamedTuple):
+    """The part of the equations that does not depend on the discount or on the argument of a transform."""
+
+    edges: Array
+    inside: Array
+    nodes: Array
+    """By version, panel and node."""
+    shared: Array
+    """By panel, panel, mode and mode."""
+    own: Array
+    """By version, panel, mode and mode."""
+    load: Array
+    fate: outlook.Fate
+    faults: Faults
+
+
+def between(values: Array, columns: np.ndarray = _VALUES) -> Array:
+    return jnp.einsum("vpq,vqmn->vpmn", values, _TESTS[..., None] * columns[:, :, None])
+
+
+def project(values: Array) -> Array:
+    return jnp.einsum("vpq,vqm->vpm", values, _TESTS)
+
+
+def _needless_penalty(problem: Problem, premium: Array, width: Array) -> Array:
+    """The part of the coupling between two panels that comes from jumps far too small for them to resolve.
+
+    Taking it away leaves plain upwinding by the net drift. Otherwise an error would travel against that drift.
+    """
+    reach, net, gross, needed = width / MODES**2, premium, jnp.abs(premium), 0.0
+    for direction, rate, size in problem.process.streams:
+        nodes, weights = size.rule()
+        limited = jnp.minimum(nodes[None], reach[:, None])
+        flow = rate * (limited @ weights)
+        net, gross, needed = (
+            net + direction * flow,
+            gross + flow,
+            needed + rate * (limited**2 @ weights) / reach,
+        )
+    return jnp.maximum((gross - jnp.abs(net)) / 2 - needed, 0.0)
+
+
+def _interfaces(problem: Problem, mesh: Mesh, edges: Array, inside: Array) -> tuple[Array, Array, Faults]:
+    """What each edge adds for the panels on its left and right: by edge, side, side, mode and mode, and its load."""
+    process, at, widths = problem.process, edges[1:-1], jnp.diff(edges)
+    sides = jnp.stack([inside[:-1], inside[1:]], axis=1)
+    spans = jnp.where(sides, jnp.stack([widths[:-1], widths[1:]], axis=1), 0.0)
+    beside = jax.lax.stop_gradient(4 * jnp.finfo(float).eps * jnp.abs(at[:, None]) + 1e-14 * spans)
+    premiums = process.premium_at(at[:, None] + np.array([[-1.0, 1.0]]) * beside)
+    carried = jnp.where(sides & (premiums * np.array([[1.0, -1.0]]) > 0), premiums, 0.0)
+
+    span = jnp.where(sides.any(axis=1), spans.sum(axis=1), 1.0)[:, None, None]
+    slopes, spread = jnp.where(sides[..., None], _SLOPE_AT_ENDS[None] / span, 0.0), process.volatility**2 / 2
+    plain = sides.all(axis=1) & (mesh.offsets[1:-1] != 0)
+    frozen = jax.lax.stop_gradient((problem, premiums[:, 0], jnp.where(plain, spans.min(axis=1), 1.0)))
+    penalty = 2 * MODES**2 * spread / span - jnp.where(plain, _needless_penalty(*frozen), 0.0)[:, None, None]
+    on_jump = carried[..., None] * AT_ENDS[None] - spread * slopes - penalty * _JUMP[None]
+    blocks = on_jump[:, :, None, :, None] * _JUMP[None, None, :, None, :]
+    blocks = blocks - spread * _JUMP[None, :, None, :, None] * slopes[:, None, :, None, :]
+
+    shares = jnp.zeros_like(spans)
+    if problem.point is not None:
+        # A unit mass counts for the side from which paths come to it.
+        upstream = jnp.where(premiums[:, :1] > 0, np.array([[1.0, 0.0]]), np.array([[0.0, 1.0]]))
+        here = (jnp.arange(len(at)) == jnp.argmin(jnp.abs(at - problem.point))) & sides.all(axis=1)
+        here &= jnp.abs(at - problem.point) <= 1e-12 * (jnp.abs(at) + process.typical_jump())
+        mass = jnp.where(here, problem.stop.rate(problem.point), 0.0)[:, None]
+        shares = mass * jnp.where(spread > 0, spans[:, ::-1] / span[:, 0], upstream)
+    if problem.barrier is not None:
+        # The slope is 1 there, if the surplus can climb to it.
+        here = sides[:, 0] & ~sides[:, 1] & (problem.barrier < problem.stop.bounds()[1])
+        push = carried[:, 0] * span[:, 0, 0]
+        held = -push[:, None, None] * AT_ENDS[None, 0, :, None] * slopes[:, 0, None, :]
+        blocks = jnp.where(
+            here[:, None, None, None, None], jnp.zeros_like(blocks).at[:, 0, 0].set(held), blocks
+        )
+        shares = shares.at[:, 0].add(jnp.where(here, spread + push, 0.0))
+    gross = jnp.abs(jnp.where(sides, premiums, 0.0)).min(axis=1)
+    flow = jax.lax.stop_gradient(sum(rate for _, rate, _ in process.streams) * process.typical_jump())
+    stuck = (spread == 0) & (carried[:, 0] > 0) & (carried[:, 1] < 0) & (gross > 1e-9 * flow)
+    message = (
+        "the premium falls from positive to negative at one level, where the surplus would stick. "
+        "Pay dividends at no more than the premium, or use a Barrier"
+    )
+    return blocks, shares[..., None] * AT_ENDS[None], faults.undefined(stuck.any(), message)
+
+
+def _mean_cost(cost: Any, direction: int, size: Any, tolerance: float, before: Array) -> tuple[Array, Array]:
+    return size.expectation(lambda y: cost(before, before + direction * y), tolerance)
+
+
+def _jump_sources(problem: Problem, nodes: Array, inside: Array, tolerance: float) -> tuple[Array, Faults]:
+    """What jumps cost in a unit of time, and the density with which they land on `point`."""
+    total, converged, (lower, upper) = jnp.zeros_like(nodes), jnp.asarray(True), problem.stop.bounds()
+    for direction, rate, size in problem.process.streams:
+        if problem.point is not None:
+            fatal = problem.point <= lower if direction < 0 else problem.point >= upper
+            total = total + jnp.where(fatal, rate * size.pdf(direction * (problem.point - nodes)), 0.0)
+        if problem.per_jump is not None:
+            mean = functools.partial(_mean_cost, problem.per_jump, direction, size, tolerance)
+            values, good = jax.lax.map(jax.vmap(mean), nodes.transpose(1, 0, 2).reshape(len(inside), -1))
+            values = values.reshape(len(inside), 2, -1).transpose(1, 0, 2)
+            total, converged = (
+                total + rate * jnp.where(rate == 0, 0.0, values),
+                converged & (good | ~inside[:, None]).all(),
+            )
+    message = "the mean of per_jump could not be integrated: it is NaN, very rough, or nearly infinite"
+    return total, faults.inaccurate(~converged, message)
+
+
+def motion_on(problem: Problem, mesh: Mesh, tolerance: float) -> Motion:
+    process, edges, (lower, upper) = problem.process, mesh.edges(marks_of(problem)), region_of(problem)
+    widths, index = jnp.diff(edges), np.arange(len(edges) - 1)
+    middles = edges[:-1] + widths / 2
+    inside = (widths > 0) & (middles > lower) & (middles < upper)
+    # No node is quite on an edge, so each takes the values of its own side. A panel of no width looks outward.
+    margin = jax.lax.stop_gradient(
+        4 * jnp.finfo(float).eps * jnp.abs(middles)
+        + 1e-15 * (widths + (widths == 0) * process.typical_jump())
+    )
+    inward = jnp.where(
+        widths[None, :, None] > 0,
+        (1 - 2 * _NODES[:, None]) * ((_NODES == 0) | (_NODES == 1))[:, None],
+        np.where(index == 0, -1.0, 1.0)[None, :, None],
+    )
+    nodes = edges[None, :-1, None] + widths[None, :, None] * _NODES[:, None] + margin[None, :, None] * inward
+    inverse = 1 / jnp.where(inside, widths, jnp.inf)
+
+    shared, complete = jnp.zeros((len(index), len(index), MODES, MODES)), jnp.asarray(True)
+    for direction, rate, size in process.streams:
+        matrix, had_room = (convolution.downward if direction < 0 else convolution.upward)(
+            size, edges, inside
+        )
+        shared, complete = shared + rate * matrix, complete & had_room
+    blocks, loads, report = _interfaces(problem, mesh, edges, inside)
+    pairs = np.stack([index[:-1], index[1:]], axis=1)
+    shared = shared.at[pairs[:, :, None], pairs[:, None, :]].add(
+        blocks * inverse[pairs][:, :, None, None, None]
+    )
+    load = jnp.zeros((len(index), MODES)).at[pairs].add(loads) * inverse[:, None]
+
+    within = jnp.where(inside[None, :, None], nodes, middles[jnp.argmax(inside)])
+    stiffness = np.einsum("q,qm,qn->mn", _WEIGHTS[0], _SLOPES[0], _SLOPES[0])
+    own = between(process.premium_at(within) * inverse[None, :, None], _SLOPES)
+    own = own - (process.volatility**2 / 2 * inverse**2)[None, :, None, None] * stiffness[None, None]
+    sources, source_report = _jump_sources(problem, within, inside, tolerance)
+    report |= source_report | faults.inaccurate(
+        ~complete, "the sizes span too many orders of magnitude for the solver"
+    )
+    shared = jnp.where(inside[:, None, None, None], shared, 0.0)
+    return Motion(
+        edges, inside, nodes, shared, own, load[None] + project(sources), outlook.fate(problem), report
+    )
