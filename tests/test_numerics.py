@@ -101,5 +101,5 @@ def test_moments_have_gradients_and_take_vectors():
 
 
 def test_a_transform_that_is_zero_over_zero_is_refused():
-    with pytest.raises(ValueError, match="NaN at 0"):
+    with pytest.raises(ValueError, match="NaN or not smooth at 0"):
         oj.moments(lambda s: -jnp.expm1(-s) / s, 2)

@@ -32,14 +32,16 @@ def moments(transform: Callable[[Array], Any], order: int) -> Array:
 
     @jax.jit
     def expand(zero: Array) -> tuple[Array, Array]:
-        return taylor(as_array, zero, order), jax.jvp(
-            as_array, (zero + jnp.finfo(float_dtype()).tiny ** 0.25,), (zero + 1,)
-        )[1]
+        coefficients = taylor(as_array, zero, order)
+        # A branch for 0 alone, or a kink there, has a slope that is not the one just beside it.
+        # The first shows as no slope at all, and needs a point where 0/0 has some digits again.
+        limits, flat = jnp.finfo(float_dtype()), (coefficients[1:] == 0).all()
+        point = jnp.where(flat, limits.eps**0.6, limits.tiny**0.25).astype(zero.dtype)
+        slope, beside = coefficients[1], jax.jvp(as_array, (point,), (zero + 1,))[1]
+        allowed = 0.1 * jnp.abs(slope) + jnp.where(flat, limits.eps**0.3, 1e-9)
+        return coefficients, jnp.isfinite(slope) & (jnp.abs(beside - slope) > allowed)
 
-    coefficients, beside = expand(jnp.zeros(()))
-    # A branch for 0 alone, or a kink there, has derivatives that are not those of the transform.
-    slope = coefficients[1]
-    kinked = jnp.isfinite(slope) & (jnp.abs(beside - slope) > 0.1 * jnp.abs(slope) + 1e-9)
+    coefficients, kinked = expand(jnp.zeros(()))
     report = faults.undefined(
         jnp.isnan(coefficients).any(axis=0) | kinked,
         "transform is NaN or not smooth at 0 as written: if it is 0/0 there, give it a series for small s",

@@ -150,7 +150,7 @@ def _tail_allows(march: _March, order: int) -> Array:
     """Whether the integral converges, and for a march whose source is the weight, each moment up to `order`."""
     sizes, hazards = march.sum.gains.log_size(), march.sum.hazards.real
     growth = (sizes[1] - sizes[0]) / march.last_width
-    steady = (hazards[1] <= (1 + 1e-6) * hazards[0]) & (march.sum.gains.mantissa[1] != 0)
+    steady = (hazards[1] <= (1 + 1e-6) * hazards[0]) & (sizes[1] > -1e15)
     # A growth that is only noise must not outweigh a hazard that is tiny but lasts.
     growth = jnp.where(jnp.abs(growth) < 1e-7, 0.0, growth)
     hazard = jnp.where(_escapes(march), 0.0, hazards.mean())

@@ -16,7 +16,7 @@ from ..numerics.sweep import Front
 
 VANISHES = "volatility must be positive and finite inside the state space: end that where it vanishes"
 _CLOCK = (
-    "weight of TimeChanged, and the volatility, must be positive and finite wherever the surplus can go, "
+    "weight of TimeChanged must be positive and finite wherever the surplus can go, "
     "without underflow. For any other weight, use area"
 )
 
@@ -62,7 +62,7 @@ class Side(eqx.Module):
         pull = self.sign * (2 * (drift / volatility) * ratio - bend)
         clocked = isinstance(process, TimeChanged)
         report = faults.merge(
-            faults.bad_input(~((volatility > 0) & (volatility < jnp.inf)), _CLOCK if clocked else VANISHES),
+            faults.bad_input(~((volatility > 0) & (volatility < jnp.inf)), VANISHES),
             faults.bad_input(jnp.isnan(drift), _CLOCK if clocked else "drift is NaN inside the state space"),
             faults.bad_input(
                 ~(terms.rate >= 0), "omega must be at least 0, and not NaN, at every negative surplus"

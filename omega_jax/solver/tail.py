@@ -75,13 +75,13 @@ def scout(side: Side, probe: Side | None, origin: Array, order: int) -> Tail:
     usable = index <= last
     (rise, fall), (probed_rise, probed_fall) = _real_roots(at), _real_roots(probed)
     gap = jnp.abs(rise + fall)
-    rates = jnp.stack([fall, gap, probed_fall - fall])
+    rates = jnp.stack([fall, gap, probed_fall - fall, jnp.where(at.decay == 0, fall, 0.0)])
     # The geometric mean errs low, which is safe, and only slightly for rates that grow exponentially.
     previous = jnp.roll(rates, 1, axis=1)
     means = jnp.where(
         (rates > 0) & (previous > 0), jnp.sqrt(rates) * jnp.sqrt(previous), jnp.minimum(rates, previous)
     )
-    fading, forgetting, extra_fading = _running_sum(
+    fading, forgetting, extra_fading, inward = _running_sum(
         jnp.where((usable & (index > 0))[None], means * steps[None], 0.0)
     )
     log_source, log_weight, log_pace, probed_source = (
@@ -107,6 +107,8 @@ def scout(side: Side, probe: Side | None, origin: Array, order: int) -> Tail:
     mean_fall = (final_fall + before[3].real) / 2
     dies_away = jnp.abs(final_fall) <= 0.9 * jnp.abs(before[3])
     escapes = (final_rise > 1e-9) & dies_away
+    # A drift inward makes the chance of escape smaller, but its relative error no smaller.
+    forgetting = jnp.maximum(forgetting - jnp.where(escapes, inward, 0.0), 0.0)
     endless = (source != 0) & (source_growth - mean_fall > -1e-9)
     if not jnp.iscomplexobj(decay):
         endless |= ((final_fall < 0) & ~dies_away) | ((pull - 1) ** 2 + 4 * decay < -1e-9)
