@@ -104,6 +104,12 @@ def test_the_number_of_claims_may_be_infinite():
     assert count(1.0) == count(1.5) == np.inf
 
 
+def test_the_claims_up_to_a_certain_ruin():
+    # By Wald's identity: the start and the mean deficit, over the share of claims that the premium leaves unpaid.
+    process = CompoundPoisson(0.35, 1, sizes.Exponential(0.7))
+    close(oj.discounted_cost(process, RUIN, 2.1, per_jump=lambda before, after: before - after), 5.6, 1e-8)
+
+
 @pytest.mark.slow
 def test_the_surplus_before_and_after_ruin():
     # From 0 their joint density is f(before - after) / premium, so both have the equilibrium distribution.

@@ -56,7 +56,7 @@ class Mesh(NamedTuple):
 def _last_surprise(problem: Problem, origins: Array) -> Array:
     """How far beyond two points something that was constant begins to change. A shorter mesh would not see it."""
     unit, (lower, upper) = problem.process.typical_jump(), problem.stop.bounds()
-    distances = unit * 2.0 ** np.arange(44)
+    distances = unit * 2.0 ** np.arange(36)
     points = origins[:, None] + np.array([[-1.0], [1.0]]) * distances[None]
     outside = (points < lower) | (points > upper)
     within = jnp.where(outside, origins[:, None], points)
@@ -66,8 +66,11 @@ def _last_surprise(problem: Problem, origins: Array) -> Array:
         rows += [
             problem.per_jump(within, within + stream.direction * unit) for stream in problem.process.streams
         ]
-    flat = jnp.diff(jnp.stack(rows)) == 0
-    return jnp.where(flat[..., :-1] & ~flat[..., 1:], distances[None, None, 2:], 0.0).max()
+    values = jnp.stack(rows)
+    changes = jnp.abs(jnp.diff(values))
+    # Far out, a difference such as before - after changes by rounding alone.
+    begins = (changes[..., :-1] == 0) & (changes[..., 1:] > 1e-4 * jnp.abs(values[..., 1:-1]))
+    return jnp.where(begins, distances[None, None, 2:], 0.0).max()
 
 
 def first_mesh(problem: Problem, starts: Array, panels: int) -> tuple[Mesh, Array]:
