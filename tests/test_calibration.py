@@ -100,7 +100,7 @@ def test_data_that_the_model_rules_out():
     with pytest.raises(oj.AccuracyError, match="all but impossible"):
         oj.log_likelihood(SURPLUS, oj.Bankruptcy(Constant(500.0)), one_firm([0, 1], [-3, -3], [0, None]))
     with pytest.raises(oj.AccuracyError, match="with_breaks"):
-        oj.log_likelihood(SURPLUS, oj.Bankruptcy(lambda x: 1.0 * (x < -0.8)), below)
+        oj.log_likelihood(SURPLUS, oj.Bankruptcy(lambda x: 1.0 * (x**2 > 0.64)), below)
 
 
 def euler_panel(rate, firms, seed, drift=0.3, volatility=1.0, years=8, steps=500):

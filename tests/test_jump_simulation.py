@@ -91,6 +91,6 @@ def test_running_costs_and_a_reinsured_layer():
 
 def test_paths_that_would_never_end_are_refused():
     with pytest.raises(ValueError, match="Give a horizon or a discount"):
-        oj.mc.probability(CompoundPoisson(2, 1, sizes.Lomax(2, 1)), RUIN, 1, **RUNS)
+        oj.mc.outcomes(CompoundPoisson(2, 1, sizes.Lomax(2, 1)), RUIN, 1, **RUNS)
     with pytest.raises(ValueError, match="positive discount"):
         oj.mc.discounted_cost(INSURER, RUIN, 1, per_jump=lambda before, after: 1.0, **RUNS)

@@ -97,7 +97,7 @@ SHAPES = {
     "root": (Power(0.7, 0.5), lambda x: 0.7 * np.abs(x) ** 0.5, -np.geomspace(2, 1e-9, 14)),
     "exponential": (Exponential(0.3, 0.7), lambda x: 0.3 * np.exp(-0.7 * x), [-5]),
     "undeclared jump": (
-        lambda x: jnp.where(x < -1.234, 4.0, 0.2),
+        lambda x: jnp.where(x**2 > 1.234**2, 4.0, 0.2),
         lambda x: np.where(x < -1.234, 4, 0.2),
         [-1.234],
     ),

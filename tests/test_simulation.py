@@ -10,6 +10,7 @@ from scipy import stats
 
 import omega_jax as oj
 from omega_jax.mc.draws import Variates
+from omega_jax.numerics.source import Source
 from omega_jax.omega import Constant, Exponential, Linear, Piecewise
 
 KEY, SURPLUS = jax.random.key(0), oj.Brownian(1.0, 2.0)
@@ -47,10 +48,7 @@ def test_horizons(name):
 
 
 def test_the_standard_error_is_true_and_there_is_no_bias():
-    keys = jax.random.split(KEY, 400)
-    value, stderr = jax.lax.map(
-        lambda key: oj.mc.probability(SURPLUS, STOPS["linear"], 1, horizon=10, key=key, paths=4000), keys
-    )
+    value, stderr = oj.mc.probability(SURPLUS, STOPS["linear"], np.ones(400), horizon=10, key=KEY, paths=4000)
     within_errors(mean_of(value), 0.19663893)
     within_errors(mean_of(((value - 0.19663893) / stderr) ** 2), 1)
 
@@ -95,7 +93,7 @@ def test_a_panel_records_failures_in_the_right_period():
 
 
 def test_random_variates():
-    columns = np.array(Variates(1, 2, 2).draw(KEY, 200_000))
+    columns = np.array(Variates(1, 2, 2).draw(Source.lanes(KEY, 200_000), jnp.asarray(3)))
     for column, law in zip(columns, [stats.expon, stats.norm, stats.norm, stats.uniform, stats.uniform]):
         assert stats.kstest(column, law.cdf).pvalue > 1e-3
     both = np.concatenate([columns[:, 1:], columns[:, :-1]])
@@ -118,8 +116,3 @@ def test_memory_does_not_grow_with_the_paths():
         return run.lower(KEY).compile().memory_analysis().temp_size_in_bytes
 
     assert memory(10**10) <= 1.1 * memory(10**6)
-
-
-def test_differentiating_a_simulation_is_refused():
-    with pytest.raises(NotImplementedError, match="cannot be differentiated"):
-        jax.grad(lambda process: oj.mc.probability(process, oj.Ruin(), 1, key=KEY, paths=10).value)(SURPLUS)

@@ -28,7 +28,7 @@ def test_a_distribution(name):
 
     @jax.jit
     def everything(size):
-        excess = size.expectation(lambda y: y * (y > 2), 1e-10)[0]
+        excess = size.expectation(lambda y: y * (y > 2), 1e-10, np.zeros(0))[0]
         return (
             size.sf(points),
             size.pdf(points),

@@ -15,7 +15,7 @@ import numpy as np
 from jax import Array
 
 from ..model.diffusions import Brownian
-from ..model.omega import in_the_red
+from ..model.omega import NEGATIVE_RATE, in_the_red
 from ..model.stops import Bankruptcy
 from ..numerics import faults
 from ..numerics.faults import Faults
@@ -157,9 +157,7 @@ def tabulate(
     )
     table = Table(grid, jnp.stack([jnp.stack(pair, axis=2).swapaxes(0, 1) for pair in (rising, falling)]))
 
-    report = faults.bad_input(
-        ~(rates >= 0).all(), "omega must be at least 0, and not NaN, at every negative surplus"
-    )
+    report = faults.bad_input(~(rates >= 0).all(), NEGATIVE_RATE)
     if not stop.stepwise:
         simpson = rate_at(np.array([1e-9, 0.5, 1 - 1e-9])) @ (np.array([1, 4, 1]) / 6)
         slip = jnp.abs(simpson - rates.mean(axis=1)) * widths / (1 + simpson) ** 2

@@ -44,9 +44,7 @@ def table(rows: Sequence[dict[str, Any]]) -> str:
 
 def progress(task: str, total: int | None = None, unit: str = "step") -> "tqdm[Any]":
     """A progress bar on standard error, if that is a terminal."""
-    return tqdm(
-        desc=task, total=total, unit=f" {unit}s", unit_scale=unit == "path", disable=None, leave=False
-    )
+    return tqdm(desc=task, total=total, unit=f" {unit}s", disable=None, leave=False)
 
 
 def check_writable(path: Path) -> None:

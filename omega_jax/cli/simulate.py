@@ -3,6 +3,7 @@
 import argparse
 import csv
 import math
+import sys
 from pathlib import Path
 from typing import Any
 
@@ -10,8 +11,6 @@ import jax
 
 from .. import mc
 from . import options, output
-
-_BATCH = 2_000_000
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -47,28 +46,22 @@ def run(arguments: argparse.Namespace) -> int:
 def _estimate(process: Any, stop: Any, arguments: argparse.Namespace, key: jax.Array) -> dict[str, Any]:
     if arguments.period is not None:
         raise ValueError("--period has no meaning without --panel")
-    paths, value, variance = arguments.paths or 10**6, 0.0, 0.0
-    batches = -(-paths // _BATCH)
-    with output.progress("simulating", paths, "path") as bar:
-        for batch in range(batches):
-            size = (paths + batch) // batches
-            part = mc.probability(
-                process,
-                stop,
-                arguments.start,
-                horizon=arguments.horizon,
-                key=jax.random.fold_in(key, batch),
-                paths=size,
-            )
-            value += size / paths * float(part.value)
-            variance += (size / paths * float(part.stderr)) ** 2
-            bar.update(size)
+    paths = arguments.paths or 10**6
+    value, stderr = mc.probability(
+        process,
+        stop,
+        arguments.start,
+        horizon=arguments.horizon,
+        key=key,
+        paths=paths,
+        progress=sys.stderr.isatty(),
+    )
     return {
         "start": arguments.start,
         "horizon": arguments.horizon,
         "paths": paths,
-        "probability": value,
-        "stderr": variance**0.5,
+        "probability": float(value),
+        "stderr": float(stderr),
     }
 
 

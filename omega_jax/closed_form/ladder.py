@@ -149,9 +149,11 @@ def _payoffs(problem: Problem, generator: Array) -> tuple[Array, Faults]:
             if isinstance(problem.process.claims, Exponential)
             else PhaseType(initial, generator)
         )
-        return rest.expectation(lambda deficit: penalty(level - deficit), 1e-11)
+        return rest.expectation(lambda deficit: penalty(level - deficit), 1e-11, level - penalty.jumps())
 
     values, converged = jax.vmap(from_phase)(jnp.eye(count))
+    entered = (problem.process.claims.time_in_phases(jnp.zeros(())) > 0) & (problem.process.claim_rate > 0)
+    values, converged = jnp.where(entered | jnp.isfinite(values), values, 0.0), converged | ~entered
     # Without creeping the penalty need not be defined on the level.
     on_level = penalty(
         level - jnp.where(problem.process.can_rest_on(level), problem.process.typical_jump(), 0.0)

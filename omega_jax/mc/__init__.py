@@ -1,9 +1,9 @@
 """Simulation: estimates with standard errors, and the paths behind them."""
 
-from .estimates import discounted_cost, discounted_penalty, dividends, probability
-from .lanes import Estimate
+from .estimate import Estimate, grad
 from .panels import panel
 from .paths import Outcomes, Trajectories, outcomes, trajectories
+from .questions import discounted_cost, discounted_penalty, dividends, probability
 
 __all__ = [
     "Estimate",
@@ -12,6 +12,7 @@ __all__ = [
     "discounted_cost",
     "discounted_penalty",
     "dividends",
+    "grad",
     "outcomes",
     "panel",
     "probability",

@@ -1,99 +1,167 @@
-"""The probability of ruin or bankruptcy of Brownian motion, by paths that carry weights.
+"""The probability of bankruptcy of Brownian motion, by paths that carry weights.
 
-It takes the same exact steps as the general walker, but each does more, and none ends a path by a coin flip.
+A step runs to the next proposal of bankruptcy. By the Wiener-Hopf factorisation it is an exponential distance
+towards a fence and another back, and takes an inverse Gaussian time. Descents from above the level are not
+drawn at all: together they are one passage over their total distance, whose law weighs the path. Paths drift
+down whatever the true drift, and Girsanov's theorem puts that right, so a rare event is as easy as any other.
 """
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ..model.diffusions import Brownian
-from ..model.omega import Constant
-from ..model.stops import Bankruptcy, Ruin
+from ..model.omega import NEGATIVE_RATE
+from ..model.problem import Problem
+from ..model.stops import Ruin
 from ..numerics import faults
 from ..numerics.faults import Faults
+from ..numerics.transport import carried, change
+from ..numerics.vector_math import scaled_normal_tail
 from . import draws, lanes
 from .draws import Variates
-from .lanes import Dynamics, Estimate
-from .zones import NEGATIVE_RATE, rate_at, zones_for
+from .lanes import Dynamics, Share
+from .marks import marks_of, unknown_slope
+from .zones import MARGIN, is_worth_tilting, zones_for
 
 # A path lighter than this plays Russian roulette.
-_LIGHT = 0.3
+_LIGHT = float(__import__("os").environ.get("LIGHT", 0.03))
 
 
-def _as_bankruptcy(stop: Ruin | Bankruptcy) -> Bankruptcy:
-    return (
-        stop
-        if isinstance(stop, Bankruptcy)
-        else Bankruptcy(Constant(0.0), level=stop.level, floor=stop.level)
-    )
-
-
-class _Weighted(NamedTuple):
+class _Path(NamedTuple):
     surplus: Array
+    """At most the level."""
+    descent: Array
     time: Array
+    """Without the time of the descents."""
     weight: Array
-    score: Array
+    paid: Array
     done: Array
 
 
+def _passage(distance: Array, drift: Array, time: Array) -> tuple[Array, Array]:
+    """P(a standard Brownian motion with this drift falls by `distance` within `time`), as a factor and an exponent."""
+    root = jnp.sqrt(jnp.clip(time, 1e-30, jnp.finfo(time.dtype).max ** 0.5))
+    shortfall, mirrored = (distance / root + sign * jnp.abs(drift) * root for sign in (-1, 1))
+    near, far = scaled_normal_tail(jnp.abs(shortfall)), scaled_normal_tail(mirrored)
+    late, gaussian = shortfall > 0, -(shortfall**2) / 2
+    factor = jnp.where(late, near + far, 1 + jnp.exp(gaussian) * (far - near))
+    return factor, jnp.where(late, gaussian, 0.0) - (drift + jnp.abs(drift)) * distance
+
+
 def probability(
-    process: Brownian, stop: Ruin | Bankruptcy, start: Array, horizon: Array, key: Array, quotas: Array
-) -> tuple[Estimate, Faults]:
-    """The probability of the stop, with thinning and escape carried as weights and not as coin flips.
+    problem: Problem, start: Array, horizon: Array, share: Share, differentiated: bool
+) -> tuple[Array, Faults]:
+    if isinstance(problem.stop, Ruin):
+        return _ruin(problem, start, horizon, share)
+    return _bankruptcy(problem, start, horizon, share, differentiated)
 
-    A light path is kept or dropped by Russian roulette, which leaves the mean as it is. A bound that is too
-    low only makes a weight negative, so this is unbiased for any rate.
-    """
-    stop = _as_bankruptcy(stop)
-    zones = zones_for(stop, process)
-    drift, volatility = process.drift, process.volatility
-    # However small the rate, look at each visit to the red a few times.
-    least_rate = jnp.maximum(jnp.where(drift > 0, (drift / volatility) ** 2, 0.0), 2 / horizon)
-    zones = zones._replace(bounds=jnp.where(zones.bounds > 0, jnp.maximum(zones.bounds, least_rate), 0.0))
-    # The first descent has the same weight on every path, however tiny, so it is left to the end.
-    descent = draws.arrival_chance(jnp.minimum(stop.level - start, 0.0), drift, volatility)
 
-    def step(path: _Weighted, noise: list[Array]) -> tuple[_Weighted, Faults]:
-        x = path.surplus
-        clock, move, first, second, touch, roulette = noise
-        fence, bound = zones.at(x)
-        timed = bound > 0
-        wait = jnp.where(timed, clock / bound, 0.0)
-        y = x + drift * wait + volatility * jnp.sqrt(wait) * move
-        touched = timed & (touch < draws.crossing_chance(x - fence, y - fence, volatility**2 * wait))
-        rate, negative = rate_at(stop, y)
-        share = jnp.where(timed & ~touched & (path.time + wait <= horizon), rate / bound, 0.0)
+class _Bridged(NamedTuple):
+    paid: Array
+    done: Array
 
-        # One passage serves either a touch of the fence or the way back from where nothing is proposed.
-        origin = jnp.where(touched, x, y)
-        goal = jnp.where(touched | ~timed, fence, jnp.minimum(y, stop.level))
-        speed = jnp.where(touched, jnp.abs(y - fence) / wait, jnp.abs(drift))
-        passage = draws.passage_time(jnp.abs(goal - origin), speed, volatility, first, second)
-        time = path.time + jnp.where(touched, draws.within(wait, passage), wait + passage)
-        chance = jnp.where(
-            touched | (x > stop.level), 1.0, draws.arrival_chance(goal - origin, drift, volatility)
-        )
-        weight = path.weight * (1 - share) * chance
 
-        lost = ~(time <= horizon) | jnp.isinf(goal)
-        floored = ~lost & (goal <= stop.floor)
-        score = path.score + path.weight * share + jnp.where(floored, weight, 0.0)
-        done = lost | floored | (roulette * _LIGHT >= jnp.abs(weight))
-        weight = jnp.sign(weight) * jnp.maximum(jnp.abs(weight), _LIGHT)
-        return _Weighted(goal, time, weight, score, done), faults.bad_input(
-            timed & ~touched & negative, NEGATIVE_RATE
-        )
+def _ruin(problem: Problem, start: Array, horizon: Array, share: Share) -> tuple[Array, Faults]:
+    """The end of the path is drawn around where ruined ones end, and scores the chance that its bridge touched."""
+    process = problem.process
+    drift, height = process.drift / process.volatility, (start - problem.stop.level) / process.volatility
+    root = jnp.sqrt(jnp.minimum(horizon, jnp.finfo(start.dtype).max ** 0.5))
+    travel = drift * root**2
+    shift = jnp.select([height + travel < 0, travel > height], [0.0, -2 * height], -(height + travel)) / root
 
-    zeros = jnp.zeros(len(quotas))
-    fresh = _Weighted(jnp.maximum(start, stop.floor) + zeros, zeros, zeros + 1, zeros, zeros > 0)
-    (mean, stderr), report = lanes.average(
-        Dynamics(step, Variates(1, 2, 3)), fresh, lambda path: path.score, key, quotas
+    def step(path: _Bridged, noise: list[Array]) -> tuple[_Bridged, Faults]:
+        end = (height + travel) / root + shift + noise[0]
+        exponent = jnp.where(end > 0, -2 * height * end / root, 0.0) - shift * (noise[0] + shift / 2)
+        return _Bridged(jnp.exp(exponent), ~path.done), {}
+
+    return lanes.total(Dynamics(step, Variates(0, 1, 0)), _Bridged(1.0 * (height < 0), height < 0), share)
+
+
+def _bankruptcy(
+    problem: Problem, start: Array, horizon: Array, share: Share, differentiated: bool
+) -> tuple[Array, Faults]:
+    """Thinning is carried as a weight. A bound that is too low only makes that negative, so any rate will do."""
+    stop, volatility = problem.stop, problem.process.volatility
+    drift, marks = problem.process.drift / volatility, marks_of(problem)
+    fixed, fixed_start = jax.lax.stop_gradient((problem.nudged() if differentiated else problem, start))
+    level, unit = fixed.stop.level, fixed.process.volatility
+    fixed_drift, zones = fixed.process.drift / unit, zones_for(fixed.stop, fixed.process)
+
+    def log_reach(points: Array) -> Array:
+        factor, exponent = _passage(jnp.maximum(fixed_start - points, 0.0) / unit, fixed_drift, horizon)
+        return jnp.log(factor) + exponent
+
+    least = jnp.maximum(
+        jnp.maximum(fixed_drift, 0.0) ** 2, jnp.maximum(2 / horizon, (unit / (level - fixed.stop.floor)) ** 2)
     )
-    # A baseline is an independent clock, so it is put back exactly.
-    exposure = jnp.where(stop.baseline > 0, stop.baseline * horizon, 0.0)
-    scale = jnp.where(start <= stop.floor, 0.0, descent * jnp.exp(-exposure))
-    return Estimate(
-        jnp.where(start <= stop.floor, 1.0, scale * mean - jnp.expm1(-exposure)), scale * stderr
-    ), report
+    anchor = zones.likeliest(log_reach, least, fixed.stop.floor)
+    speed = jnp.maximum(jnp.abs(fixed_drift), (fixed_start - anchor) / unit / horizon)
+    speed = jnp.where(is_worth_tilting(fixed_start, anchor, level), speed, -fixed_drift)
+    zones = zones._replace(
+        bounds=jnp.where(
+            zones.bounds > 0,
+            jnp.maximum(MARGIN * zones.bounds, jnp.maximum(least, speed**2 - fixed_drift**2)),
+            0.0,
+        )
+    )
+
+    def odds(surplus: Array, descent: Array, time: Array) -> tuple[Array, Array]:
+        """Girsanov's ratio, times the chance that the descents fit into the time that is left."""
+        factor, exponent = _passage(descent / volatility, drift, horizon - time)
+        exponent += (drift + speed) * (surplus - start + descent) / volatility + (
+            speed**2 - drift**2
+        ) * time / 2
+        return jnp.where(time < horizon, factor, 0.0), exponent
+
+    def importance(surplus: Array, exponent: Array) -> Array:
+        return exponent - (fixed_drift + speed) * jnp.maximum(surplus - anchor, 0.0) / unit
+
+    zero = jnp.zeros_like(start)
+    first = jnp.where(start < stop.level, start, stop.level)
+    floored = start <= stop.floor
+    paid = floored + unknown_slope(start - stop.floor, start == stop.floor)
+    fresh = _Path(first, start - first, zero, zero + 1, paid, floored)
+    factor, exponent = odds(*fresh[:3])
+    typical = jax.lax.stop_gradient(importance(first, exponent) + jnp.log(factor))
+
+    def step(path: _Path, noise: list[Array]) -> tuple[_Path, Faults]:
+        toward, back, passage_normal, passage_uniform, roulette = noise
+        x = jax.lax.stop_gradient(path.surplus)
+        fence, bound = zones.at(x)
+        side, pace = jnp.where(fence < x, -1.0, 1.0), jnp.sqrt(speed**2 + 2 * bound)
+        # The two mean distances, written so that neither cancels.
+        with_drift, against = (pace + jnp.abs(speed)) / (2 * bound), 1 / (pace + jnp.abs(speed))
+        toward = toward * jnp.where(side * speed < 0, with_drift, against)
+        back, gap = back * jnp.where(side * speed < 0, against, with_drift), jnp.abs(fence - x) / unit
+        touched = ~(toward < gap)
+        y = jnp.where(touched, fence, x + side * unit * (toward - back))
+        wait = draws.passage_time(
+            jnp.where(touched, gap, toward + back), pace, passage_normal, passage_uniform
+        )
+        lost, weight = ~(jnp.abs(y) < jnp.inf), path.weight
+        if differentiated:
+            (y, stretch), fence = carried(y, marks), carried(fence, marks)[0]
+            before, move = jnp.abs(fence - path.surplus) / volatility, (y - path.surplus) / volatility
+            missed = jnp.where(before < jnp.inf, draws.log_miss(before, before - side * move, wait), 0.0)
+            shape = jnp.where(touched, jnp.log(before), missed + stretch - jnp.log(volatility))
+            weight = weight * (1 + change(shape - (move + speed * wait) ** 2 / (2 * wait)))
+
+        rate = jnp.minimum(stop.rate(y), jnp.finfo(y.dtype).max ** 0.5)
+        killed = jnp.where(touched, 1.0 * (y <= stop.floor), rate / bound)
+        surplus = jnp.where(y < stop.level, y, stop.level)
+        descent, time = path.descent + (y - surplus), path.time + wait
+        factor, exponent = odds(surplus, descent, time)
+        paid = path.paid + jnp.where(lost | (factor == 0), 0.0, weight * killed * factor * jnp.exp(exponent))
+        weight = weight * (1 - killed)
+        heft = (
+            jax.lax.stop_gradient(jnp.abs(weight) * factor * jnp.exp(importance(surplus, exponent) - typical))
+            / _LIGHT
+        )
+        moved = _Path(
+            surplus, descent, time, weight / jnp.minimum(heft, 1.0), paid, ~(roulette < heft) | lost
+        )
+        return moved, faults.bad_input(~touched & ~lost & ~(rate >= 0), NEGATIVE_RATE)
+
+    return lanes.total(Dynamics(step, Variates(2, 1, 2)), fresh, share)

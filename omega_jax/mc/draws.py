@@ -1,81 +1,110 @@
-"""Random variates from uniforms, and the exact laws of a Brownian path between two points."""
+"""Random variates for a step, and the exact laws of a Brownian path between two points."""
 
+import functools
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..numerics import vector_math
-from ..numerics.arrays import float_dtype
+from ..numerics.batching import any_lane
+from ..numerics.source import Source, as_uniform, exponential, normal
+
+# Korobov's multiplier: the best of 3,000 by the worst-case error of its lattices of 2⁴ to 2²⁰ points.
+_MULTIPLIER = 3062962003
+_LATTICE_STEPS = 6
 
 
-def _uniforms(key: Array, count: int, lanes: int) -> list[Array]:
-    """`count` vectors of uniforms strictly inside (0, 1).
+def _stored(step: Array, compute: Callable[[], Any]) -> Any:
+    """Compute once. On a CPU, XLA would repeat cheap arithmetic inside every expression that uses its result.
 
-    Random bits cost more than the arithmetic, so in float64 the key only seeds a SplitMix64 stream (Steele, Lea
-    and Flood, 2014), and each uniform takes 32 bits. That grid moves a probability by about 2e-10 at most,
-    which 1e18 paths could not detect.
+    It does not look across a branch, and cannot know that this one is always taken.
     """
-    if float_dtype() == jnp.float32:
-        words = jax.random.bits(key, (count, lanes), jnp.uint32)
-        return list(((words >> 9).astype(jnp.float32) + 0.5) * 2.0**-23)
-    seed, result = jax.random.bits(key, (), jnp.uint64), []
-    for row in range(-(-count // 2)):
-        word = seed + (jnp.arange(lanes, dtype=jnp.uint64) + row * lanes) * np.uint64(0x9E3779B97F4A7C15)
-        word = (word ^ (word >> 30)) * np.uint64(0xBF58476D1CE4E5B9)
-        word = (word ^ (word >> 27)) * np.uint64(0x94D049BB133111EB)
-        word = word ^ (word >> 31)
-        for half in (word >> 32, word & 0xFFFFFFFF):
-            # The bits of a float between 1 and 2, with a last 1 that centres it in its cell.
-            result.append(
-                jax.lax.bitcast_convert_type(half << 20 | np.uint64(0x3FF0000000080000), jnp.float64) - 1
-            )
-    return result[:count]
+    if jax.default_backend() != "cpu":
+        return compute()
+    blank = jax.eval_shape(compute)
+    return jax.lax.cond(any_lane(step.ravel()[0] >= 0), compute, lambda: jax.tree.map(jnp.zeros_like, blank))
+
+
+def _reversed_bits(word: Array) -> Array:
+    for shift, mask in ((1, 0x55555555), (2, 0x33333333), (4, 0x0F0F0F0F), (8, 0x00FF00FF), (16, 0xFFFF)):
+        word = (word >> shift) & mask | (word & mask) << shift
+    return word
 
 
 class Variates(NamedTuple):
-    """How many of each kind of random number a step takes. Normals come in pairs."""
+    """How many of each kind of random number a step takes."""
 
     exponentials: int
     normals: int
     uniforms: int
-    more: Callable[[Array, int], list[Array]] | None = None
-    """Draws any others, from a key."""
+    more: Callable[[Source], list[Array]] | None = None
+    """Draws any others."""
 
-    def draw(self, key: Array, lanes: int) -> list[Array]:
+    @property
+    def _count(self) -> int:
+        return self.exponentials + self.normals + self.uniforms
+
+    def _from(self, step: Array, words: Callable[[], list[Array]], others: Source) -> list[Array]:
+        kinds = [exponential] * self.exponentials + [normal] * self.normals + [jnp.asarray] * self.uniforms
+        variates = [kind(as_uniform(word)) for kind, word in zip(kinds, _stored(step, words))]
+        return variates + ([] if self.more is None else _stored(step, functools.partial(self.more, others)))
+
+    def draw(self, source: Source, step: Array) -> list[Array]:
         """A vector for each, in the order of the fields."""
-        pool = _uniforms(key, self.exponentials + self.normals + self.uniforms, lanes)
-        result = [-vector_math.log(pool.pop()) for _ in range(self.exponentials)]
-        for _ in range(self.normals // 2):
-            # The Box-Muller transform.
-            radius = jnp.sqrt(-2 * vector_math.log(pool.pop()))
-            result += [radius * side for side in vector_math.on_circle(pool.pop())]
-        return result + pool + ([] if self.more is None else self.more(jax.random.fold_in(key, 1), lanes))
+        return self._from(step, lambda: source.words(self._count, step), source.branch(step, 1))
+
+    def draw_for(self, source: Source, group: Array, index: Array, step: Array) -> list[Array]:
+        """The same for paths that are averaged. In their first steps, those of a group form a shifted lattice.
+
+        Each path still has independent uniforms, so there is no bias. Together they fill the cube more evenly.
+        """
+        powers = [np.uint32(pow(_MULTIPLIER, k, 2**32)) for k in range(self._count * _LATTICE_STEPS)]
+
+        def shared() -> tuple[Source, Array]:
+            factors = (
+                jnp.where(step == k, powers[k * self._count], np.uint32(0)) for k in range(_LATTICE_STEPS)
+            )
+            owner = jnp.where(step < _LATTICE_STEPS, 0, index + 1)
+            return source.branch(owner, group), _reversed_bits(index.astype(jnp.uint32)) * sum(factors)
+
+        shifts, point = _stored(step, shared)
+
+        def words() -> list[Array]:
+            shifted = (shift + point * power for shift, power in zip(shifts.words(self._count, step), powers))
+            # The tent map, which makes any function periodic.
+            return [word << 1 ^ -(word >> 31) for word in shifted]
+
+        return self._from(step, words, source.branch(index + 1, group).branch(step, 1))
 
 
-def passage_time(distance: Array, speed: Array, volatility: Array, normal: Array, uniform: Array) -> Array:
-    """The time to cover `distance`, drifting towards it at `speed` ≥ 0.
+def passage_time(distance: Array, speed: Array, normal: Array, uniform: Array) -> Array:
+    """The time for a standard Brownian motion to cover `distance`, drifting towards it at `speed` ≥ 0.
 
     This is the inverse Gaussian sampler of Michael, Schucany and Haas (1976), arranged to hold at a speed of 0.
     A path that drifts away has the same law, given that it arrives.
     """
-    noise = (volatility * normal) ** 2 / (2 * distance)
+    noise = normal**2 / (2 * distance)
     pace = speed + noise + jnp.sqrt(noise) * jnp.sqrt(noise + 2 * speed)
     time = distance * jnp.where(uniform * (pace + speed) <= pace, 1 / pace, pace / speed**2)
     return jnp.where(distance > 0, time, 0.0)
 
 
-def arrival_chance(gap: Array, drift: Array, volatility: Array) -> Array:
+def arrival_chance(gap: Array, drift: Array) -> Array:
     """The probability of ever moving by the signed amount `gap`."""
-    return jnp.exp(2 * jnp.minimum((gap / volatility) * (drift / volatility), 0.0))
+    return jnp.exp(2 * jnp.minimum(gap * drift, 0.0))
 
 
 def crossing_chance(before: Array, after: Array, variance: Array) -> Array:
     """The probability that a bridge touches a level, from the signed distances of its ends to that level."""
     return jnp.exp(-2 * jnp.maximum(before * after, 0.0) / variance)
+
+
+def log_miss(before: Array, after: Array, variance: Array) -> Array:
+    """The logarithm of the probability that it does not, for ends on the same side."""
+    return jnp.log(-jnp.expm1(-2 * before * after / variance))
 
 
 def within(duration: Array, passage: Array) -> Array:

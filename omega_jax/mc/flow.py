@@ -1,4 +1,4 @@
-"""Paths between jumps, where there is no Brownian part.
+"""How the surplus moves between jumps, where there is no Brownian part.
 
 A premium that is linear between its breaks moves the surplus along an exponential curve, so a step goes straight
 to the next event. Any other premium is replaced by its tangent for a short step, with a bias of second order.
@@ -9,125 +9,113 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ..model.diffusions import Brownian
-from ..model.premiums import is_piecewise_linear
+from ..model.premiums import STICKS, is_piecewise_linear
 from ..model.problem import Problem
-from ..model.stops import Bankruptcy
 from ..numerics import faults
 from ..numerics.arrays import relative_growth
-from ..numerics.faults import Faults
+from ..numerics.transport import change
 from .draws import Variates
-from .lanes import Dynamics
-from .walker import LIGHT, UNBOUNDED, Walk
-from .zones import NEGATIVE_RATE, Zones, rate_at, zones_for
+from .marks import marks_of
+from .walk import Looks, Move, Walk
+from .zones import Zones
+
+_KINKED = (
+    "a simulation with no Brownian part cannot be differentiated where the premium is 0, or where it carries the "
+    "surplus to the stop before a horizon. Differentiate the deterministic function of the same name"
+)
 
 
 class Flow(eqx.Module):
     problem: Problem
     step: Array
-    barrier: Array | None
     zones: Zones | None
-    pays: bool = eqx.field(static=True)
+    looks: Looks
+    differentiated: bool = eqx.field(static=True)
 
-    @staticmethod
-    def of(problem: Problem, step: Array, barrier: Array | None, pays: bool) -> "Flow":
-        process, zones = problem.process, None
-        if isinstance(problem.stop, Bankruptcy):
-            unit = process.typical_jump()
-            pace = (
-                process.claim_rate
-                + process.gain_rate
-                + jnp.abs(process.premium_at(problem.stop.level)) / unit
-            )
-            zones = zones_for(problem.stop, Brownian(0.0, unit * jnp.sqrt(jnp.where(pace > 0, pace, 1.0))))
-        return Flow(problem, step, barrier, zones, pays)
+    variates = Variates(1, 0, 0)
 
-    def until(self, time: Array) -> Dynamics:
-        return Dynamics(lambda walk, noise: self._advance(walk, time, noise), Variates(1, 0, 3))
-
-    def _course(self, x: Array) -> tuple[Array, Array, Array]:
-        """The speed, its slope in the surplus, and the nearest point ahead at which either may change."""
-        process, (lower, upper) = self.problem.process, self.problem.stop.bounds()
-        marks = [lower, upper, *process.jumps(), *([] if self.barrier is None else [self.barrier])]
-        # On a break the premium of the layer ahead applies.
-        tiny = 2 * jnp.finfo(x.dtype).eps * (jnp.abs(x) + 1e-9 * process.typical_jump())
-        ahead = jnp.where(process.premium_at(x) < 0, x - tiny, x + tiny) if process.jumps().size else x
-        speed, slope = jax.jvp(process.premium_at, (ahead,), (jnp.ones_like(x),))
-        sticks = (speed * process.premium_at(x) <= 0) | ((x == lower) & (speed < 0))
-        speed = jnp.where(sticks, 0.0, speed)
-        if self.barrier is not None:
-            speed = jnp.where((x >= self.barrier) & (speed > 0), 0.0, speed)
-        fence = jnp.where(speed < 0, -jnp.inf, jnp.inf)
-        for mark in marks:
-            fence = _nearer(x, fence, mark)
-        return speed, slope, fence
-
-    def _advance(self, walk: Walk, until: Array, noise: list[Array]) -> tuple[Walk, Faults]:
+    def move(self, walk: Walk, until: Array, jump_rate: Array | float, noise: list[Array]) -> Move:
         problem, x = self.problem, walk.surplus
-        process, stop, unit = problem.process, problem.stop, problem.process.typical_jump()
-        clock, choice, moment, roulette = noise
-        speed, slope, fence = self._course(x)
-        bound, baseline = jnp.zeros_like(x), stop.baseline if isinstance(stop, Bankruptcy) else 0.0
+        speed, slope, fence, sticks = self._course(walk)
+        bound = jnp.zeros_like(x)
         if self.zones is not None:
-            edge, bound = self.zones.at(x)
-            fence = _nearer(x, _nearer(x, fence, edge), stop.level)
-            bound = jnp.where((x >= stop.level) & (speed >= 0), 0.0, bound)
+            edge, bound = self.zones.at(jax.lax.stop_gradient(x))
+            fence = _nearer(x, fence, edge)
+            bound = jnp.where((x >= problem.stop.level) & (speed >= 0), 0.0, bound)
+        looks = self.looks.rate(bound)
 
-        straight = (fence - x) / speed
-        curved = jnp.where(slope * straight == 0, 1.0, jnp.log1p(slope * straight) / (slope * straight))
-        arrival = jnp.nan_to_num(
-            jnp.where(speed == 0, jnp.inf, straight * curved), nan=jnp.inf, posinf=jnp.inf
-        )
-        arrival = jnp.where(slope == 0, jnp.where(speed == 0, jnp.inf, straight), arrival)
-        # Even an exact path takes finite steps, so that it can be seen to have left.
-        reach = (
-            1e3 * (jnp.abs(x) + unit)
-            if is_piecewise_linear(process.premium)
-            else self.step * (unit + jnp.abs(x) / 8)
-        )
-        longest = jnp.minimum(
-            reach / jnp.abs(speed),
-            jnp.where(is_piecewise_linear(process.premium), 8.0, self.step) / jnp.abs(slope),
-        )
-        if self.pays:
-            longest = jnp.minimum(longest, 1 / problem.discount)
-        proposal, left = clock / (bound + baseline), until - walk.time
-        wait = jnp.minimum(jnp.minimum(proposal, arrival), jnp.minimum(longest, left))
+        arrival = jnp.where((speed == 0) | jnp.isinf(fence), jnp.inf, (fence - x) / speed)
+        left = until - walk.time
+        limit = left
+        if slope is not None:
+            bend = slope * arrival
+            curved = arrival / relative_growth(jnp.log1p(bend))
+            arrival = jnp.where((arrival < jnp.inf) & (bend > -1), curved, jnp.inf)
+            limit = _least(jax.lax.stop_gradient(self._longest(x, speed, slope)), limit)
+        limit, ring = _least(arrival, limit), noise[0] / (looks + jump_rate)
+        rang = ring < limit
+        # A ring keeps its place within the step as that stretches, so it stays on its side of the fence.
+        stretch = jnp.where(rang & (limit < jnp.inf), change(limit) / jax.lax.stop_gradient(limit), 0.0)
+        elapsed = jnp.where(rang, ring * (1 + stretch), limit)
 
-        def after(time: Array) -> Array:
-            return jnp.where(speed == 0, x, x + speed * time * relative_growth(slope * time))
-
-        y = jnp.where((wait == arrival) & (wait < jnp.inf), fence, after(wait))
-        rate, negative = rate_at(stop, y)
-        proposed = (wait == proposal) & (wait < jnp.inf)
-        stopped = (proposed & (choice * (bound + baseline) < rate + baseline)) | problem.is_stopped_at(y)
-        expired = ~stopped & (wait == left)
+        travel = speed * elapsed * (1.0 if slope is None else relative_growth(slope * elapsed))
+        arrived = ~rang & (limit == arrival) & (arrival < jnp.inf)
+        y = jnp.where(arrived, fence, jnp.where(speed == 0, x, x + travel))
+        stopped = arrived & problem.is_stopped_at(y)
+        expired = ~rang & ~stopped & (limit == left)
         moved = walk._replace(
             surplus=y,
-            time=jnp.where(expired, until, walk.time + wait),
+            time=jnp.where(expired, until, walk.time + elapsed),
             stopped=stopped,
             done=stopped | expired,
         )
-        if self.pays:
-            # One look at a random moment of the step has the mean of the whole integral.
-            due = jnp.zeros_like(x)
-            if problem.cost is not None:
-                due = wait * jnp.exp(-problem.discount * moment * wait) * problem.cost(after(moment * wait))
-            if self.barrier is not None:
-                payout = jnp.where(x >= self.barrier, jnp.maximum(process.premium_at(x), 0.0), 0.0)
-                due = due + payout * wait * relative_growth(-problem.discount * wait)
-            weight = walk.weight * jnp.exp(-problem.discount * wait)
-            dropped = roulette * LIGHT >= weight
-            moved = moved._replace(
-                paid=walk.paid + walk.weight * due,
-                weight=jnp.where(dropped, 0.0, jnp.maximum(weight, LIGHT)),
-                done=moved.done | dropped,
-            )
-        return moved, faults.merge(
-            faults.bad_input(proposed & negative, NEGATIVE_RATE),
-            faults.inaccurate(proposed & (rate > bound * (1 + 1e-6)), UNBOUNDED),
+        payout, held = None, jnp.asarray(False)
+        if problem.barrier is not None:
+            held = (x >= problem.barrier) & (speed == 0)
+            payout = jnp.where(held, problem.process.premium_at(x) * elapsed, 0.0)
+        kinked = ((speed == 0) & ~held) | (stopped & (until < jnp.inf))
+        report = faults.merge(
             faults.bad_input(jnp.isnan(y), "premium must be finite at every surplus"),
+            faults.undefined(sticks & (problem.cost is not None), STICKS),
+            faults.undefined(kinked & self.differentiated, _KINKED),
         )
+        score = stretch - (looks + jump_rate) * change(elapsed) if self.differentiated else None
+        return Move(moved, elapsed, rang, looks, payout, score, jnp.asarray(False), report)
+
+    def _course(self, walk: Walk) -> tuple[Array, Array | None, Array, Array]:
+        """The speed, its slope in the surplus, the nearest mark ahead, and whether the surplus sticks on a break."""
+        process, x, barrier = self.problem.process, walk.surplus, self.problem.barrier
+        speed, slope, sticks = process.premium_at(x), None, jnp.asarray(False)
+        if not process.is_levy:
+            # On a break the premium of the layer ahead applies.
+            tiny = jax.lax.stop_gradient(
+                2 * jnp.finfo(x.dtype).eps * (jnp.abs(x) + 1e-9 * process.typical_jump())
+            )
+            ahead = jnp.where(speed < 0, x - tiny, x + tiny) if process.jumps().size else x
+            here, (speed, slope) = speed, jax.jvp(process.premium_at, (ahead,), (jnp.ones_like(x),))
+            flow = (process.claim_rate + process.gain_rate) * process.typical_jump()
+            sticks = (speed * here < 0) & (jnp.abs(here) > 1e-9 * flow)
+            speed = jnp.where(
+                (speed * here <= 0) | ((x == self.problem.stop.bounds()[0]) & (speed < 0)), 0.0, speed
+            )
+        if barrier is not None:
+            speed = jnp.where((x >= barrier) & (speed > 0), 0.0, speed)
+        fence = jnp.where(speed < 0, -jnp.inf, jnp.inf)
+        for mark in marks_of(self.problem, walk):
+            fence = _nearer(x, fence, mark)
+        return speed, slope, fence, sticks
+
+    def _longest(self, x: Array, speed: Array, slope: Array) -> Array:
+        """Even an exact path takes finite steps, so that it can be seen to have left."""
+        unit = self.problem.process.typical_jump()
+        if is_piecewise_linear(self.problem.process.premium):
+            return jnp.minimum(1e3 * (jnp.abs(x) + unit) / jnp.abs(speed), 8 / jnp.abs(slope))
+        return self.step * jnp.minimum((unit + jnp.abs(x) / 8) / jnp.abs(speed), 1 / jnp.abs(slope))
+
+
+def _least(first: Array, second: Array) -> Array:
+    """Unlike `minimum`, it takes nothing from the derivative of the larger, which may be NaN."""
+    return jnp.where(first <= second, first, second)
 
 
 def _nearer(origin: Array, fence: Array, mark: Array) -> Array:

@@ -3,16 +3,22 @@
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
+from jax.typing import ArrayLike
 
 from ..numerics import faults
 from ..numerics.arrays import select
+from ..numerics.batching import any_lane
 from ..numerics.faults import Faults
+from ..numerics.source import Source
 from .draws import Variates
 
-LANES = 16384
+GROUPS = 64
+"""The paths are dealt into this many independent groups, whose spread gives the standard error."""
 _MOST_STEPS = 1_000_000
 _ENDLESS = f"a simulated path had not ended after {_MOST_STEPS:,} steps: give a shorter horizon"
 
@@ -23,100 +29,127 @@ class Dynamics(NamedTuple):
     variates: Variates
 
 
-class Estimate(NamedTuple):
-    """A Monte Carlo mean and its standard error."""
+class Share(eqx.Module):
+    """The paths of one call. A path is known by its group and its index there, whichever lane runs it."""
 
-    value: Array
-    stderr: Array
+    key: Array
+    first: Array
+    """The first index. It and the next two are numbers, so that a new count of paths does not recompile."""
+    last: Array
+    extra: Array
+    """How many groups have a path with the index `last`."""
+    shard: Array
+    shards: int = eqx.field(static=True)
+    lanes: int = eqx.field(static=True)
+
+    def unless(self, needless: ArrayLike) -> "Share":
+        return eqx.tree_at(lambda share: share.last, self, jnp.where(needless, -1, self.last))
+
+    def counts(self) -> Array:
+        """How many of these paths are in each group."""
+        rows = self.lanes // GROUPS
+        length = jnp.maximum(self.last + (np.arange(GROUPS, dtype=np.int32) < self.extra) - self.first, 0)
+        rounds, rest = jnp.divmod(length, rows * self.shards)
+        return (rounds * rows + jnp.clip(rest - self.shard * rows, 0, rows)).astype(float)
+
+
+def most_lanes() -> int:
+    """As many as stay in the cache of a CPU, or as fill an accelerator."""
+    return int(__import__("os").environ.get("LANES", 1 << 13)) if jax.default_backend() == "cpu" else 1 << 18
 
 
 def lanes_for(paths: int) -> int:
     """Few enough that each runs several paths, so that little time goes on waiting for the longest."""
-    return min(LANES, max(256, 1 << (paths // 32).bit_length()))
+    return min(most_lanes(), max(GROUPS, 1 << (paths // 32).bit_length()))
 
 
-class _Loop(NamedTuple):
-    """The random numbers for the next turn are part of the state. Otherwise XLA would compute them afresh
-    inside every expression that uses them."""
+class _Log(NamedTuple):
+    """The faults of each lane, as bits, since a reduction at every step would cost more than the step."""
 
     turn: Array
-    noise: list[Array]
-    faults: Faults
+    bits: Array
 
-    @staticmethod
-    def begin(dynamics: Dynamics, paths: Any, key: Array) -> "_Loop":
-        turn, noise = (
-            jnp.ones((), jnp.uint32),
-            dynamics.variates.draw(jax.random.fold_in(key, 0), len(paths.done)),
-        )
-        return _Loop(
-            turn,
-            noise,
-            {fault: jnp.asarray(False) for fault in jax.eval_shape(dynamics.step, paths, noise)[1]},
-        )
+    def after(self, report: Faults, working: Array) -> "_Log":
+        bits = self.bits
+        for place, fault in enumerate(sorted(report)):
+            bits = jnp.where(report[fault] & working, bits | (1 << place), bits)
+        return _Log(self.turn + 1, bits)
 
-    def step(self, dynamics: Dynamics, paths: Any, working: Array, key: Array) -> tuple[Any, "_Loop"]:
-        moved, report = dynamics.step(paths, self.noise)
-        noise = dynamics.variates.draw(jax.random.fold_in(key, self.turn), len(working))
-        return moved, _Loop(
-            self.turn + 1, noise, faults.merge(self.faults, faults.reduce(faults.only_where(working, report)))
-        )
+    def report(self, dynamics: Dynamics, paths: Any, unfinished: Array) -> Faults:
+        def step(paths: Any) -> Faults:
+            return dynamics.step(
+                paths, dynamics.variates.draw(Source.lanes(jax.random.key(0), len(self.bits)), self.turn)
+            )[1]
+
+        known = sorted(jax.eval_shape(step, paths))
+        bits = jax.lax.reduce(self.bits, np.int32(0), jax.lax.bitwise_or, (0,))
+        report = {fault: (bits >> place) & 1 == 1 for place, fault in enumerate(known)}
+        return report | faults.inaccurate(unfinished & (bits == 0), _ENDLESS)
 
 
-def finish(dynamics: Dynamics, paths: Any, key: Array) -> tuple[Any, Faults]:
-    """Step until every path is done."""
+def finish(dynamics: Dynamics, paths: Any, source: Source) -> tuple[Any, Faults]:
+    """Step until every path is done, each with its own lane of `source`."""
 
-    def advance(state: tuple[Any, _Loop]) -> tuple[Any, _Loop]:
-        paths, loop = state
-        moved, loop = loop.step(dynamics, paths, ~paths.done, key)
-        return select(paths.done, paths, moved), loop
+    def advance(state: tuple[Any, _Log]) -> tuple[Any, _Log]:
+        paths, log = state
+        noise = dynamics.variates.draw(source, log.turn)
+        moved, report = dynamics.step(paths, noise)
+        return select(paths.done, paths, moved), log.after(report, ~paths.done)
 
-    def running(state: tuple[Any, _Loop]) -> Array:
-        return ~state[0].done.all() & (state[1].turn < _MOST_STEPS) & ~faults.any_of(state[1].faults)
+    def running(state: tuple[Any, _Log]) -> Array:
+        paths, log = state
+        return any_lane(~paths.done.all() & ~log.bits.any()) & (log.turn < _MOST_STEPS)
 
-    paths, loop = jax.lax.while_loop(running, advance, (paths, _Loop.begin(dynamics, paths, key)))
-    return paths, _with_endless(loop.faults, ~paths.done.all())
-
-
-def _with_endless(report: Faults, unfinished: Array) -> Faults:
-    return faults.merge(report, faults.inaccurate(unfinished & ~faults.any_of(report), _ENDLESS))
+    log = _Log(jnp.zeros((), jnp.int32), jnp.zeros(paths.done.shape, jnp.int32))
+    paths, log = jax.lax.while_loop(running, advance, (paths, log))
+    return paths, log.report(dynamics, paths, ~paths.done.all())
 
 
 class _Tally(NamedTuple):
     paths: Any
-    scored: Array
+    number: Array
+    """The index of the path that each lane is running."""
+    steps: Array
     total: Array
-    squares: Array
-    loop: _Loop
+    lost: Array
+    log: _Log
 
 
-def average(
-    dynamics: Dynamics, fresh: Any, score: Callable[[Any], Array], key: Array, quotas: Array
-) -> tuple[Estimate, Faults]:
-    """The mean score of `quotas[i]` paths in each lane i, in memory that does not grow with them.
+def total(dynamics: Dynamics, fresh: Any, share: Share) -> tuple[Array, Faults]:
+    """The sum of what the paths have `paid` when they are done, by group, in memory that does not grow with them.
 
     A lane takes a new path as soon as its last one ends. Each runs its whole quota, since to drop the paths
     still running at some moment would favour the short ones.
     """
+    at_once, share = (fresh.done, share.counts() * fresh.paid), share.unless(fresh.done)
+    row, group = jnp.divmod(jnp.arange(share.lanes, dtype=jnp.int32), GROUPS)
+    rows, source = share.lanes // GROUPS, Source.of(share.key)
+    end = share.last + (group < share.extra)
+    fresh = jax.tree.map(lambda x: jnp.broadcast_to(x, (share.lanes,)), fresh)
 
-    def advance(tally: _Tally) -> _Tally:
-        # Paths that ended on the last turn are scored now, from stored values, for the same reason as the noise.
-        ended = tally.paths.done & (tally.scored < quotas)
-        value, count = jnp.where(ended, score(tally.paths), 0.0), tally.scored + ended
-        paths, loop = tally.loop.step(
-            dynamics, select(tally.paths.done, fresh, tally.paths), count < quotas, key
+    def advance(_: Array, tally: _Tally) -> _Tally:
+        done = tally.paths.done
+        ended = done & (tally.number < end)
+        # Kahan's summation, which float32 needs.
+        term = jnp.where(ended, tally.paths.paid, 0.0) - tally.lost
+        total = tally.total + term
+        index = tally.number + jnp.where(ended, rows * share.shards, 0)
+        steps = jnp.where(done, 0, tally.steps + 1)
+        noise = dynamics.variates.draw_for(source, group, index, steps)
+        paths, report = dynamics.step(select(done, fresh, tally.paths), noise)
+        return _Tally(
+            paths, index, steps, total, (total - tally.total) - term, tally.log.after(report, index < end)
         )
-        return _Tally(paths, count, tally.total + value, tally.squares + value**2, loop)
 
     def running(tally: _Tally) -> Array:
-        slowest = jnp.where(tally.scored < quotas, tally.scored, quotas[0]).min()
-        stuck = tally.loop.turn // _MOST_STEPS > slowest.astype(jnp.uint32)
-        return (slowest < quotas[0]) & ~stuck & ~faults.any_of(tally.loop.faults)
+        working = tally.number < end
+        return any_lane(
+            working.any() & ~(working & ((tally.log.bits != 0) | (tally.steps > _MOST_STEPS))).any()
+        )
 
-    zeros = jnp.zeros(len(quotas))
-    tally = _Tally(fresh, jnp.zeros_like(quotas), zeros, zeros, _Loop.begin(dynamics, fresh, key))
-    tally = jax.lax.while_loop(running, advance, tally)
-    count = quotas.astype(zeros.dtype).sum()
-    mean = tally.total.sum() / count
-    variance = jnp.maximum(tally.squares.sum() / count - mean**2, 0.0) / (count - 1)
-    return Estimate(mean, jnp.sqrt(variance)), _with_endless(tally.loop.faults, (tally.scored < quotas).any())
+    zeros, nothing = jnp.zeros(share.lanes), jnp.zeros(share.lanes, jnp.int32)
+    index = share.first + share.shard * rows + row
+    tally = _Tally(fresh, index, nothing - 1, zeros, zeros, _Log(nothing[0], nothing))
+    tally = jax.lax.while_loop(running, lambda tally: jax.lax.fori_loop(0, 4, advance, tally), tally)
+    sums = tally.total.reshape(rows, GROUPS).sum(axis=0)
+    return jnp.where(*at_once, sums), tally.log.report(dynamics, fresh, (tally.number < end).any())

@@ -7,8 +7,9 @@ from ..model.diffusions import Brownian
 from ..model.omega import Constant
 from ..model.problem import Problem
 from ..model.stops import Never
+from ..numerics.arrays import without_derivatives
+from ..numerics.source import Source
 from . import draws
-from .setup import without_derivatives
 
 
 def is_brownian_time_in_red(problem: Problem) -> bool:
@@ -26,11 +27,13 @@ def draw(problem: Problem, start: Array, key: Array, count: int) -> Array:
     Up to its last visit to 0 the path is a bridge, which by Lévy's theorem is negative for a uniform fraction
     of its length. That length is (volatility / drift)² times a squared normal.
     """
-    problem, start = without_derivatives((problem, start))
+    problem, start = without_derivatives((problem, start), "draws of a time cannot be differentiated")
     assert isinstance(problem.weight, Constant)
-    drift, volatility = problem.process.drift, problem.process.volatility
-    length, first, fraction, arrival, second = draws.Variates(0, 2, 3).draw(key, count)
-    from_zero = fraction * (length * volatility / drift) ** 2
-    climb = draws.passage_time(jnp.maximum(-start, 0.0), drift, volatility, first, second)
-    time = jnp.where(arrival < draws.arrival_chance(-start, drift, volatility), climb + from_zero, 0.0)
+    drift, height = (x / problem.process.volatility for x in (problem.process.drift, start))
+    length, first, fraction, arrival, second = draws.Variates(0, 2, 3).draw(
+        Source.lanes(key, count), jnp.zeros((), int)
+    )
+    from_zero = fraction * (length / drift) ** 2
+    climb = draws.passage_time(jnp.maximum(-height, 0.0), drift, first, second)
+    time = jnp.where(arrival < draws.arrival_chance(-height, drift), climb + from_zero, 0.0)
     return jnp.where(problem.weight.rate > 0, problem.weight.rate * jnp.where(drift > 0, time, jnp.inf), 0.0)

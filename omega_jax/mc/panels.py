@@ -13,8 +13,8 @@ from ..model.stops import AbstractStop
 from ..numerics import faults
 from ..numerics.arrays import Numbers, as_count, as_float, is_traced
 from ..numerics.batching import Whole, batch_shape
-from .paths import on_grid
-from .setup import STEP, simulate
+from .launch import STEP
+from .paths import each_path, on_grid
 
 
 def panel(
@@ -53,10 +53,8 @@ def panel(
     faults.raise_first(process.start_faults(starts))
 
     times = period * np.arange(as_count(periods, "periods") + 1)
-    grid = Whole(as_float(times, "times")), Whole(starts)
-    surplus, ends = simulate(
-        on_grid, problem, starts[0], as_float(step, "step"), *grid, key=key, width=count, paths=count
-    )
+    settings = as_float(step, "step"), Whole(as_float(times, "times")), Whole(starts)
+    surplus, ends = each_path(on_grid, problem, starts[0], settings, key, count, None)
     failure = np.where(ends.stopped, np.asarray(ends.time, float), np.nan)
     if (failure == 0).any():
         raise ValueError("start must be where a firm is not stopped at once")

@@ -1,7 +1,7 @@
 """Simulated paths themselves: how each ends, and where it is at given times."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -12,13 +12,21 @@ from ..model.diffusions import AbstractProcess
 from ..model.problem import Problem
 from ..model.stops import AbstractStop
 from ..numerics import faults
-from ..numerics.arrays import Numbers, as_count, as_float
+from ..numerics.arrays import Numbers, as_count, as_float, without_derivatives
 from ..numerics.batching import Whole
 from ..numerics.faults import Faults
+from ..numerics.source import Source
 from . import lanes
-from .jumper import Jumper, walker_for
-from .setup import STEP, setting_faults, simulate
-from .walker import Walk, Walker
+from .launch import STEP, Layout, setting_faults
+from .simulator import Simulator
+from .walk import Walk
+
+Block = Callable[..., tuple[Any, Faults]]
+
+_NO_DERIVATIVE = (
+    "single paths cannot be differentiated: their derivative misses the paths that change their fate. "
+    "Differentiate an estimate, such as mc.probability"
+)
 
 
 class Outcomes(NamedTuple):
@@ -49,6 +57,7 @@ def outcomes(
     key: Array,
     paths: int,
     step: Numbers = STEP,
+    devices: Sequence[Any] | None = None,
 ) -> Outcomes:
     """Simulate whether, when and where each path is stopped.
 
@@ -56,16 +65,9 @@ def outcomes(
     >>> print(ruin.stopped.all(), ruin.surplus.max())
     True 0.0
     """
-    paths = as_count(paths, "paths")
-    return simulate(
-        _outcomes,
-        Problem.of(process, stop),
-        start,
-        as_float(step, "step"),
-        as_float(horizon, "horizon"),
-        key=key,
-        width=paths,
-        paths=paths,
+    settings = as_float(step, "step"), as_float(horizon, "horizon")
+    return each_path(
+        _outcomes, Problem.of(process, stop), start, settings, key, as_count(paths, "paths"), devices
     )
 
 
@@ -78,6 +80,7 @@ def trajectories(
     key: Array,
     paths: int,
     step: Numbers = STEP,
+    devices: Sequence[Any] | None = None,
 ) -> Trajectories:
     """Simulate the surplus at increasing `times`. A stop between two of them is not missed.
 
@@ -88,76 +91,94 @@ def trajectories(
     paths, grid = as_count(paths, "paths"), as_float(times, "times")
     if grid.ndim != 1 or not len(grid):
         raise ValueError(f"times must be a list of times, not an array of shape {grid.shape}")
-    surplus, ends = simulate(
-        on_grid,
-        Problem.of(process, stop),
-        start,
-        as_float(step, "step"),
-        Whole(grid),
-        key=key,
-        width=paths,
-        paths=paths,
-    )
+    settings = as_float(step, "step"), Whole(grid)
+    surplus, ends = each_path(on_grid, Problem.of(process, stop), start, settings, key, paths, devices)
     return Trajectories(grid, surplus, ends)
 
 
+def each_path(
+    block: Block,
+    problem: Problem,
+    start: Numbers,
+    settings: tuple[Any, ...],
+    key: Array,
+    paths: int,
+    devices: Sequence[Any] | None,
+) -> Any:
+    """Run `block(problem, start, source, numbers, *settings)` on paths of those numbers, and join the results."""
+    problem, starts, settings = without_derivatives(
+        (problem, as_float(start, "start"), settings), _NO_DERIVATIVE
+    )
+    layout = Layout.of(devices, (problem, starts, settings))
+    each, axis = -(-paths // layout.shards), len(layout.shape)
+    results = layout.run(_in_blocks, problem, starts, *settings, key=key, width=each, block=block, paths=each)
+
+    def joined(shards: Array) -> Array:
+        rows = jnp.moveaxis(shards, 0, axis).reshape(
+            *layout.shape, each * layout.shards, *shards.shape[axis + 2 :]
+        )
+        return jax.lax.slice_in_dim(rows, 0, paths, axis=axis)
+
+    return jax.tree.map(joined, results)
+
+
 def _in_blocks(
-    block: Callable[[Array, Array], tuple[Any, Faults]], key: Array, starts: Array
+    problem: Problem, start: Array, key: Array, shard: Array, *settings: Any, block: Block, paths: int
 ) -> tuple[Any, Faults]:
-    paths = len(starts)
-    count = -(-paths // lanes.LANES)
-    rows = jnp.pad(starts, (0, -paths % count), mode="edge").reshape(count, -1)
-    results, report = jax.lax.map(lambda row: block(*row), (jax.random.split(key, count), rows))
+    count = -(-paths // lanes.most_lanes())
+    numbers = shard * paths + jnp.arange(-(-paths // count) * count).reshape(count, -1)
+    source = Source.of(key)
+    results, report = jax.lax.map(
+        lambda row: block(problem, start, source.branch(row), row, *settings), numbers
+    )
     return jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:])[:paths], results), faults.reduce(report)
 
 
-def _begin(walker: Walker | Jumper, starts: Array, report: Faults) -> Walk:
+def _begin(simulator: Simulator, starts: Array, report: Faults) -> Walk:
     """Fresh paths, which are done at once if there is bad input for the caller to report."""
-    problem = walker.problem
+    problem = simulator.problem
     invalid = faults.any_of(faults.merge(problem.faults(), problem.process.start_faults(starts), report))
-    walk = walker.begin(starts)
+    walk = simulator.begin(starts)
     return walk._replace(stopped=walk.stopped | invalid, done=walk.done | invalid)
 
 
 def _outcomes(
-    problem: Problem, start: Array, key: Array, step: Array, horizon: Array, *, paths: int
+    problem: Problem, start: Array, source: Source, numbers: Array, step: Array, horizon: Array
 ) -> tuple[Outcomes, Faults]:
-    walker, bad_settings = walker_for(problem, start, step), setting_faults(step, horizon)
-
-    def block(key: Array, starts: Array) -> tuple[Outcomes, Faults]:
-        walk, report = lanes.finish(walker.until(horizon), _begin(walker, starts, bad_settings), key)
-        return Outcomes(walk.stopped, walk.time, walk.surplus), report
-
-    result, report = _in_blocks(block, key, jnp.full(paths, start))
-    return result, faults.merge(report, bad_settings)
+    simulator, invalid = Simulator(problem, start, step), setting_faults(step, horizon)
+    walk, report = lanes.finish(
+        simulator.until(horizon), _begin(simulator, jnp.full(len(numbers), start), invalid), source
+    )
+    return Outcomes(walk.stopped, walk.time, walk.surplus), faults.merge(report, invalid)
 
 
 def on_grid(
     problem: Problem,
     start: Array,
-    key: Array,
+    source: Source,
+    numbers: Array,
     step: Array,
     grid: Whole,
     each: Whole | None = None,
-    *,
-    paths: int,
 ) -> tuple[tuple[Array, Outcomes], Faults]:
     """The surplus at each time, and the outcomes, from `start` or from a start for `each` path."""
-    walker, times = walker_for(problem, start, step), grid.array
+    simulator, times = Simulator(problem, start, step), grid.array
     ordered = (jnp.diff(times, prepend=0.0) >= 0).all() & jnp.isfinite(times[-1])
-    bad_times = faults.bad_input(
-        ~ordered, "times must be finite, at least 0 and increasing"
-    ) | setting_faults(step)
+    invalid = faults.bad_input(~ordered, "times must be finite, at least 0 and increasing") | setting_faults(
+        step
+    )
 
-    def interval(walk: Walk, row: tuple[Array, Array]) -> tuple[Walk, tuple[Array, Faults]]:
-        until, key = row
-        walk, report = lanes.finish(walker.until(until), walk._replace(done=walk.stopped), key)
+    def interval(walk: Walk, index: Array) -> tuple[Walk, tuple[Array, Faults]]:
+        until = times[index]
+        walk, report = lanes.finish(
+            simulator.until(until), walk._replace(done=walk.stopped), source.branch(index)
+        )
         return walk, (jnp.where(walk.stopped & (walk.time < until), jnp.nan, walk.surplus), report)
 
-    def block(key: Array, starts: Array) -> tuple[tuple[Array, Outcomes], Faults]:
-        rows = times, jax.random.split(key, len(times))
-        walk, (surplus, report) = jax.lax.scan(interval, _begin(walker, starts, bad_times), rows)
-        return (surplus.T, Outcomes(walk.stopped, walk.time, walk.surplus)), faults.reduce(report)
-
-    result, report = _in_blocks(block, key, jnp.full(paths, start) if each is None else each.array)
-    return result, faults.merge(report, bad_times)
+    starts = jnp.full(len(numbers), start) if each is None else each.array.at[numbers].get(mode="clip")
+    walk, (surplus, report) = jax.lax.scan(
+        interval, _begin(simulator, starts, invalid), jnp.arange(len(times))
+    )
+    return (surplus.T, Outcomes(walk.stopped, walk.time, walk.surplus)), faults.merge(
+        faults.reduce(report), invalid
+    )

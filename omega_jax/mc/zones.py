@@ -4,6 +4,7 @@ Each depth has a fence, and a bound that holds until the path first touches that
 little deeper, or, where the rate dies away with depth, a little higher.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -13,10 +14,11 @@ from jax import Array
 
 from ..model.diffusions import AbstractDiffusion
 from ..model.omega import AbstractOmega, in_the_red
-from ..model.stops import AbstractStop, Bankruptcy
+from ..model.stops import Bankruptcy
 
 _RUNGS, _PER_FOLD = 1024, 32
-NEGATIVE_RATE = "omega must be at least 0, and not NaN, at every negative surplus"
+MARGIN = 1.25
+"""A weighted path is looked at this much more often than it must be, so that weight is left to show a derivative."""
 
 
 class Zones(NamedTuple):
@@ -24,6 +26,15 @@ class Zones(NamedTuple):
     unit: Array
     fences: Array
     bounds: Array
+    depths: Array
+    rates: Array
+    """The largest rate from each of `depths` to the next."""
+
+    def likeliest(self, log_reach: Callable[[Array], Array], pace: Array, floor: Array) -> Array:
+        """Roughly where bankruptcy happens, given the chance of reaching a point and the `pace` of leaving it."""
+        points = jnp.maximum(self.level - self.depths, floor)
+        caught = jnp.where(points > floor, self.rates / (self.rates + pace + 1e-30), 1.0)
+        return points[jnp.argmax(jnp.nan_to_num(jnp.log(caught) + log_reach(points), nan=-jnp.inf))]
 
     def at(self, surplus: Array) -> tuple[Array, Array]:
         """The fence and the bound. Above the level the fence is the level, and the bound is 0."""
@@ -35,14 +46,9 @@ class Zones(NamedTuple):
         return jnp.where(above, self.level, self.fences[rung]), jnp.where(above, 0.0, self.bounds[rung])
 
 
-def rate_at(stop: AbstractStop, surplus: Array) -> tuple[Array, Array]:
-    """The rate less any baseline, and whether it is invalid."""
-    rate = (
-        in_the_red(stop.omega, surplus - stop.level)
-        if isinstance(stop, Bankruptcy)
-        else jnp.zeros_like(surplus)
-    )
-    return jnp.minimum(rate, jnp.finfo(surplus.dtype).max ** 0.5), ~(rate >= 0)
+def is_worth_tilting(start: Array, anchor: Array, level: Array) -> Array:
+    """Whether to draw paths that drift down to `anchor`. From deep in the red they would miss what lies above."""
+    return start - anchor >= jnp.maximum(level - start, 0.0)
 
 
 def zones_for(stop: Bankruptcy, process: AbstractDiffusion) -> Zones:
@@ -94,4 +100,4 @@ def zones_for(stop: Bankruptcy, process: AbstractDiffusion) -> Zones:
     higher = jnp.maximum(index - _PER_FOLD // 2, 0)
     upward = (from_bottom[higher] < bounds / 2) & (higher > 0) & (stop.floor == -jnp.inf)
     fences = jnp.where(upward, stop.level - depths[higher], fences)
-    return Zones(stop.level, unit, fences, jnp.where(upward, from_bottom[higher], bounds))
+    return Zones(stop.level, unit, fences, jnp.where(upward, from_bottom[higher], bounds), depths[:-1], peaks)

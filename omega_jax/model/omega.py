@@ -10,7 +10,9 @@ from ..numerics import faults
 from ..numerics.arrays import Numbers, as_float
 from ..numerics.faults import Faults
 from .component import Domain, parameter
-from .profiles import AbstractProfile
+from .profiles import AbstractProfile, as_steps, is_increasing, step_at
+
+NEGATIVE_RATE = "omega must be at least 0, and not NaN, at every negative surplus"
 
 
 def in_the_red(function: Any, surplus: Array) -> Array:
@@ -99,20 +101,14 @@ class Piecewise(AbstractOmega):
     rates: Array = parameter(Domain.NON_NEGATIVE, ndim=1)
 
     def __init__(self, breaks: Numbers, rates: Numbers) -> None:
-        self.breaks = jnp.atleast_1d(as_float(breaks, "breaks"))
-        self.rates = jnp.atleast_1d(as_float(rates, "rates"))
-        if self.rates.shape[-1] != self.breaks.shape[-1] + 1:
-            raise ValueError(
-                f"rates needs one entry more than breaks, but has {self.rates.shape[-1]} "
-                f"for {self.breaks.shape[-1]} breaks"
-            )
+        self.breaks, self.rates = as_steps(breaks, rates)
 
     def joint_faults(self) -> Faults:
-        ordered = (self.breaks[..., 1:] > self.breaks[..., :-1]).all() & (self.breaks < 0).all()
+        ordered = is_increasing(self.breaks) & (self.breaks < 0).all()
         return faults.bad_input(~ordered, "breaks of Piecewise must be negative and increasing")
 
     def _at_depth(self, depth: Array) -> Array:
-        return self.rates[jnp.searchsorted(self.breaks, -depth, side="right", method="compare_all")]
+        return step_at(self.breaks, self.rates, -depth)
 
     def jumps(self) -> Array:
         return jnp.append(self.breaks, 0.0)

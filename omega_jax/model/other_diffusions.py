@@ -7,8 +7,7 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from ..numerics.arrays import Numbers, as_float, is_traced
-from ..numerics.constant_cell import mean_exp
+from ..numerics.arrays import Numbers, as_float, is_traced, relative_growth
 from .component import Domain, known, parameter
 from .diffusions import AbstractDiffusion
 from .profiles import AbstractProfile, as_profile
@@ -77,7 +76,7 @@ class OrnsteinUhlenbeck(AbstractDiffusion):
         return origin + self.volatility * distance
 
     def transition(self, surplus: Array, time: Array, normal: Array) -> Array:
-        spread = self.volatility * jnp.sqrt(time * mean_exp(2 * self.reversion * time))
+        spread = self.volatility * jnp.sqrt(time * relative_growth(-2 * self.reversion * time))
         return surplus - (self.mean - surplus) * jnp.expm1(-self.reversion * time) + spread * normal
 
 

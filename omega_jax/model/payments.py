@@ -1,4 +1,4 @@
-"""Costs and dividends as problems, for the formulas and for simulation alike."""
+"""Penalties, costs and dividends as problems, for the formulas and for simulation alike."""
 
 from collections.abc import Callable
 from typing import Any
@@ -15,6 +15,13 @@ from .premiums import Net
 from .problem import Problem
 from .profiles import as_profile
 from .strategies import Barrier, Paying, Strategy, Threshold, Thresholds
+
+
+def penalty_problem(
+    process: Any, stop: Any, penalty: Callable[[Array], Any] | None, discount: Numbers
+) -> Problem:
+    profile = None if penalty is None else as_profile(penalty, "penalty")
+    return Problem.of(process, stop, at_stop=1.0, penalty=profile, discount=as_float(discount, "discount"))
 
 
 def cost_problem(
@@ -57,8 +64,8 @@ def dividend_problem(process: Any, stop: Any, strategy: Strategy, discount: Numb
     return problem
 
 
-def barrier_faults(problem: Problem, barrier: Barrier) -> Faults:
-    (bottom, top), level = problem.process.state_space, barrier.level
+def barrier_faults(problem: Problem, level: Array) -> Faults:
+    bottom, top = problem.process.state_space
     outside = ~((bottom < level) & (level < top) & (level >= problem.stop.bounds()[0]))
     return faults.bad_input(
         outside, "level of Barrier must be inside the state space, and not below where the stop is immediate"

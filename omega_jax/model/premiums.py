@@ -11,7 +11,12 @@ from ..numerics.arrays import Numbers, as_float
 from ..numerics.faults import Faults
 from .component import Domain, parameter, part
 from .omega import in_the_red
-from .profiles import AbstractProfile, as_profile
+from .profiles import AbstractProfile, as_profile, as_steps, is_increasing, step_at
+
+STICKS = (
+    "the premium falls from positive to negative at one level, where the surplus would stick. "
+    "Pay dividends at no more than the premium, or use a Barrier"
+)
 
 
 def as_rate(rate: Numbers | Callable[[Array], Any], name: str) -> Any:
@@ -33,6 +38,12 @@ def is_piecewise_linear(rate: Any) -> bool:
     if isinstance(rate, Net):
         return is_piecewise_linear(rate.premium)
     return not isinstance(rate, AbstractProfile) or rate.stepwise
+
+
+def is_continuous(rate: Any) -> bool:
+    """Whether it has no declared break but the kink of interest at 0."""
+    parts = (rate.premium, rate.borrowing_rate) if isinstance(rate, WithInterest) else (rate,)
+    return not any(jumps_of(part).size for part in parts)
 
 
 def is_steady_above(rate: Any) -> bool:
@@ -86,21 +97,14 @@ class Layered(AbstractProfile):
     rates: Array = parameter(Domain.REAL, ndim=1, unit=(1, -1))
 
     def __init__(self, breaks: Numbers, rates: Numbers) -> None:
-        self.breaks = jnp.atleast_1d(as_float(breaks, "breaks"))
-        self.rates = jnp.atleast_1d(as_float(rates, "rates"))
-        if self.rates.shape[-1] != self.breaks.shape[-1] + 1:
-            raise ValueError(
-                f"rates needs one entry more than breaks, but has {self.rates.shape[-1]} "
-                f"for {self.breaks.shape[-1]} breaks"
-            )
+        self.breaks, self.rates = as_steps(breaks, rates)
 
     def joint_faults(self) -> Faults:
-        ordered = (self.breaks[..., 1:] > self.breaks[..., :-1]).all()
+        ordered = is_increasing(self.breaks)
         return faults.bad_input(~ordered, "breaks of Layered must be increasing")
 
     def __call__(self, surplus: Any) -> Array:
-        surplus = as_float(surplus, "surplus")
-        return self.rates[jnp.searchsorted(self.breaks, surplus, side="right", method="compare_all")]
+        return step_at(self.breaks, self.rates, as_float(surplus, "surplus"))
 
     def jumps(self) -> Array:
         return self.breaks

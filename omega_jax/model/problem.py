@@ -18,6 +18,7 @@ from ..numerics.scaled import Scaled
 from .compound_poisson import CompoundPoisson
 from .diffusions import AbstractProcess
 from .peak_stops import AbstractPeakStop
+from .premiums import is_continuous
 from .profiles import AbstractProfile, Bands, Shifted
 from .stops import AbstractStop, Bankruptcy, Never, Window
 
@@ -81,7 +82,15 @@ class Problem(eqx.Module):
         """Every point at which a coefficient jumps, in no order. `point`, if any, is the last."""
         parts = [self.process, self.stop, self.penalty, self.cost, self.weight]
         points = [part.jumps() for part in parts if part is not None]
+        points += [] if self.per_jump is None else [self.per_jump.levels(2)]
         return jnp.concatenate(points if self.point is None else [*points, self.point[None]])
+
+    def gaps_to_stop(self) -> Array:
+        """From each break of the process, the cost and the weight to each break of the stop."""
+        kink_only = self.has_jumps and is_continuous(self.process.premium)
+        parts = [self.cost, self.weight, None if kink_only else self.process]
+        others = jnp.concatenate([jnp.zeros(0), *(part.jumps() for part in parts if part is not None)])
+        return (self.stop.jumps()[:, None] - others[None]).ravel()
 
     def payoff(self, surplus: Array, paid: Array) -> Array:
         """What is paid on being stopped at `surplus`, or 0 where it is not `paid`.
@@ -156,6 +165,11 @@ class Problem(eqx.Module):
             )
 
         problem = self.replace(argument=nudge(self.argument))
+        if self.has_jumps:
+            names = [name for name in ("claim", "gain") if getattr(self.process, f"{name}s") is not None]
+            problem = eqx.tree_at(
+                lambda p: [getattr(p.process, f"{name}_rate") for name in names], problem, replace_fn=nudge
+            )
         if isinstance(self.weight, Bands):
             problem = problem.replace(weight=eqx.tree_at(lambda w: w.heights, self.weight, replace_fn=nudge))
         if isinstance(self.stop, Bankruptcy):

@@ -44,7 +44,7 @@ class Curve(AbstractProfile):
         return self.traced(surplus)
 
     def jumps(self) -> Array:
-        return self.breaks
+        return self.breaks if self.breaks.size else self.traced.levels()
 
     def __repr__(self) -> str:
         return repr(self.traced.program)
@@ -99,13 +99,32 @@ class Shifted(AbstractProfile):
         return self.profile.jumps() + self.deduction
 
 
+def as_steps(breaks: Numbers, rates: Numbers) -> tuple[Array, Array]:
+    """The breaks of a step function, and a rate for each side of them."""
+    edges, heights = jnp.atleast_1d(as_float(breaks, "breaks")), jnp.atleast_1d(as_float(rates, "rates"))
+    if heights.shape[-1] != edges.shape[-1] + 1:
+        raise ValueError(
+            f"rates needs one entry more than breaks, but has {heights.shape[-1]} for {edges.shape[-1]} breaks"
+        )
+    return edges, heights
+
+
+def step_at(breaks: Array, rates: Array, points: Array) -> Array:
+    return rates[jnp.searchsorted(breaks, points, side="right", method="compare_all")]
+
+
+def is_increasing(breaks: Array) -> Array:
+    return (breaks[..., 1:] > breaks[..., :-1]).all()
+
+
 def with_breaks(function: Callable[[Array], Any], breaks: Numbers) -> Curve:
     """Declare where a function of the surplus, or its slope, jumps.
 
-    The solver finds most jumps unaided, but it can miss a narrow band, and only a declared jump has a
-    derivative with respect to its position. Giving a callable a `breaks` attribute has the same effect.
+    A comparison of the surplus with a level, as in `jnp.where(x < -1, ...)`, is read from the function and needs
+    no declaring. The solver finds most other jumps unaided, but it can miss a narrow band, and gives them no
+    derivative in their position. Giving a callable a `breaks` attribute has the same effect as this.
 
-    >>> omega = oj.with_breaks(lambda x: jnp.where(x < -1.0, 5.0, 0.0), [-1.0])
+    >>> omega = oj.with_breaks(lambda x: jnp.where(x**2 > 1.0, 5.0, 0.0), [-1.0])
     >>> print(f"{oj.probability(oj.Brownian(0.3, 0.8), oj.Bankruptcy(omega), 0.0):.8f}")
     0.30909134
     """

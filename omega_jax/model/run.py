@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from ..numerics import faults
-from ..numerics.batching import broadcast
+from ..numerics.batching import Devices, broadcast
 from ..numerics.faults import Faults
 from .problem import Problem
 
@@ -23,22 +23,27 @@ def run(
     *arguments: Any,
     one_start: bool = False,
     chunk: int | None = None,
+    devices: Devices = (),
     **static: Any,
 ) -> Any:
     """Call `kernel(problem, starts, *arguments, **static)`, which takes scalars and a vector of starts.
 
-    With `one_start` that vector always has one entry. At most `chunk` calls run side by side, to bound memory.
+    With `one_start` that vector always has one entry. At most `chunk` calls run side by side, to bound memory,
+    on each of `devices`.
     """
-    value, report = _compiled(kernel, one_start, chunk, tuple(static.items()), problem, start, arguments)
+    value, report = _compiled(
+        kernel, one_start, chunk, devices, tuple(static.items()), problem, start, arguments
+    )
     faults.raise_first(report)
     return value
 
 
-@functools.partial(jax.jit, static_argnums=(0, 1, 2, 3))
+@functools.partial(jax.jit, static_argnums=(0, 1, 2, 3, 4))
 def _compiled(
     kernel: Kernel,
     one_start: bool,
     chunk: int | None,
+    devices: Devices,
     static: tuple[tuple[str, Any], ...],
     problem: Problem,
     start: Array,
@@ -53,5 +58,5 @@ def _compiled(
         return faults.poison(value, report), report
 
     shared = problem, arguments, start if one_start else None
-    value, report = broadcast(checked, shared, jnp.zeros(()) if one_start else start, chunk)
+    value, report = broadcast(checked, shared, jnp.zeros(()) if one_start else start, chunk, devices)
     return value, faults.reduce(report)

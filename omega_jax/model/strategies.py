@@ -10,7 +10,7 @@ from ..numerics.arrays import Numbers, as_float
 from ..numerics.faults import Faults
 from .component import Component, Domain, parameter
 from .diffusions import AbstractDiffusion
-from .profiles import AbstractProfile
+from .profiles import AbstractProfile, is_increasing, step_at
 
 
 class Barrier(Component):
@@ -56,12 +56,11 @@ class Thresholds(AbstractProfile):
             )
 
     def joint_faults(self) -> Faults:
-        ordered = (self.levels[..., 1:] > self.levels[..., :-1]).all()
+        ordered = is_increasing(self.levels)
         return faults.bad_input(~ordered, "levels of Thresholds must be increasing")
 
     def __call__(self, surplus: Array) -> Array:
-        layer = jnp.searchsorted(self.levels, surplus, side="right", method="compare_all")
-        return jnp.append(0.0, self.rates)[layer]
+        return step_at(self.levels, jnp.append(0.0, self.rates), surplus)
 
     def jumps(self) -> Array:
         return self.levels

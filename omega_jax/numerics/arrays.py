@@ -1,5 +1,6 @@
 """Turning what users pass into arrays, and asking whether it is being traced."""
 
+import functools
 from collections.abc import Sequence
 from typing import Any, TypeAlias
 
@@ -71,6 +72,17 @@ def divide(numerator: ArrayLike, denominator: ArrayLike, fallback: ArrayLike = 0
 def with_value(array: Array, value: ArrayLike) -> Array:
     """`value`, with the derivatives of `array`."""
     return jax.lax.stop_gradient(jnp.asarray(value)) + (array - jax.lax.stop_gradient(array))
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(1,))
+def without_derivatives(tree: Any, reason: str) -> Any:
+    """The identity. Differentiating it is an error, where the derivative would be a wrong number."""
+    return tree
+
+
+@without_derivatives.defjvp
+def _refuse(reason: str, primals: Any, tangents: Any) -> Any:
+    raise NotImplementedError(reason)
 
 
 def relative_growth(power: Array) -> Array:

@@ -1,6 +1,7 @@
 """Broadcasting a scalar kernel over arrays of parameters, and loops that stay cheap under `vmap`."""
 
 import dataclasses
+import functools
 import math
 from collections.abc import Callable
 from typing import Any
@@ -8,10 +9,15 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.custom_batching import custom_vmap
+from jax.sharding import Mesh, PartitionSpec
 
 from .function import Function
+
+Devices = tuple[Any, ...]
+_AXIS = "omega_jax"
 
 
 @custom_vmap
@@ -64,12 +70,17 @@ def batch_shape(tree: Any) -> tuple[int, ...]:
 
 
 def broadcast(
-    kernel: Callable[[Any, Array], Any], shared: Any, points: Array, chunk: int | None = None
+    kernel: Callable[[Any, Array], Any],
+    shared: Any,
+    points: Array,
+    chunk: int | None = None,
+    devices: Devices = (),
 ) -> Any:
     """Apply `kernel(shared, points)`, written for one set of parameters and a vector of points.
 
     The kernel runs once for each element of the batch of `shared`, on all the points which broadcast against
-    that element, and `chunk` of these runs go side by side. Each output has one leading entry for each point.
+    that element, and `chunk` of these runs go side by side on each of `devices`. Each output has one leading entry
+    for each point.
     """
     leaves, structure = jax.tree.flatten(shared)
     shapes = _batch_shapes(shared)
@@ -94,13 +105,27 @@ def broadcast(
     if runs * width == 0:
         example = ({i: jnp.zeros(leaf.shape[1:], leaf.dtype) for i, leaf in varying.items()}, jnp.zeros(1))
         return jax.tree.map(lambda x: jnp.zeros(full + x.shape[1:], x.dtype), jax.eval_shape(run, example))
-    results = _map(run, (varying, rows), runs, chunk or runs)
+    mapper = functools.partial(_spread, devices) if len(devices) > 1 else _map
+    results = mapper(run, (varying, rows), runs, chunk or runs)
 
     def restore(leaf: Array) -> Array:
         leaf = leaf.reshape(*(full[axis] for axis in order), *leaf.shape[2:])
         return jnp.moveaxis(leaf, range(len(full)), order)
 
     return jax.tree.map(restore, results)
+
+
+def _spread(devices: Devices, function: Callable[[Any], Any], arguments: Any, size: int, chunk: int) -> Any:
+    """`_map`, with an equal part on each device. Every device, on every host, gets the whole result."""
+    each = -(-size // len(devices))
+
+    def part(arguments: Any) -> Any:
+        rows = jnp.minimum(jax.lax.axis_index(_AXIS) * each + jnp.arange(each), size - 1)
+        results = _map(function, jax.tree.map(lambda x: x[rows], arguments), each, chunk)
+        return jax.tree.map(lambda x: jax.lax.all_gather(x, _AXIS, tiled=True)[:size], results)
+
+    mesh, whole = Mesh(np.array(devices), (_AXIS,)), PartitionSpec()
+    return jax.shard_map(part, mesh=mesh, in_specs=whole, out_specs=whole, check_vma=False)(arguments)
 
 
 def _map(function: Callable[[Any], Any], arguments: Any, size: int, chunk: int) -> Any:

@@ -29,7 +29,7 @@ def constant_cell(pull: Array, decay: Array, source: Array, width: Array) -> Tra
 
 
 def mean_exp(z: Array) -> Array:
-    """(1 - exp(-z)) / z."""
+    """`relative_growth` of -z, at more cost, but with twenty accurate derivatives."""
     small = jnp.abs(z) < 1
     near, far = jnp.where(small, z, 0.0), jnp.where(small, 1.0, z)
     return jnp.where(

@@ -1,6 +1,6 @@
 """A user's scalar function as a pytree of arrays, safe to pass through `jit`."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import equinox as eqx
@@ -12,7 +12,8 @@ from jax.core import eval_jaxpr
 from jax.extend.core import Literal
 from jax.typing import ArrayLike
 
-from .arrays import ENABLE_FLOAT64, float_dtype, is_traced
+from .arrays import ENABLE_FLOAT64, divide, float_dtype, is_traced
+from .switches import has_other_switches, inner_programs, linear_switches
 
 
 class _Program:
@@ -22,7 +23,8 @@ class _Program:
     global variables have changed is never served the old compiled code.
     """
 
-    def __init__(self, jaxpr: Any, skeleton: Any, dtype: np.dtype) -> None:
+    def __init__(self, jaxpr: Any, skeleton: Any, dtype: np.dtype, arity: int) -> None:
+        self.switches = linear_switches(jaxpr, arity)
         self.jaxpr, self.skeleton, self.dtype = jaxpr, skeleton, dtype
         self._key = (str(jaxpr), *_hidden_constants(jaxpr))
 
@@ -42,11 +44,10 @@ def _hidden_constants(jaxpr: Any) -> Iterator[Any]:
         if isinstance(atom, Literal):
             yield np.asarray(atom.val).tobytes()
     for equation in jaxpr.eqns:
-        for inner in jax.tree.leaves(list(equation.params.values())):
-            if hasattr(inner, "eqns"):
-                for constant in getattr(inner, "consts", ()):
-                    yield id(constant) if is_traced(constant) else np.asarray(constant).tobytes()
-                yield from _hidden_constants(inner)
+        for inner in inner_programs(equation):
+            for constant in getattr(inner, "consts", ()):
+                yield id(constant) if is_traced(constant) else np.asarray(constant).tobytes()
+            yield from _hidden_constants(inner)
 
 
 class Function(eqx.Module):
@@ -79,7 +80,7 @@ class Function(eqx.Module):
                 "jnp.maximum for max, and jnp.where for if"
             ) from error
         self.captured = tuple(jnp.asarray(constant) for constant in traced.consts)
-        self.program = _Program(traced.jaxpr, skeleton, dtype)
+        self.program = _Program(traced.jaxpr, skeleton, dtype, arity)
 
     def __call__(self, *points: ArrayLike) -> Array:
         if self.program.dtype != float_dtype():
@@ -91,6 +92,36 @@ class Function(eqx.Module):
 
         arrays = jnp.broadcast_arrays(*(jnp.asarray(point, self.program.dtype) for point in points))
         return jax.vmap(scalar)(*(array.ravel() for array in arrays)).reshape(arrays[0].shape)
+
+    def crossings(self, origin: Sequence[ArrayLike], direction: Sequence[float]) -> Array:
+        """For each linear comparison, the t at which origin + t · direction passes it, or 0 if it never does."""
+        if not (switches := self.program.switches):
+            return jnp.zeros(0)
+        jaxpr, dtype = self.program.jaxpr, self.program.dtype
+        sides = jaxpr.replace(outvars=[atom for switch in switches for atom in switch.equation.invars])
+
+        def margins(*point: Array) -> Array:
+            values = jnp.stack(eval_jaxpr(sides, self.captured, *jax.tree.leaves(self.parameters), *point))
+            return values[::2] - values[1::2]
+
+        point, tangent = ([jnp.asarray(x, dtype) for x in xs] for xs in (origin, direction))
+        margin, slope = jax.jvp(margins, point, tangent)
+        return divide(jnp.where(jnp.isfinite(margin), -margin, 0.0), slope)
+
+    def levels(self, arity: int = 1) -> Array:
+        """The points at which one argument alone is compared with something."""
+        alone = [index for index, switch in enumerate(self.program.switches) if len(switch.arguments) == 1]
+        return self.crossings([0.0] * arity, [1.0] * arity)[np.array(alone, int)]
+
+    def may_jump_elsewhere(self, watched: "Function", *, arguments: bool) -> bool:
+        """Than at its `levels`, as its `arguments` change or those of its leaves that are true in `watched`."""
+        jaxpr, flags = self.program.jaxpr, [*watched.captured, *jax.tree.leaves(watched.parameters)]
+        variables = [*jaxpr.constvars, *jaxpr.invars]
+        flags += [arguments] * (len(variables) - len(flags))
+        known = [switch for switch in self.program.switches if len(switch.arguments) == 1]
+        return has_other_switches(
+            jaxpr, {variable for variable, flag in zip(variables, flags) if flag}, known
+        )
 
     def unwrap(self) -> Callable[..., Any]:
         """The user's own callable, holding the current parameters."""

@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array
 
 from ..mc import occupation
-from ..mc.setup import keys_for
+from ..mc.launch import keys_for
 from ..model import omega
 from ..model.component import Domain
 from ..model.diffusions import AbstractProcess

@@ -4,13 +4,17 @@ import contextlib
 import functools
 from typing import Any
 
+import equinox as eqx
+import jax
 import jax.numpy as jnp
 from jax import Array
 
 from ..closed_form import ClosedForm
+from ..model.chart import Chart
 from ..model.peak_stops import AbstractPeakStop
 from ..model.problem import AbstractMethod, Problem
 from ..model.run import Kernel, run
+from ..model.stops import Bankruptcy
 from ..numerics import faults
 from ..solver import Numerical
 
@@ -56,9 +60,32 @@ def ask(
 def _with_method(
     problem: Problem, starts: Array, *arguments: Any, inner: Kernel, method: AbstractMethod, **static: Any
 ) -> Any:
-    value, report = inner(method, problem, starts, *arguments, **static)
+    value, report = inner(method, _untied(problem), starts, *arguments, **static)
     if getattr(value, "ndim", None) != 1:
         return value, report
     unexplained = jnp.isnan(value) & ~faults.any_of(report)
     message = "the result is NaN: a rate, penalty or cost is NaN where the surplus can go, or overflows"
     return value, faults.merge(report, faults.inaccurate(unexplained, message))
+
+
+def _untied(problem: Problem) -> Problem:
+    """A mesh has one edge for two breaks that coincide, and would give one of them the derivative of both."""
+    stop = problem.stop
+    if not isinstance(stop, Bankruptcy) or not (gaps := problem.gaps_to_stop()).size:
+        return problem
+    # With jumps and noise, a thinner panel would lose more to rounding than this does by its width.
+    fraction = 3e-8 if problem.has_jumps and problem.process.has_noise else 1e-10
+    sliver = fraction * Chart.around(problem, stop.level).length + 1e-12 * jnp.abs(stop.level)
+    tied = (jnp.abs(gaps) < sliver / 2).any() & (stop.floor < stop.level - sliver)
+    level = _lowered_if_differentiated(stop.level, gaps, jnp.where(tied, sliver, 0.0))
+    return eqx.tree_at(lambda p: p.stop.level, problem, level)
+
+
+@jax.custom_jvp
+def _lowered_if_differentiated(level: Array, gaps: Array, sliver: Array) -> Array:
+    return level
+
+
+@_lowered_if_differentiated.defjvp
+def _lowered(primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> tuple[Array, Array]:
+    return primals[0] - jax.lax.stop_gradient(primals[2]), tangents[0]

@@ -123,7 +123,7 @@ def _under_barrier(
     report = faults.merge(
         faults.reduce(solution.faults),
         Domain.NON_NEGATIVE.check(problem.discount, "discount"),
-        barrier_faults(problem, barrier),
+        barrier_faults(problem, level),
     )
     return jnp.where((starts < lower) | (starts >= upper) | (level >= upper), 0.0, value), report
 

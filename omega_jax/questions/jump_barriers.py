@@ -28,7 +28,7 @@ def value(method: AbstractMethod, problem: Problem, starts: Array, barrier: Barr
     if problem.process.gains is not None:
         message = "with gains, a Barrier cannot be combined with an upper Exit"
         report = report | faults.undefined(upper < jnp.inf, message)
-    return result, faults.merge(report, barrier_faults(problem, barrier))
+    return result, faults.merge(report, barrier_faults(problem, level))
 
 
 def best(method: AbstractMethod, problem: Problem, starts: Array) -> tuple[Array, Faults]:

@@ -8,8 +8,8 @@ from jax import Array
 
 from ..model.component import Domain
 from ..model.diffusions import AbstractProcess
+from ..model.payments import penalty_problem
 from ..model.problem import AbstractMethod, Problem
-from ..model.profiles import as_profile
 from ..model.sizes.base import AbstractDensity
 from ..model.stops import AbstractStop, Bankruptcy
 from ..numerics import faults
@@ -36,8 +36,7 @@ def discounted_penalty(
     >>> print(f"{deficit:.6f}")
     0.412968
     """
-    profile = None if penalty is None else as_profile(penalty, "penalty")
-    problem = Problem.of(process, stop, at_stop=1.0, penalty=profile, discount=as_float(discount, "discount"))
+    problem = penalty_problem(process, stop, penalty, discount)
     return ask(present_value, choose(method, problem), problem, as_float(start, "start"))
 
 

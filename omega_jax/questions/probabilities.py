@@ -98,14 +98,17 @@ def chance(
     survives: bool,
 ) -> tuple[Array, Faults]:
     some_infinite, all_infinite = ever
-    problem = problem.replace(at_stop=float(not survives), at_escape=float(survives))
+    problem = forever = problem.replace(at_stop=float(not survives), at_escape=float(survives))
+    if isinstance(problem.stop, Bankruptcy):
+        # Any baseline makes bankruptcy certain in the end, so its slope is 0, and is taken to be so at 0 too.
+        forever = eqx.tree_at(lambda p: p.stop.baseline, problem, replace_fn=jax.lax.stop_gradient)
     if all_infinite:
-        value, report = _ever(method, survives, problem, starts)
+        value, report = _ever(method, survives, forever, starts)
     else:
         finite = horizon < jnp.inf
         value, report = _by(method, problem, starts, jnp.where(finite, horizon, 0.0), survives)
         if some_infinite:
-            limit, limit_report = _ever(method, survives, problem, starts)
+            limit, limit_report = _ever(method, survives, forever, starts)
             value, report = (
                 jnp.where(finite, value, limit),
                 faults.merge(report, faults.only_where(~finite, limit_report)),

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from ..model.chart import Chart
+from ..model.omega import NEGATIVE_RATE
 from ..model.other_diffusions import TimeChanged
 from ..model.problem import Problem
 from ..numerics import faults
@@ -64,9 +65,7 @@ class Side(eqx.Module):
         report = faults.merge(
             faults.bad_input(~((volatility > 0) & (volatility < jnp.inf)), VANISHES),
             faults.bad_input(jnp.isnan(drift), _CLOCK if clocked else "drift is NaN inside the state space"),
-            faults.bad_input(
-                ~(terms.rate >= 0), "omega must be at least 0, and not NaN, at every negative surplus"
-            ),
+            faults.bad_input(~(terms.rate >= 0), NEGATIVE_RATE),
             faults.bad_input(
                 jnp.isnan(terms.source + terms.weight),
                 "a penalty, cost or weight is NaN where the surplus can go",

@@ -9,9 +9,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ...numerics.arrays import Numbers, as_float, relative_growth
+from ...numerics.arrays import Numbers, as_count, as_float, relative_growth, without_derivatives
 from ...numerics.quadrature import gauss, integrate
+from ...numerics.source import Source
+from ...numerics.transport import carried
 from ..component import Component
+
+Sampler = Callable[[Source], Array]
 
 # Twenty Gauss nodes integrate a power or an exponential between one of these multiples and the next.
 _OCTAVES = 8.0 ** np.arange(-13, 104)
@@ -36,19 +40,29 @@ class AbstractSize(Component):
         """The supremum of the r for which E[exp(r Y)] is finite. It is 0 for a heavy tail."""
 
     @abc.abstractmethod
-    def sample(self, key: Array, n: int) -> Array:
-        """`n` independent draws."""
+    def sampler(self, tilt: Array) -> Sampler:
+        """Draws from the law reweighted by exp(tilt · size), for a `tilt` from 0 up to but not including `decay`."""
 
     @abc.abstractmethod
     def rule(self) -> tuple[Array, Array]:
         """Nodes and weights for the mean of a smooth function that is 0 at 0."""
 
     @abc.abstractmethod
-    def expectation(self, function: Callable[[Array], Array], tolerance: float) -> tuple[Array, Array]:
-        """E[function(Y)], which may be infinite, and whether it met the tolerance. The function may jump."""
+    def expectation(
+        self, function: Callable[[Array], Array], tolerance: float, breaks: Array
+    ) -> tuple[Array, Array]:
+        """E[function(Y)], which may be infinite, and whether it met the tolerance.
+
+        The function may jump. Where it does so at one of `breaks`, that has a derivative in its position.
+        """
 
     @abc.abstractmethod
     def _tail(self, size: Array) -> Array: ...
+
+    def sample(self, key: Array, n: int) -> Array:
+        """`n` independent draws."""
+        size = without_derivatives(self, "draws of a size cannot be differentiated")
+        return size.sampler(jnp.zeros(()))(Source.lanes(key, as_count(n, "n")))
 
     def sf(self, size: Numbers) -> Array:
         """P(Y > size)."""
@@ -59,7 +73,9 @@ class AbstractSize(Component):
         """(1 - E[exp(-s Y)]) / s, for s > -decay. It has no cancellation at 0, where it is the mean."""
         nodes, weights = self.rule()
         power = jnp.where(weights > 0, jnp.minimum(-s * nodes, 600.0), 0.0)
-        return (weights * nodes * relative_growth(power)).sum()
+        # Part of a mean that is barely finite lies beyond the nodes.
+        beyond = jnp.where((s == 0) & jnp.isfinite(self.expected()), self.expected() - weights @ nodes, 0.0)
+        return (weights * nodes * relative_growth(power)).sum() + beyond
 
 
 class AbstractDensity(AbstractSize):
@@ -87,13 +103,18 @@ class AbstractDensity(AbstractSize):
         points = jnp.append(jax.lax.stop_gradient(points), self.least())
         return points[jnp.argsort(jax.lax.stop_gradient(points))]
 
-    def rule(self) -> tuple[Array, Array]:
+    def _panels(self) -> tuple[Array, Array]:
         knots = jnp.maximum(self.knots(), 0.0)
         widths = jnp.diff(knots)[:, None]
-        nodes = (knots[:-1, None] + widths * _NODES[None]).ravel()
-        return nodes, (widths * _WEIGHTS[None]).ravel() * self.pdf(nodes)
+        return (knots[:-1, None] + widths * _NODES[None]).ravel(), (widths * _WEIGHTS[None]).ravel()
 
-    def expectation(self, function: Callable[[Array], Array], tolerance: float) -> tuple[Array, Array]:
+    def rule(self) -> tuple[Array, Array]:
+        nodes, weights = self._panels()
+        return nodes, weights * self.pdf(nodes)
+
+    def expectation(
+        self, function: Callable[[Array], Array], tolerance: float, breaks: Array
+    ) -> tuple[Array, Array]:
         frozen = jax.lax.stop_gradient(self)
         nodes, weights = frozen.rule()
         # As far out as the density has digits. What lies beyond is judged from the trend there.
@@ -102,20 +123,47 @@ class AbstractDensity(AbstractSize):
         origin = jax.lax.stop_gradient(first)
         marks = jnp.concatenate([frozen.typical() * 4.0 ** np.arange(-6, 8), frozen.landmarks()])
         span = jnp.log(last / origin)
-        ends = jnp.concatenate([jnp.log(jnp.clip(marks, origin, last) / origin), jnp.linspace(0.0, span, 9)])
+        within = (breaks > first) & (breaks < last)
+        steps = jnp.where(within, jnp.log(jnp.where(within, breaks, origin) / first), 0.0)
+        beside = jnp.clip(jnp.concatenate([steps - 1e-12, steps + 1e-12]), 0.0, span)
+        ends = jnp.concatenate(
+            [jnp.log(jnp.clip(marks, origin, last) / origin), jnp.linspace(0.0, span, 9), beside]
+        )
 
         def integrand(position: Array) -> Array:
+            position, stretch = carried(position, [jnp.zeros(()), span, *steps])
             size = first * jnp.exp(position)
-            return function(size) * (size * self.pdf(size))
+            return function(size) * (size * self.pdf(size)) * (1 + stretch)
 
         value, converged = integrate(integrand, tolerance, jnp.sort(ends))
         below = jnp.where(self.least() > 0, 0.0, 1 - self.sf(first))
         value = value + below * function(first)
         before, at_end = jax.lax.stop_gradient(integrand(span - jnp.array([0.1, 0.0])))
-        diverges = (at_end != 0) & (jnp.abs(at_end) >= jnp.abs(before) * (1 - 1e-9))
+        # A function that only begins out there gives a mean too small to matter.
+        negligible = (at_end == 0) | (before == 0) | (jnp.abs(before) > 10 * jnp.abs(at_end))
+        diverges = ~negligible & (jnp.abs(at_end) >= jnp.abs(before) * (1 - 1e-9))
         left_out = 0.1 * jnp.abs(at_end) / jnp.log(jnp.abs(before / at_end))
-        converged &= (at_end == 0) | (left_out <= tolerance * jnp.abs(value))
+        converged &= negligible | (left_out <= tolerance * jnp.abs(value))
         return jnp.where(diverges, at_end * jnp.inf, value), converged | diverges
+
+
+class AbstractWideTail(AbstractDensity):
+    """A family whose tail is, or can be, heavy. Simulation then reaches a rare ruin by one large claim."""
+
+    @abc.abstractmethod
+    def exceeded_with(self, chance: Array) -> Array:
+        """The inverse of `sf`."""
+
+    @abc.abstractmethod
+    def excess(self, size: Array) -> Array:
+        """E[max(Y - size, 0)], for a positive size and a finite mean."""
+
+    @abc.abstractmethod
+    def draw_by_size(self, source: Source) -> Array:
+        """Draws from the law reweighted by the size, for a finite mean."""
+
+    def sampler(self, tilt: Array) -> Sampler:
+        return lambda source: self.exceeded_with(*source.uniforms(1))
 
 
 def around(mean: Array, deviation: Array) -> Array:

@@ -7,8 +7,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from ...numerics.arrays import Numbers, as_float
+from ...numerics.source import pick
 from ..component import Domain, parameter
-from .base import AbstractSize
+from .base import AbstractSize, Sampler
 
 
 class Empirical(AbstractSize):
@@ -34,13 +35,16 @@ class Empirical(AbstractSize):
     def decay(self) -> Array:
         return jnp.asarray(jnp.inf)
 
-    def sample(self, key: Array, n: int) -> Array:
-        return jax.random.choice(key, self.values, (n,))
+    def sampler(self, tilt: Array) -> Sampler:
+        shares = jax.nn.softmax(tilt * self.values)
+        return lambda source: self.values[pick(shares, *source.uniforms(1))]
 
     def rule(self) -> tuple[Array, Array]:
         return self.values, jnp.full(len(self.values), 1 / len(self.values))
 
-    def expectation(self, function: Callable[[Array], Array], tolerance: float) -> tuple[Array, Array]:
+    def expectation(
+        self, function: Callable[[Array], Array], tolerance: float, breaks: Array
+    ) -> tuple[Array, Array]:
         return function(self.values).mean(), jnp.asarray(True)
 
     def _tail(self, size: Array) -> Array:

@@ -10,11 +10,13 @@ from jax import Array
 
 from ...numerics import faults
 from ...numerics.arrays import Numbers, as_count, as_float
+from ...numerics.batching import any_lane
 from ...numerics.faults import Faults
 from ...numerics.matrix_exponential import exponential_action
+from ...numerics.source import Source, exponential, pick
 from ..component import Domain, known, parameter
-from .base import AbstractDensity, around
-from .continuous import Gamma
+from .base import AbstractDensity, Sampler, around
+from .gamma import Gamma
 
 
 class AbstractPhaseType(AbstractDensity):
@@ -58,8 +60,8 @@ class Exponential(AbstractPhaseType):
     def decay(self) -> Array:
         return 1 / self.mean
 
-    def sample(self, key: Array, n: int) -> Array:
-        return self.mean * jax.random.exponential(key, (n,))
+    def sampler(self, tilt: Array) -> Sampler:
+        return lambda source: exponential(*source.uniforms(1)) * self.tail_transform(-tilt)
 
     def _tail(self, size: Array) -> Array:
         return jnp.exp(-size / self.mean)
@@ -90,10 +92,11 @@ class Erlang(AbstractPhaseType):
     def landmarks(self) -> Array:
         return Gamma(self.shape, self.scale).landmarks()
 
-    def sample(self, key: Array, n: int) -> Array:
+    def sampler(self, tilt: Array) -> Sampler:
         if self.shape > 8:
-            return Gamma(self.shape, self.scale).sample(key, n)
-        return self.scale * jax.random.exponential(key, (self.shape, n)).sum(axis=0)
+            return Gamma(self.shape, self.scale).sampler(tilt)
+        scale = self.scale / (1 - tilt * self.scale)
+        return lambda source: scale * sum(exponential(uniform) for uniform in source.uniforms(self.shape))
 
     def _tail(self, size: Array) -> Array:
         return Gamma(self.shape, self.scale).sf(size)
@@ -130,11 +133,14 @@ class MixedExponential(AbstractPhaseType):
     def decay(self) -> Array:
         return 1 / jnp.where(self.weights > 0, self.means, 0.0).max()
 
-    def sample(self, key: Array, n: int) -> Array:
-        pick, draw = jax.random.split(key)
-        return jax.random.choice(pick, self.means, (n,), p=self.phases()[0]) * jax.random.exponential(
-            draw, (n,)
-        )
+    def sampler(self, tilt: Array) -> Sampler:
+        growth = jnp.where(self.weights > 0, 1 / (1 - tilt * self.means), 0.0)
+
+        def draw(source: Source) -> Array:
+            choice, length = source.uniforms(2)
+            return (self.means * growth)[pick(self.weights * growth, choice)] * exponential(length)
+
+        return draw
 
     def _tail(self, size: Array) -> Array:
         terms = (weight * jnp.exp(-size / mean) for weight, mean in zip(self.phases()[0], self.means))
@@ -207,25 +213,32 @@ class PhaseType(AbstractPhaseType):
         second = 2 * jnp.linalg.solve(-self.generator.T, times).sum()
         return around(times.sum(), jnp.sqrt(second - times.sum() ** 2))
 
-    def sample(self, key: Array, n: int) -> Array:
+    def sampler(self, tilt: Array) -> Sampler:
+        """The tilted law is that of another chain, which favours the phases with long to go."""
         initial, generator = self.phases()
-        count, rates = len(initial), -jnp.diag(generator)
-        onward = jnp.cumsum(generator / rates[:, None] + jnp.eye(count), axis=1)
+        count, shifted = len(initial), generator + tilt * jnp.eye(len(initial))
+        used, rates = self.time_in_phases(jnp.zeros(())) > 0, -jnp.diag(shifted)
+        growth = jnp.linalg.solve(jnp.where(used[:, None], -shifted, np.eye(count)), -generator.sum(axis=1))
+        growth = jnp.where(used, growth, 0.0)
+        onward = jnp.cumsum(shifted * growth[None] / (growth * rates)[:, None] + jnp.eye(count), axis=1)
 
-        def hop(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-            key, phase, total = state
-            key, wait, pick = jax.random.split(key, 3)
-            alive, row = phase < count, jnp.minimum(phase, count - 1)
-            following = (jax.random.uniform(pick, (n, 1)) >= onward[row]).sum(axis=1).astype(phase.dtype)
-            held = jax.random.exponential(wait, (n,)) / rates[row]
-            return key, jnp.where(alive, following, count), total + jnp.where(alive, held, 0.0)
+        def draw(source: Source) -> Array:
+            def hop(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+                hops, phase, total = state
+                choice, length = source.uniforms(2, hops)
+                alive, row = phase < count, jnp.minimum(phase, count - 1)
+                following = (~(choice[:, None] < onward[row])).sum(axis=1).astype(phase.dtype)
+                held = jnp.where(alive, exponential(length) / rates[row], 0.0)
+                return hops + 1, jnp.where(alive, following, count), total + held
 
-        key, begin = jax.random.split(key)
-        # An invalid generator is reported by the caller, and must not loop for ever first.
-        first = jnp.where(
-            faults.any_of(self.faults()), count, jax.random.choice(begin, count, (n,), p=initial)
-        )
-        return jax.lax.while_loop(lambda s: (s[1] < count).any(), hop, (key, first, jnp.zeros(n)))[2]
+            # An invalid generator is reported by the caller, and must not loop for ever first.
+            first = jnp.where(
+                faults.any_of(self.faults()), count, pick(initial * growth, *source.uniforms(1))
+            )
+            state = jnp.ones((), jnp.int32), first, jnp.zeros(source.shape)
+            return jax.lax.while_loop(lambda s: any_lane(s[1] < count), hop, state)[2]
+
+        return draw
 
     def _leaving(self, size: Array, vector: Array) -> Array:
         initial, generator = self.phases()

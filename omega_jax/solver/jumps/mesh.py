@@ -17,7 +17,9 @@ def marks_of(problem: Problem) -> Array:
     own = [jnp.stack(problem.stop.bounds())]
     own += [x[None] for x in (problem.barrier, problem.point) if x is not None]
     parts = (problem.stop, problem.cost, problem.weight, problem.penalty, problem.process)
-    return jnp.concatenate([*own, *(part.jumps() for part in parts if part is not None), jnp.zeros(1)])
+    own += [part.jumps() for part in parts if part is not None]
+    own += [] if problem.per_jump is None else [problem.per_jump.levels(2)]
+    return jnp.concatenate([*own, jnp.zeros(1)])
 
 
 def region_of(problem: Problem) -> tuple[Array, Array]:

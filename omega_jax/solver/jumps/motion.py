@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from ...model.premiums import STICKS
 from ...model.problem import Problem
 from ...numerics import faults
 from ...numerics.faults import Faults
@@ -107,15 +108,12 @@ def _interfaces(problem: Problem, mesh: Mesh, edges: Array, inside: Array) -> tu
     gross = jnp.abs(jnp.where(sides, premiums, 0.0)).min(axis=1)
     flow = jax.lax.stop_gradient(sum(rate for _, rate, _ in process.streams) * process.typical_jump())
     stuck = (spread == 0) & (carried[:, 0] > 0) & (carried[:, 1] < 0) & (gross > 1e-9 * flow)
-    message = (
-        "the premium falls from positive to negative at one level, where the surplus would stick. "
-        "Pay dividends at no more than the premium, or use a Barrier"
-    )
-    return blocks, shares[..., None] * AT_ENDS[None], faults.undefined(stuck.any(), message)
+    return blocks, shares[..., None] * AT_ENDS[None], faults.undefined(stuck.any(), STICKS)
 
 
 def _mean_cost(cost: Any, direction: int, size: Any, tolerance: float, before: Array) -> tuple[Array, Array]:
-    return size.expectation(lambda y: cost(before, before + direction * y), tolerance)
+    breaks = cost.crossings((before, before), (0.0, direction))
+    return size.expectation(lambda y: cost(before, before + direction * y), tolerance, breaks)
 
 
 def _jump_sources(problem: Problem, nodes: Array, inside: Array, tolerance: float) -> tuple[Array, Faults]:

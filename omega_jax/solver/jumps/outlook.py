@@ -1,6 +1,6 @@
 """What becomes of a path in the long run."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -22,6 +22,18 @@ class Fate(NamedTuple):
     """For each side, whether paths come back from far out there, and still end somewhere."""
     endless: Array
     """An infinity of the sign of the costs, if paths get away while those keep adding up, and otherwise 0."""
+    mixes: Array
+    """Whether paths can go both ways from everywhere, so that all starts share an infinite expectation."""
+
+
+def _far_trend(process: Any, points: Array) -> Array:
+    """A premium that grows with the surplus outruns even jumps with no mean, which are rarely as large as it."""
+    trend, premium, size = process.trend_at(points), process.premium_at(points), jnp.abs(points)
+    flow = sum(rate * size * law.sf(size) for _, rate, law in process.streams)
+    grows = (jnp.abs(premium) > 1e3 * flow) & (
+        jnp.abs(premium) > 1e6 * jnp.abs(process.premium_at(1e-20 * points))
+    )
+    return jnp.where(~jnp.isfinite(trend) & grows, premium, trend)
 
 
 def fate(problem: Problem) -> Fate:
@@ -41,7 +53,7 @@ def fate(problem: Problem) -> Fate:
     )
 
     far = 1e60 * unit * _SIDES
-    outward = _SIDES * process.trend_at(far)
+    outward = _SIDES * _far_trend(process, far)
     returns = outward <= 0 if is_piecewise_linear(process.premium) else outward < 0
     returns |= jnp.isfinite(jnp.stack([lower, upper])) | (
         stop.rate(far) * jnp.abs(far) > 1e3 * jnp.abs(outward)
@@ -50,12 +62,12 @@ def fate(problem: Problem) -> Fate:
 
     points = np.array([[1e-30], [1.0]]) * far[None]
     killing, source, _, _ = problem.terms(points)
-    nearer, further = jnp.abs(source * points / process.trend_at(points))
+    nearer, further = jnp.abs(source * points / _far_trend(process, points))
     mounts = (
         ~returns & jnp.stack([falls, rises]) & (killing[1] == 0) & (further > 0) & (further >= 0.999 * nearer)
     )
     endless = jnp.where(mounts & (problem.barrier is None), jnp.sign(source[1].real) * jnp.inf, 0.0).sum()
-    return Fate(certain, (outward < 0) & (certain | (outward[::-1] > 0)), endless)
+    return Fate(certain, (outward < 0) & (certain | (outward[::-1] > 0)), endless, falls & rises)
 
 
 def reach(problem: Problem, points: Array) -> Array:

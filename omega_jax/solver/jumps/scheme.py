@@ -18,6 +18,7 @@ from ...numerics import faults
 from ...numerics.faults import Faults
 from ...numerics.inversion import Transform
 from ...numerics.scaled import Scaled
+from ...numerics.transport import change
 from ..two_sided import Settings
 from . import basis, outlook
 from .mesh import first_mesh, marks_of, region_of
@@ -26,6 +27,7 @@ from .refinement import Found, refine, series, values_at
 from .system import Solver, System, system_on
 
 _CROWDED = "there are too many breaks for the mesh: raise max_steps in method=Numerical(...)"
+_APART = "the result is infinite from some of the starts, and may not be from others: ask for each on its own"
 _MISSED = (
     "the solver for jumps missed its accuracy: the result may be infinite, extremely small or ill-conditioned. "
     "Declare any breaks with with_breaks, or raise max_steps or tolerance in method=Numerical(...)"
@@ -33,6 +35,7 @@ _MISSED = (
 _AT_TOP = np.stack([basis.tabulate(np.ones(()), derivative) for derivative in (1, 2)])
 # In units of the decay length: where a value is taken from the exponential tail, and where that is checked.
 _TAIL_BEGINS, _TAIL_CHECKED = 100.0, 85.0
+_UNDERFLOW = 750.0
 
 
 def _tolerance(problem: Problem, settings: Settings) -> float:
@@ -72,7 +75,9 @@ def _search(
     mesh, had_room = first_mesh(problem, points, _panels(settings))
     invalid = faults.any_of(problem.faults()) | ~jnp.isfinite(points).all()
     found = refine(problem, mesh, points, live & ~invalid, order, _tolerance(problem, settings) / 10)
-    return found, found.faults | faults.inaccurate(~had_room, _CROWDED)
+    several = jnp.where(live, points, -jnp.inf).max() > jnp.where(live, points, jnp.inf).min()
+    unsure = found.infinite.any() & several & ~outlook.fate(problem).mixes
+    return found, found.faults | faults.inaccurate(~had_room, _CROWDED) | faults.inaccurate(unsure, _APART)
 
 
 def _missed(problem: Problem, found: Found, settings: Settings) -> Array:
@@ -106,7 +111,8 @@ def _with_derivatives(settings: Settings, primals: Any, tangents: Any) -> Any:
         fine = System(matrix[:1], load[:1], weight[:1], copies, {})
         solution = series(fine, Solver.of(fine.matrix), order)[:, 0]
         bend = _bend(problem, motion.edges, solution[0])
-        return _Values(values_at(motion, solution, points), bend, missed, found.infinite[: order + 1], report)
+        values = values_at(motion, solution, points)
+        return _Values(values, bend, missed, found.infinite[: order + 1], report)
 
     return jax.jvp(replay, primals, tangents)
 
@@ -116,16 +122,38 @@ def _clipped(problem: Problem, starts: Array) -> Array:
     return jnp.where(starts < lower, lower, jnp.where(starts > upper, upper, starts))
 
 
-def _exponential_tail(problem: Problem) -> tuple[Array, Array] | None:
-    """The highest mark, and the rate at which the value falls far above it, where that is so."""
-    process, stop = problem.process, problem.stop
+def _pays_only_at_the_stop(problem: Problem) -> bool:
     terms = problem.cost, problem.per_jump, problem.weight, problem.barrier
-    if any(term is not None for term in terms) or not isinstance(stop, Ruin | Bankruptcy):
-        return None
-    if not is_steady_above(process.premium) or jnp.issubdtype(problem.dtype, jnp.complexfloating):
-        return None
+    real = not jnp.issubdtype(problem.dtype, jnp.complexfloating)
+    return real and all(term is None for term in terms) and isinstance(problem.stop, Ruin | Bankruptcy)
+
+
+def _top_mark(problem: Problem) -> Array:
     marks = marks_of(problem)[:-1]
     top = jax.lax.stop_gradient(jnp.where(jnp.isfinite(marks), marks, -jnp.inf).max())
+    return jnp.where(jnp.isfinite(top), top, 0.0)
+
+
+def _underflows(problem: Problem, starts: Array) -> Array:
+    """Whether Lundberg's bound, at the least premium from part of the way up, puts the stop beyond all floats."""
+    if not _pays_only_at_the_stop(problem) or is_steady_above(problem.process.premium):
+        return jnp.zeros(starts.shape, bool)
+    problem, starts = jax.lax.stop_gradient((problem, starts))
+    process = problem.process
+    rungs = _top_mark(problem) + process.typical_jump() * 2.0 ** np.arange(0.0, 90.0, 0.25)
+    least = jax.lax.cummin(process.premium_at(rungs), reverse=True)
+    rates = jax.vmap(lambda premium: lundberg.root(process, premium, jnp.zeros(()), -1))(least[:64:4])
+    far = jnp.where(rates > 0, rungs[:64:4] + _UNDERFLOW / rates, jnp.inf).min()
+    killing, source, _, _ = problem.terms(rungs[:1])
+    return (starts > far) & (source[0] == 0) & ((killing[0] == 0) | (problem.at_escape == 0))
+
+
+def _exponential_tail(problem: Problem) -> tuple[Array, Array] | None:
+    """The highest mark, and the rate at which the value falls far above it, where that is so."""
+    process = problem.process
+    if not _pays_only_at_the_stop(problem) or not is_steady_above(process.premium):
+        return None
+    top = _top_mark(problem)
     above = top + process.typical_jump()
     killing, source, _, _ = problem.terms(above[None])
     rate = lundberg.root(process, process.premium_at(above), killing[0], -1)
@@ -136,7 +164,9 @@ def _exponential_tail(problem: Problem) -> tuple[Array, Array] | None:
 def solve(problem: Problem, starts: Array, settings: Settings) -> Solution:
     stopped, points = problem.is_stopped_at(starts), _clipped(problem, starts)
     fate = outlook.fate(problem)
-    live, count, decay = ~stopped & (fate.endless == 0), len(starts), jnp.zeros_like(starts)
+    underflows = _underflows(problem, starts)
+    points = jnp.where(underflows, _clipped(problem, _top_mark(problem)), points)
+    live, count, decay = ~stopped & ~underflows & (fate.endless == 0), len(starts), jnp.zeros_like(starts)
     if (tail := _exponential_tail(problem)) is not None:
         top, rate = tail
         begins, checked = (top + jax.lax.stop_gradient(x / rate) for x in (_TAIL_BEGINS, _TAIL_CHECKED))
@@ -160,21 +190,16 @@ def solve(problem: Problem, starts: Array, settings: Settings) -> Solution:
         missed &= ~vanishes
     if problem.barrier is not None:
         value = value + jnp.where(starts > problem.barrier, starts - problem.barrier, 0.0)
-    value = jnp.where(fate.endless == 0, value, fate.endless)
+    value = jnp.where(fate.endless == 0, jnp.where(underflows, problem.at_escape, value), fate.endless)
     # On a bound the value is known, but it still has a slope.
     paid = problem.payoff(starts, stopped).astype(value.dtype)
     value = jnp.where(
-        stopped, paid + jnp.where(starts == _clipped(problem, starts), _slope_only(value - paid), 0.0), value
+        stopped, paid + jnp.where(starts == _clipped(problem, starts), change(value - paid), 0.0), value
     )
     certain = fate.certain | stopped
     constant = certain & (problem.penalty is None and problem.discount is None and problem.weight is None)
     report = result.faults | faults.inaccurate(missed[:count] & ~stopped & ~constant, _MISSED)
     return Solution(Scaled.of(value).times_exp(-decay), certain, report, bend=result.bend)
-
-
-def _slope_only(value: Array) -> Array:
-    value = jnp.where(jnp.isfinite(value), value, 0.0)
-    return value - jax.lax.stop_gradient(value)
 
 
 def expand(problem: Problem, starts: Array, settings: Settings) -> Expansion:
@@ -188,7 +213,9 @@ def expand(problem: Problem, starts: Array, settings: Settings) -> Expansion:
 def has_moments(problem: Problem, starts: Array, settings: Settings) -> Array:
     rough = settings._replace(tolerance=1e-4)
     problem = problem.replace(per_weight=0.0).paying(1.0)
-    return expand(problem, starts, rough).finite
+    if problem.process.is_levy:
+        return expand(problem, starts, rough).finite
+    return jax.lax.map(lambda start: expand(problem, start[None], rough).finite[0], starts)
 
 
 def family(

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from ...model.omega import NEGATIVE_RATE
 from ...model.problem import Problem
 from ...numerics import faults
 from ...numerics.arrays import divide
@@ -56,9 +57,7 @@ def system_on(problem: Problem, motion: Motion) -> System:
     matrix = shared.transpose(0, 2, 1, 3)[None] + diagonal * own[:, :, :, None, :]
     report = faults.merge(
         motion.faults,
-        faults.bad_input(
-            (inside & ~(rate >= 0)).any(), "omega must be at least 0, and not NaN, at every negative surplus"
-        ),
+        faults.bad_input((inside & ~(rate >= 0)).any(), NEGATIVE_RATE),
         faults.bad_input(~jnp.isfinite(motion.own).all(), "premium must be finite at every surplus"),
     )
     size = len(index) * MODES

@@ -1,0 +1,149 @@
+"""Monte Carlo answers to the questions, with standard errors."""
+
+import math
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+from jax import Array
+
+from ..model.diffusions import AbstractProcess, Brownian
+from ..model.payments import cost_problem, dividend_problem, penalty_problem
+from ..model.problem import Problem
+from ..model.stops import AbstractStop, Bankruptcy, Ruin
+from ..model.strategies import Barrier, Strategy
+from ..numerics import faults
+from ..numerics.arrays import Numbers
+from ..numerics.faults import Faults
+from . import brownian, ladder, lanes
+from .estimate import Estimate
+from .lanes import Share
+from .launch import STEP, average
+from .simulator import Simulator
+
+
+def probability(
+    process: AbstractProcess,
+    stop: AbstractStop,
+    start: Numbers,
+    *,
+    horizon: Numbers = math.inf,
+    key: Array,
+    paths: int,
+    step: Numbers = STEP,
+    target_stderr: Numbers | None = None,
+    progress: bool = False,
+    devices: Sequence[Any] | None = None,
+) -> Estimate:
+    """Estimate `omega_jax.probability`.
+
+    Args:
+        paths: for each model and start. With a `target_stderr`, it is the most that are run.
+        step: for a process that needs time steps, their length as a fraction of the time in which its
+            coefficients change.
+        target_stderr: stop once every standard error is this small.
+        progress: whether to show a progress bar.
+        devices: where to run, by default on all of `jax.devices()`. They change the result only by rounding.
+
+    >>> surplus, bankruptcy = oj.Brownian(1.0, 2.0), oj.Bankruptcy(oj.omega.Linear(0.5))
+    >>> key = jax.random.key(0)
+    >>> estimate = oj.mc.probability(surplus, bankruptcy, 1.0, horizon=10.0, key=key, paths=10**5)
+    >>> print(abs(estimate.value - 0.19663893) < 4 * estimate.stderr)
+    True
+    """
+    problem = Problem.of(process, stop, at_stop=1.0)
+    return average(_probability, problem, start, horizon, step, key, paths, target_stderr, progress, devices)
+
+
+def discounted_penalty(
+    process: AbstractProcess,
+    stop: AbstractStop,
+    start: Numbers,
+    *,
+    discount: Numbers = 0.0,
+    penalty: Callable[[Array], Any] | None = None,
+    key: Array,
+    paths: int,
+    step: Numbers = STEP,
+    target_stderr: Numbers | None = None,
+    progress: bool = False,
+    devices: Sequence[Any] | None = None,
+) -> Estimate:
+    """Estimate `omega_jax.discounted_penalty`. See `probability` for the settings."""
+    problem = penalty_problem(process, stop, penalty, discount)
+    return average(_payments, problem, start, math.inf, step, key, paths, target_stderr, progress, devices)
+
+
+def discounted_cost(
+    process: AbstractProcess,
+    stop: AbstractStop,
+    start: Numbers,
+    *,
+    running: Callable[[Array], Any] | None = None,
+    per_jump: Callable[[Array, Array], Any] | None = None,
+    discount: Numbers = 0.0,
+    key: Array,
+    paths: int,
+    step: Numbers = STEP,
+    target_stderr: Numbers | None = None,
+    progress: bool = False,
+    devices: Sequence[Any] | None = None,
+) -> Estimate:
+    """Estimate `omega_jax.discounted_cost`. See `probability` for the settings."""
+    problem = cost_problem(process, stop, running, per_jump, discount)
+    return average(_payments, problem, start, math.inf, step, key, paths, target_stderr, progress, devices)
+
+
+def dividends(
+    process: AbstractProcess,
+    stop: AbstractStop,
+    start: Numbers,
+    strategy: Strategy,
+    *,
+    discount: Numbers,
+    key: Array,
+    paths: int,
+    step: Numbers = STEP,
+    target_stderr: Numbers | None = None,
+    progress: bool = False,
+    devices: Sequence[Any] | None = None,
+) -> Estimate:
+    """Estimate `omega_jax.dividends`. See `probability` for the settings."""
+    problem = dividend_problem(process, stop, strategy, discount)
+    problem = problem.replace(barrier=strategy.level if isinstance(strategy, Barrier) else None)
+    return average(_payments, problem, start, math.inf, step, key, paths, target_stderr, progress, devices)
+
+
+def _payments(
+    problem: Problem, start: Array, horizon: Array, step: Array, share: Share, *, differentiated: bool
+) -> tuple[Array, Faults]:
+    simulator = Simulator(problem, start, step, weighs=True, differentiated=differentiated)
+    return lanes.total(simulator.until(horizon), simulator.begin(start), share)
+
+
+def _probability(
+    problem: Problem, start: Array, horizon: Array, step: Array, share: Share, *, differentiated: bool
+) -> tuple[Array, Faults]:
+    exposure, counts = jnp.zeros(()), share.counts()
+    if isinstance(stop := problem.stop, Bankruptcy):
+        # A baseline is an independent clock, so it is put back exactly.
+        forever = jnp.where(stop.baseline > 0, jnp.inf, 0.0)
+        exposure = jnp.where(horizon < jnp.inf, stop.baseline * horizon, forever)
+        problem = eqx.tree_at(lambda p: p.stop.baseline, problem, jnp.zeros(()))
+    settled = (exposure == jnp.inf) | (horizon == 0)
+    if isinstance(problem.process, Brownian) and isinstance(stop, Ruin | Bankruptcy):
+        sums, report = brownian.probability(problem, start, horizon, share.unless(settled), differentiated)
+    else:
+        by_ladder = ladder.may_suit(problem) and ladder.suits(problem, start, horizon)
+        simulator = Simulator(
+            problem, start, step, weighs=True, horizon=horizon, differentiated=differentiated
+        )
+        sums, report = lanes.total(
+            simulator.until(horizon), simulator.begin(start), share.unless(settled | by_ladder)
+        )
+        if ladder.may_suit(problem):
+            others, other_report = ladder.ruin(problem, start, share.unless(~by_ladder))
+            sums, report = jnp.where(by_ladder, others, sums), faults.merge(report, other_report)
+    sums = jnp.where(settled, counts * problem.is_stopped_at(start), sums)
+    return sums - (counts - sums) * jnp.expm1(-exposure), report

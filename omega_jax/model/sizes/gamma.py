@@ -1,0 +1,77 @@
+"""The gamma distribution."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.scipy import special
+
+from ...numerics.arrays import Numbers, as_float, relative_growth
+from ...numerics.source import gamma
+from ..component import Domain, parameter
+from .base import AbstractDensity, Sampler, around
+
+
+class Gamma(AbstractDensity):
+    """The gamma distribution, with the mean shape · scale."""
+
+    shape: Array = parameter(Domain.POSITIVE)
+    scale: Array = parameter(Domain.POSITIVE)
+
+    def __init__(self, shape: Numbers, scale: Numbers) -> None:
+        self.shape = as_float(shape, "shape")
+        self.scale = as_float(scale, "scale")
+
+    def expected(self) -> Array:
+        return self.shape * self.scale
+
+    def typical(self) -> Array:
+        return self.expected()
+
+    def decay(self) -> Array:
+        return 1 / self.scale
+
+    def landmarks(self) -> Array:
+        return around(self.expected(), jnp.sqrt(self.shape) * self.scale)
+
+    def tail_transform(self, s: Array) -> Array:
+        logarithm = jnp.log1p(s * self.scale)
+        return self.expected() * relative_growth(-self.shape * logarithm) / relative_growth(logarithm)
+
+    def sampler(self, tilt: Array) -> Sampler:
+        return lambda source: gamma(self.shape, source) * (self.scale / (1 - tilt * self.scale))
+
+    def _tail(self, size: Array) -> Array:
+        # Beyond that the tail underflows, and the continued fraction would overflow.
+        return _upper_gamma(
+            self.shape, jnp.minimum(size / self.scale, 1e3 + 10 * jax.lax.stop_gradient(self.shape))
+        )
+
+    def _density(self, size: Array) -> Array:
+        ratio = size / self.scale
+        return jnp.exp(self.shape * jnp.log(ratio) - ratio - special.gammaln(self.shape)) / size
+
+
+@jax.custom_jvp
+def _upper_gamma(shape: Array, point: Array) -> Array:
+    """`gammaincc`, whose own derivative in the shape cannot be differentiated again."""
+    return special.gammaincc(shape, point)
+
+
+@_upper_gamma.defjvp
+def _upper_gamma_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Array, Array]:
+    (shape, point), standard = primals, Gamma(primals[0], 1.0)
+    # The derivative in the shape is ∫ (log y - digamma) f(y) dy over either tail, by the double exponential rule.
+    steps = np.arange(-64, 65) / 16
+    reach = np.exp(np.pi / 2 * np.sinh(steps))
+    spread = jax.lax.stop_gradient(1 / (jnp.abs(point - shape) + jnp.sqrt(point) + jnp.minimum(shape, 1.0)))
+    sign = jnp.where(point > shape, 1.0, -1.0)
+
+    def at_node(total: Array, node: tuple[Array, Array]) -> tuple[Array, None]:
+        logarithm = jnp.log(point) + jnp.minimum(sign * spread * node[0], 50.0)
+        density = jnp.exp(shape * logarithm - jnp.exp(logarithm) - special.gammaln(shape))
+        return total + sign * spread * node[1] * (logarithm - special.digamma(shape)) * density, None
+
+    nodes = jnp.asarray(reach), jnp.asarray(reach * np.pi / 32 * np.cosh(steps))
+    in_shape = jax.lax.scan(at_node, jnp.zeros_like(spread), nodes)[0]
+    return _upper_gamma(shape, point), in_shape * tangents[0] - standard.pdf(point) * tangents[1]

@@ -1,0 +1,214 @@
+"""Sizes whose tail is, or can be, heavy."""
+
+import math
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.scipy import special
+
+from ...numerics import vector_math
+from ...numerics.arrays import Numbers, as_float
+from ...numerics.roots import find_root
+from ...numerics.source import Source, exponential, gamma, normal
+from ..component import Domain, parameter
+from .base import AbstractWideTail, Sampler, around
+from .gamma import Gamma
+
+
+def _power(base: Array, power: Array) -> Array:
+    return jnp.exp(power * vector_math.log(base))
+
+
+def _power_mean(numerator: Array, shape: Array) -> Array:
+    return jnp.where(shape > 1, numerator / jnp.where(shape > 1, shape - 1, 1.0), jnp.inf)
+
+
+class Weibull(AbstractWideTail):
+    """P(Y > y) = exp(-(y / scale) ** shape). The tail is heavy for a shape below 1."""
+
+    shape: Array = parameter(Domain.POSITIVE)
+    scale: Array = parameter(Domain.POSITIVE)
+
+    def __init__(self, shape: Numbers, scale: Numbers) -> None:
+        self.shape = as_float(shape, "shape")
+        self.scale = as_float(scale, "scale")
+
+    def expected(self) -> Array:
+        return self.scale * jnp.exp(special.gammaln(1 + 1 / self.shape))
+
+    def typical(self) -> Array:
+        return self.scale
+
+    def decay(self) -> Array:
+        return jnp.select([self.shape > 1, self.shape == 1], [jnp.inf, 1 / self.scale], 0.0)
+
+    def landmarks(self) -> Array:
+        return self.scale * jnp.exp(np.array([-36.0, -24, -16, -8, -4, -2, 1, 2, 3, 4, 5, 6]) / self.shape)
+
+    def exceeded_with(self, chance: Array) -> Array:
+        return self.scale * _power(exponential(chance), 1 / self.shape)
+
+    def excess(self, size: Array) -> Array:
+        return self.expected() * Gamma(1 / self.shape, 1.0).sf(self._hazard(size))
+
+    def draw_by_size(self, source: Source) -> Array:
+        return self.scale * _power(gamma(1 + 1 / self.shape, source), 1 / self.shape)
+
+    def sampler(self, tilt: Array) -> Sampler:
+        """By rejection: the size is concave in the hazard, so its tangent gives an exponential envelope."""
+        power, pull = 1 / self.shape, tilt * self.scale
+
+        def imbalance(log_hazard: Array) -> Array:
+            return -jnp.expm1(-log_hazard) - pull * power * jnp.exp((power - 1) * log_hazard)
+
+        # The envelope is tightest where it touches at its own mean.
+        mean = jnp.exp(
+            find_root(imbalance, jnp.zeros(()), jnp.ones(()), tolerance=0.0, growth=1.5, reach=100.0)
+        )
+
+        def propose(first: Array, test: Array) -> tuple[Array, Array]:
+            ratio = exponential(first)
+            size = _power(ratio, power)
+            gap = pull * mean**power * (1 + power * (ratio - 1) - size)
+            return self.scale * mean**power * size, exponential(test) >= gap
+
+        return lambda source: source.first_accepted(2, propose)
+
+    def tail_transform(self, s: Array) -> Array:
+        """In one exponential, since near its pole the integrand lives where the tail alone underflows."""
+        nodes, weights = self._panels()
+        power = -s * nodes - jnp.exp(
+            jnp.minimum(self.shape * jnp.log(jnp.where(nodes > 0, nodes, self.scale) / self.scale), 400.0)
+        )
+        return weights @ jnp.exp(jnp.minimum(power, 400.0))
+
+    def _hazard(self, size: Array) -> Array:
+        return jnp.exp(jnp.minimum(self.shape * jnp.log(size / self.scale), 10.0))
+
+    def _tail(self, size: Array) -> Array:
+        return jnp.exp(-self._hazard(size))
+
+    def _density(self, size: Array) -> Array:
+        return self.shape * self._hazard(size) * self._tail(size) / size
+
+
+class LogNormal(AbstractWideTail):
+    """log Y is normal, with the mean `log_mean` and the standard deviation `log_sd`."""
+
+    log_mean: Array = parameter(Domain.REAL, unit=(0, 0))
+    log_sd: Array = parameter(Domain.POSITIVE)
+
+    def __init__(self, log_mean: Numbers, log_sd: Numbers) -> None:
+        self.log_mean = as_float(log_mean, "log_mean")
+        self.log_sd = as_float(log_sd, "log_sd")
+
+    def expected(self) -> Array:
+        return jnp.exp(self.log_mean + self.log_sd**2 / 2)
+
+    def typical(self) -> Array:
+        return jnp.exp(self.log_mean)
+
+    def decay(self) -> Array:
+        return jnp.zeros_like(self.log_mean)
+
+    def landmarks(self) -> Array:
+        return jnp.exp(around(self.log_mean, jnp.minimum(self.log_sd, 1.0)))
+
+    def exceeded_with(self, chance: Array) -> Array:
+        return jnp.exp(self.log_mean - self.log_sd * special.ndtri(chance))
+
+    def excess(self, size: Array) -> Array:
+        by_size = special.ndtr((self.log_mean - jnp.log(size)) / self.log_sd + self.log_sd)
+        return self.expected() * by_size - size * self._tail(size)
+
+    def draw_by_size(self, source: Source) -> Array:
+        return self.sampler(jnp.zeros(()))(source) * jnp.exp(self.log_sd**2)
+
+    def sampler(self, tilt: Array) -> Sampler:
+        return lambda source: jnp.exp(self.log_mean + self.log_sd * normal(*source.uniforms(1)))
+
+    def _tail(self, size: Array) -> Array:
+        return special.ndtr((self.log_mean - jnp.log(size)) / self.log_sd)
+
+    def _density(self, size: Array) -> Array:
+        score = (jnp.log(size) - self.log_mean) / self.log_sd
+        return jnp.exp(-(score**2) / 2) / (size * self.log_sd * math.sqrt(2 * math.pi))
+
+
+class Lomax(AbstractWideTail):
+    """P(Y > y) = (1 + y / scale) ** -shape: the Pareto distribution that begins at 0."""
+
+    shape: Array = parameter(Domain.POSITIVE)
+    scale: Array = parameter(Domain.POSITIVE)
+
+    def __init__(self, shape: Numbers, scale: Numbers) -> None:
+        self.shape = as_float(shape, "shape")
+        self.scale = as_float(scale, "scale")
+
+    def expected(self) -> Array:
+        return _power_mean(self.scale, self.shape)
+
+    def typical(self) -> Array:
+        return self.scale / self.shape
+
+    def decay(self) -> Array:
+        return jnp.zeros_like(self.scale)
+
+    def exceeded_with(self, chance: Array) -> Array:
+        return self.scale * jnp.expm1(exponential(chance) / self.shape)
+
+    def excess(self, size: Array) -> Array:
+        return self._tail(size) * _power_mean(self.scale + size, self.shape)
+
+    def draw_by_size(self, source: Source) -> Array:
+        first, second = (exponential(uniform) for uniform in source.uniforms(2))
+        return self.scale * jnp.expm1(first / self.shape + second / (self.shape - 1))
+
+    def _tail(self, size: Array) -> Array:
+        return jnp.exp(-self.shape * jnp.log1p(size / self.scale))
+
+    def _density(self, size: Array) -> Array:
+        return self.shape * self._tail(size) / (self.scale + size)
+
+
+class Pareto(AbstractWideTail):
+    """P(Y > y) = (y / minimum) ** -shape, from `minimum` up."""
+
+    shape: Array = parameter(Domain.POSITIVE)
+    minimum: Array = parameter(Domain.POSITIVE)
+
+    def __init__(self, shape: Numbers, minimum: Numbers) -> None:
+        self.shape = as_float(shape, "shape")
+        self.minimum = as_float(minimum, "minimum")
+
+    def expected(self) -> Array:
+        return _power_mean(self.shape * self.minimum, self.shape)
+
+    def typical(self) -> Array:
+        return self.minimum * (1 + 1 / self.shape)
+
+    def least(self) -> Array:
+        return self.minimum
+
+    def decay(self) -> Array:
+        return jnp.zeros_like(self.minimum)
+
+    def landmarks(self) -> Array:
+        return self.minimum * (1 + np.array([4.0, 16.0, 64.0]) / self.shape)
+
+    def exceeded_with(self, chance: Array) -> Array:
+        return self.minimum * jnp.exp(exponential(chance) / self.shape)
+
+    def excess(self, size: Array) -> Array:
+        beyond = self._tail(size) * _power_mean(size, self.shape)
+        return jnp.where(size < self.minimum, self.expected() - size, beyond)
+
+    def draw_by_size(self, source: Source) -> Array:
+        return self.minimum * jnp.exp(exponential(*source.uniforms(1)) / (self.shape - 1))
+
+    def _tail(self, size: Array) -> Array:
+        return jnp.exp(-self.shape * jnp.log(jnp.where(size < self.minimum, 1.0, size / self.minimum)))
+
+    def _density(self, size: Array) -> Array:
+        return self.shape * self._tail(size) / size
