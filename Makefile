@@ -19,7 +19,7 @@ lint: $(VENV)/.lint
 	$(BIN)/pyright --pythonpath $(BIN)/python
 
 bench: $(VENV)/.bench
-	for script in experiments/bench_*.py; do $(BIN)/python $$script || exit 1; done
+	$(BIN)/python experiments/bench.py
 
 clean:
 	rm -rf $(VENV) build *.egg-info

@@ -9,7 +9,7 @@ import subprocess
 import jax
 import jax.numpy as jnp
 import numpy as np
-from timing import machine, timed
+from timing import report_growth, timed
 
 import omega_jax as oj
 
@@ -33,12 +33,13 @@ def curve(premium, initial, generator, starts):
 
 
 def main():
-    print(machine())
     arguments, compiled = [jnp.asarray(x) for x in (PREMIUM, INITIAL, GENERATOR, STARTS)], jax.jit(curve)
-    first, values = timed(lambda: compiled(*arguments))
+    grids = {count: jnp.linspace(0, 50, count) for count in (1000, 10_000)}
+    report_growth(lambda count: compiled(*arguments[:3], grids[count]), 1000, "starts")
+    values = compiled(*arguments)
     own = min(timed(lambda: compiled(*arguments))[0] for _ in range(ROUNDS))
     plain = min(timed(lambda: curve(*arguments))[0] for _ in range(20))
-    print(f"omega_jax: {own * 1e3:.2f} ms under jit, {plain * 1e3:.2f} ms outside it, {first:.1f} s at first")
+    print(f"omega_jax: {own * 1e3:.2f} ms under jit, {plain * 1e3:.2f} ms outside it")
     run = shutil.which("Rscript") and subprocess.run(
         ["Rscript", "-"], input=SCRIPT, capture_output=True, text=True
     )

@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from scipy.integrate import solve_ivp
-from timing import machine, race, timed
+from timing import race, report_growth, timed
 
 import omega_jax as oj
 
@@ -81,10 +81,10 @@ def error(values, truth):
 
 
 def main():
-    print(machine())
     arguments = [jnp.asarray(row) for row in PARAMETERS]
     solver = jax.jit(jax.vmap(ours))
-    first, _ = timed(lambda: solver(*arguments))
+    sets = {SETS * copies: [jnp.tile(row, copies) for row in arguments] for copies in (1, 10)}
+    report_growth(lambda count: solver(*sets[count]), SETS, "sets")
     peer = jax.jit(lambda tolerance, folds: with_diffrax(tolerance, folds)(*arguments))
     truth = np.asarray(peer(1e-14, 60.0))
 
@@ -123,7 +123,7 @@ def main():
         print(f"{name:40}{each * 1e6:14.2f}{error(values, truth):13.1e}{each / own:16.1f}")
     rate = oj.Bankruptcy(lambda x: omega(0.5, x))
     alone, _ = timed(lambda: oj.probability(oj.Brownian(*arguments[:2]), rate, START))
-    print(f"First call, with compilation: {first:.1f} s under jit, {alone:.1f} s on concrete arrays")
+    print(f"Outside jit, on concrete arrays, the first call takes {alone:.1f} s")
 
 
 if __name__ == "__main__":

@@ -199,3 +199,13 @@ def test_a_transform_that_is_not_smooth_as_written_is_refused():
     ):
         with pytest.raises(ValueError, match="not smooth at 0"):
             oj.moments(transform, 2)
+
+
+@pytest.mark.slow
+def test_a_band_that_ends_on_the_level_has_its_own_slope():
+    def mean(edge, level):
+        stop = oj.Bankruptcy(oj.omega.Constant(0.7), level=level)
+        return oj.band_times(oj.Brownian(1, 2), jnp.array([[-1, edge]]), 1, until=stop).mean()[0]
+
+    slopes = jax.jit(jax.grad(mean, (0, 1)))
+    close(slopes(0.0, 0.0), slopes(1e-7, 0.0), 1e-6)

@@ -160,3 +160,31 @@ def test_what_is_not_supported_names_what_is():
         oj.adjustment_coefficient(CompoundPoisson(oj.premiums.WithInterest(2, 0.1), 1, UNIT))
     with pytest.raises(NotImplementedError, match="no density"):
         oj.stopped_density(CompoundPoisson(2, 1, sizes.Empirical([1])), RUIN, 1, -1)
+
+
+def test_a_penalty_on_a_narrow_band_and_its_slopes():
+    def value(level, edge):
+        insurer = CompoundPoisson(1.5, 1, sizes.MixedExponential([1, 0], [1, 5]))
+        return oj.discounted_penalty(insurer, oj.Ruin(level), 2, penalty=lambda x: (x < edge) & (x > -5.1))
+
+    ruin = np.exp(-2 / 3) / 1.5
+    band, slopes = jax.value_and_grad(value, (0, 1))(0.0, -5.0)
+    close(
+        [band, *slopes],
+        ruin * np.append((np.exp(-5) - np.exp(-5.1)) * np.array([1, -2 / 3]), np.exp(-5)),
+        1e-9,
+    )
+
+
+def test_a_phase_that_is_never_entered_cannot_make_a_penalty_infinite():
+    insurer = CompoundPoisson(1.5, 1, sizes.MixedExponential([1, 0], [1, 5]))
+    close(
+        oj.discounted_penalty(insurer, RUIN, 2, penalty=lambda x: jnp.exp(-x / 2)),
+        np.exp(-2 / 3) / 0.75,
+        1e-9,
+    )
+
+
+def test_roots_where_a_quadrature_would_lose_the_tail():
+    close(oj.adjustment_coefficient(CompoundPoisson(200, 1, sizes.Weibull(1, 1))), 0.995, 1e-10)
+    assert oj.lundberg_roots(CompoundPoisson(90, 1, sizes.Lomax(1.01, 1)))[0] == 0

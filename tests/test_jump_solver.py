@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import mpmath as mp
 import numpy as np
 import pytest
-from oracles import check_gradient, close, ruin_with_jumps
+from oracles import check_gradient, close, ruin_with_jumps, within_errors
 from scipy import special
 
 import omega_jax as oj
@@ -85,6 +85,7 @@ def test_interest_and_absolute_ruin():
     tail = special.gammaincc(20, 30 + starts)
     truth = tail / (tail[0] + 30.0**20 * np.exp(-30) / special.gamma(21))
     close(oj.probability(process(0.05, 0), RUIN, starts), truth, 1e-8)
+    assert oj.probability(process(0.05, 0), RUIN, [2000, 1e9]).tolist() == [0, 0]
 
     def slope(x):
         """Corollary 7.1."""
@@ -231,3 +232,54 @@ def test_a_penalty_that_begins_far_out():
     # From 0 the deficit has the equilibrium distribution of the claims.
     process = CompoundPoisson(1, 1, sizes.Lomax(3, 1))
     close(oj.discounted_penalty(process, RUIN, 0, penalty=lambda x: x < -999), 0.5e-6, 1e-6)
+
+
+def test_a_cost_that_only_the_fatal_claim_pays():
+    value = oj.discounted_cost(INSURER, RUIN, 2, per_jump=lambda before, after: after < 0)
+    close(value, np.exp(-2 / 3) / 1.5, 1e-8)
+
+
+@pytest.mark.slow
+def test_the_number_of_claims_in_a_narrow_band_and_its_slope():
+    def count(size):
+        def is_in_band(before, after):
+            return (before - after > size) & (before - after < size + 0.05)
+
+        return oj.discounted_cost(INSURER, oj.Ruin(-200), 2, per_jump=is_in_band, discount=0.1)
+
+    close(jax.value_and_grad(count)(2.0), 10 * (np.exp(-2) - np.exp(-2.05)) * np.array([1, -1]), 1e-8)
+
+
+@pytest.mark.slow
+def test_interest_outruns_claims_with_no_mean():
+    process = CompoundPoisson(oj.premiums.WithInterest(2, 0.1), 1, sizes.Lomax(0.8, 1))
+    estimate = oj.mc.probability(process, RUIN, 1000, horizon=300, key=jax.random.key(0), paths=20_000)
+    within_errors(estimate, oj.probability(process, RUIN, 1000))
+
+
+@pytest.mark.slow
+def test_a_cost_may_be_infinite_from_some_starts_only():
+    process = CompoundPoisson(oj.premiums.Layered([5], [-1, 2]), 1, UNIT)
+    trapped, free = oj.discounted_cost(process, RUIN, [1, 10], running=lambda x: 1.0)
+    close(trapped, 0.5 + (1 - np.exp(-2)) / 4, 1e-8)
+    assert free == np.inf
+
+
+@pytest.mark.slow
+def test_the_boundary_of_a_put_with_claims_of_one_size():
+    def exponent(theta):
+        return 0.2 * theta + 0.5 * (mp.exp(-0.3 * theta) - 1)
+
+    root = mp.findroot(lambda theta: exponent(theta) - 0.05, 1)
+    put = oj.perpetual_put(CompoundPoisson(0.2, 0.5, sizes.Empirical([0.3])), 100, 100, discount=0.05)
+    close(put.boundary, float(5 / root * (root - 1) / (0.05 - exponent(1))), 1e-9)
+
+
+@pytest.mark.slow
+def test_breaks_that_coincide_each_have_their_own_slope():
+    def value(edge, level):
+        process = CompoundPoisson(oj.premiums.Layered(edge[None], [1.8, 1.3]), 1, UNIT)
+        return oj.probability(process, oj.Bankruptcy(Constant(0.7), level=level), 1)
+
+    slopes = jax.jit(jax.grad(value, (0, 1)))
+    close(slopes(0.0, 0.0), slopes(1e-6, 0.0), 1e-5)

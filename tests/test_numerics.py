@@ -3,13 +3,17 @@ import jax.numpy as jnp
 import mpmath as mp
 import numpy as np
 import pytest
+from jax.extend.random import threefry_2x32
 from oracles import close
+from scipy import special
 
 import omega_jax as oj
 from omega_jax.numerics import vector_math
 from omega_jax.numerics.airy import scaled_airy
+from omega_jax.numerics.function import Function
 from omega_jax.numerics.quadrature import integrate
 from omega_jax.numerics.roots import implicit_root
+from omega_jax.numerics.source import threefry
 
 
 @pytest.mark.parametrize("angle", [0.0, 0.6, -1.05, 1.57])
@@ -103,3 +107,26 @@ def test_moments_have_gradients_and_take_vectors():
 def test_a_transform_that_is_zero_over_zero_is_refused():
     with pytest.raises(ValueError, match="NaN or not smooth at 0"):
         oj.moments(lambda s: -jnp.expm1(-s) / s, 2)
+
+
+def test_vectorised_functions():
+    x = np.geomspace(1e-10, 0.999, 200)
+    close(jax.jit(vector_math.log)(x * 50), np.log(x * 50), 1e-12)
+    close(jax.jit(vector_math.half_normal)(x), -special.ndtri(x / 2), 1e-10)
+    close(jax.jit(vector_math.scaled_normal_tail)(1 / x - 1), special.erfcx((1 / x - 1) / 2**0.5) / 2, 1e-13)
+
+
+def test_threefry_is_that_of_jax_given_as_many_rounds():
+    key, counter = np.uint32([1, 2]), np.uint32([3, 4])
+    ours = jax.jit(lambda key, counter: threefry(tuple(key), tuple(counter), rounds=20))(key, counter)
+    assert np.array(ours).tolist() == threefry_2x32(key, counter).tolist()
+
+
+def test_levels_are_read_from_linear_comparisons():
+    def levels(shift):
+        return Function(
+            lambda x: (2 * x < shift) * (x**2 > 1) + jnp.where((x - 1) / 2 <= -3, x, 0), "f"
+        ).levels()
+
+    close(levels(3.0), [1.5, -5], 0)
+    close(jax.jacfwd(levels)(3.0), [0.5, 0], 0)

@@ -277,3 +277,9 @@ def test_steep_exponential_rates():
         model = oj.Brownian(parameters[0], 2), oj.Bankruptcy(Exponential(*parameters[1:]))
         close(oj.survival(*model, 0), truth, 1e-8)
     assert oj.survival(oj.Brownian(1.1, 2), oj.Bankruptcy(Exponential(1e-4, 9.1)), -100) == 0
+
+
+def test_with_no_horizon_a_baseline_has_no_slope():
+    stop = oj.Bankruptcy(oj.omega.Constant(0.5), baseline=[0, 0.1])
+    slopes = jax.grad(lambda stop: oj.probability(oj.Brownian(1, 2), stop, 1).sum())(stop)
+    assert slopes.baseline.tolist() == [0, 0]

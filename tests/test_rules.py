@@ -178,9 +178,7 @@ KERNELS = {
     "closed form": jax.grad(lambda p: oj.area_in_red(p, 0).cdf(1) + oj.time_in_red(p, 0).mean()),
     "solver": jax.grad(lambda p: oj.probability(p, oj.Bankruptcy(Power(1, 2)), 1)),
     "peaks": lambda p: oj.probability(p, oj.TaxedRuin(0.2), 1),
-    "simulation": lambda p: [
-        oj.mc.probability(p, stop, 1, key=jax.random.key(0), paths=100) for stop in (STOP, oj.Drawdown(1))
-    ],
+    "paths": lambda p: oj.mc.trajectories(p, STOP, 1, [1, 2], key=jax.random.key(0), paths=100).surplus,
     "likelihood": jax.grad(lambda p: oj.log_likelihood(p, STOP, oj.Panel([0, 0], [0, 1], [1, -1], [0, 1]))),
 }
 

@@ -1,6 +1,7 @@
 """Size distributions against SciPy's."""
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 from oracles import close, mean_of, within_errors
@@ -8,6 +9,7 @@ from scipy import stats
 
 import omega_jax as oj
 from omega_jax import sizes
+from omega_jax.numerics.source import Source
 
 PAIRS = {
     "Exponential": (sizes.Exponential(2), stats.expon(scale=2)),
@@ -43,6 +45,41 @@ def test_a_distribution(name):
     close(mean, peer.mean(), 1e-12)
     close(excess, peer.expect(lb=2, epsabs=0, epsrel=1e-11, limit=200), 1e-9)
     within_errors(mean_of(np.asarray(draws) > points[2:4, None]), peer.sf(points[2:4]))
+
+
+@pytest.mark.parametrize(
+    "size",
+    [
+        *(PAIRS[name][0] for name in ("Erlang", "Gamma")),
+        sizes.PhaseType([0.6, 0.4, 0], [[-2, 1, 0], [0.5, -1, 0], [0, 0, -0.01]]),
+        sizes.Weibull(1.5, 2),
+        sizes.Empirical(np.arange(1, 50) / 7),
+    ],
+    ids=lambda size: type(size).__name__,
+)
+def test_tilted_draws_have_the_tilted_mean(size):
+    @jax.jit
+    def draws_and_mean(size):
+        mean = jax.jacfwd(lambda tilt: jnp.log1p(tilt * size.tail_transform(-tilt)))(0.2)
+        return size.sampler(jnp.asarray(0.2))(Source.lanes(jax.random.key(0), 20_000)), mean
+
+    draws, mean = draws_and_mean(size)
+    within_errors(mean_of(draws), mean)
+
+
+@pytest.mark.parametrize("name", ["Weibull", "LogNormal", "Lomax", "Pareto"])
+def test_what_simulation_needs_of_a_heavy_tail(name):
+    (size, peer), points = PAIRS[name], np.array([0.5, 3.0])
+    inverse, excess, draws = jax.jit(
+        lambda size: (
+            size.exceeded_with(jnp.array([1e-12, 0.3])),
+            size.excess(points),
+            size.draw_by_size(Source.lanes(jax.random.key(0), 20_000)),
+        )
+    )(size)
+    close(inverse, peer.isf([1e-12, 0.3]), 1e-9)
+    close(excess, [peer.expect(lambda y, x=x: y - x, lb=max(x, peer.support()[0])) for x in points], 1e-7)
+    within_errors(mean_of(draws > 3), peer.expect(lb=3) / peer.mean())
 
 
 def test_the_tail_of_a_gamma_has_two_derivatives_in_its_shape():

@@ -26,7 +26,7 @@ from .marks import marks_of, unknown_slope
 from .zones import MARGIN, is_worth_tilting, zones_for
 
 # A path lighter than this plays Russian roulette.
-_LIGHT = float(__import__("os").environ.get("LIGHT", 0.03))
+_LIGHT = 0.03
 
 
 class _Path(NamedTuple):

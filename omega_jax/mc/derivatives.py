@@ -17,6 +17,7 @@ from ..model.problem import Problem
 from ..model.profiles import Curve
 from ..model.sizes.base import AbstractDensity
 from ..model.stops import Bankruptcy
+from ..numerics import faults
 from ..numerics.arrays import without_derivatives
 from ..numerics.faults import Faults
 
@@ -51,7 +52,10 @@ def _with_derivatives(estimator: Estimator, primals: Any, tangents: Any) -> Any:
     directions = jnp.eye(rounds * -(-len(point) // rounds), len(point)).reshape(rounds, -1, len(point))
     sums, slopes, report = jax.lax.map(jax.vmap(column, out_axes=(None, 0, None)), directions)
     sums, report = jax.tree.map(lambda x: x[0], (sums, report))
-    slopes = slopes.reshape(-1, len(sums))[: len(point)]
+    # A rule must report the faults that the function does. Any other spoils the derivatives.
+    plain = jax.eval_shape(functools.partial(estimator, differentiated=False), *inputs, *settings)[1]
+    slopes = faults.poison(slopes.reshape(-1, len(sums))[: len(point)], report)
+    report = {fault: report.get(fault, jnp.asarray(False)) for fault in plain}
     tangent = jnp.concatenate([leaf.ravel() for leaf in jax.tree.leaves(eqx.filter(tangents[0], varies))])
     return (sums, report), (tangent @ slopes, zero_from_primal(report))
 

@@ -2,30 +2,18 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..numerics.batching import any_lane
+from ..numerics.batching import stored
 from ..numerics.source import Source, as_uniform, exponential, normal
 
 # Korobov's multiplier: the best of 3,000 by the worst-case error of its lattices of 2⁴ to 2²⁰ points.
 _MULTIPLIER = 3062962003
 _LATTICE_STEPS = 6
-
-
-def _stored(step: Array, compute: Callable[[], Any]) -> Any:
-    """Compute once. On a CPU, XLA would repeat cheap arithmetic inside every expression that uses its result.
-
-    It does not look across a branch, and cannot know that this one is always taken.
-    """
-    if jax.default_backend() != "cpu":
-        return compute()
-    blank = jax.eval_shape(compute)
-    return jax.lax.cond(any_lane(step.ravel()[0] >= 0), compute, lambda: jax.tree.map(jnp.zeros_like, blank))
 
 
 def _reversed_bits(word: Array) -> Array:
@@ -49,8 +37,9 @@ class Variates(NamedTuple):
 
     def _from(self, step: Array, words: Callable[[], list[Array]], others: Source) -> list[Array]:
         kinds = [exponential] * self.exponentials + [normal] * self.normals + [jnp.asarray] * self.uniforms
-        variates = [kind(as_uniform(word)) for kind, word in zip(kinds, _stored(step, words))]
-        return variates + ([] if self.more is None else _stored(step, functools.partial(self.more, others)))
+        bits = stored(step, words)
+        variates = stored(step, lambda: [kind(as_uniform(word)) for kind, word in zip(kinds, bits)])
+        return variates + ([] if self.more is None else stored(step, functools.partial(self.more, others)))
 
     def draw(self, source: Source, step: Array) -> list[Array]:
         """A vector for each, in the order of the fields."""
@@ -61,6 +50,9 @@ class Variates(NamedTuple):
 
         Each path still has independent uniforms, so there is no bias. Together they fill the cube more evenly.
         """
+        others = source.branch(index + 1, group).branch(step, 1)
+        if not self._count:
+            return self._from(step, list, others)
         powers = [np.uint32(pow(_MULTIPLIER, k, 2**32)) for k in range(self._count * _LATTICE_STEPS)]
 
         def shared() -> tuple[Source, Array]:
@@ -70,14 +62,14 @@ class Variates(NamedTuple):
             owner = jnp.where(step < _LATTICE_STEPS, 0, index + 1)
             return source.branch(owner, group), _reversed_bits(index.astype(jnp.uint32)) * sum(factors)
 
-        shifts, point = _stored(step, shared)
+        shifts, point = stored(step, shared)
 
         def words() -> list[Array]:
             shifted = (shift + point * power for shift, power in zip(shifts.words(self._count, step), powers))
             # The tent map, which makes any function periodic.
             return [word << 1 ^ -(word >> 31) for word in shifted]
 
-        return self._from(step, words, source.branch(index + 1, group).branch(step, 1))
+        return self._from(step, words, others)
 
 
 def passage_time(distance: Array, speed: Array, normal: Array, uniform: Array) -> Array:

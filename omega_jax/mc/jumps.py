@@ -10,7 +10,7 @@ from ..numerics import vector_math
 from ..numerics.source import Source, exponential
 from ..numerics.transport import carried, change
 from .marks import marks_of, unknown_slope
-from .tilting import Tilting
+from .tilting import Tilting, tilted_rate
 from .walk import Move, Walk
 
 
@@ -34,9 +34,9 @@ class Jumps:
         self.conditions = tilting is not None and isinstance(self.fixed.claims, AbstractWideTail)
         self.is_tilted, tilt = tilting is not None, self.tilting.tilt
         self.tilted_rates, self.samplers = {}, {}
-        for direction, rate, size in self.fixed.streams:
-            growth = 1 - direction * tilt * size.tail_transform(direction * tilt) if self.is_tilted else 1.0
-            self.tilted_rates[direction] = rate * jnp.where((tilt > 0) & (rate > 0), growth, 1.0)
+        for stream in self.fixed.streams:
+            direction, rate, size = stream
+            self.tilted_rates[direction] = tilted_rate(stream, tilt) if self.is_tilted else rate
             self.samplers[direction] = size.sampler(jnp.where((direction < 0) & (rate > 0), tilt, 0.0))
         self.claim_rate = self.tilted_rates.get(-1, 0.0)
         self.rate = self.claim_rate + self.fixed.gain_rate

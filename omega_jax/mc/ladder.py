@@ -12,10 +12,9 @@ from jax import Array
 
 from ..model.problem import Problem
 from ..model.sizes.base import AbstractWideTail
-from ..model.stops import Ruin
 from ..numerics.faults import Faults
 from ..numerics.transport import change
-from . import lanes
+from . import classical, lanes
 from .draws import Variates
 from .lanes import Dynamics, Share
 
@@ -32,11 +31,7 @@ class _Falls(NamedTuple):
 
 
 def may_suit(problem: Problem) -> bool:
-    process = problem.process
-    if not problem.has_jumps or not isinstance(problem.stop, Ruin):
-        return False
-    plain = process.is_levy and not process.has_noise and process.gains is None
-    return plain and isinstance(process.claims, AbstractWideTail)
+    return classical.suits(problem) and isinstance(problem.process.claims, AbstractWideTail)
 
 
 def suits(problem: Problem, start: Array, horizon: Array) -> Array:

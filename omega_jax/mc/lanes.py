@@ -55,12 +55,12 @@ class Share(eqx.Module):
 
 def most_lanes() -> int:
     """As many as stay in the cache of a CPU, or as fill an accelerator."""
-    return int(__import__("os").environ.get("LANES", 1 << 13)) if jax.default_backend() == "cpu" else 1 << 18
+    return 1 << 12 if jax.default_backend() == "cpu" else 1 << 18
 
 
 def lanes_for(paths: int) -> int:
     """Few enough that each runs several paths, so that little time goes on waiting for the longest."""
-    return min(most_lanes(), max(GROUPS, 1 << (paths // 32).bit_length()))
+    return min(most_lanes(), max(GROUPS, 1 << (paths // 64).bit_length()))
 
 
 class _Log(NamedTuple):

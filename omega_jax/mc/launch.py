@@ -37,12 +37,23 @@ def keys_for(key: Array, shape: tuple[int, ...]) -> Array:
     return jax.random.split(key, shape) if shape else key
 
 
-def setting_faults(step: Array, horizon: Array | float = 0.0, discount: Array | float = 0.0) -> Faults:
-    return faults.merge(
+def input_faults(problem: Problem, starts: Array, step: Array, horizon: Array) -> Faults:
+    """A kernel runs no path if any of these is set, since that might never end."""
+    process = problem.process
+    report = faults.merge(
+        problem.faults(),
+        faults.reduce(process.start_faults(starts)),
         faults.bad_input(~((step > 0) & (step <= 1)), "step must be above 0 and at most 1"),
-        faults.bad_input(~(jnp.asarray(horizon) >= 0), "horizon must be at least 0"),
-        Domain.NON_NEGATIVE.check(jnp.asarray(discount), "discount"),
+        faults.bad_input(~(horizon >= 0), "horizon must be at least 0"),
     )
+    if problem.discount is not None:
+        report |= Domain.NON_NEGATIVE.check(problem.discount, "discount")
+    if problem.barrier is not None:
+        report |= barrier_faults(problem, problem.barrier)
+    if problem.has_jumps:
+        message = "to simulate a volatility of 0, leave it out of CompoundPoisson, and to add one, build a new process"
+        report |= faults.bad_input((process.volatility > 0) != process.has_noise, message)
+    return report
 
 
 class Layout(NamedTuple):
@@ -177,12 +188,8 @@ def _tally(
 ) -> tuple[Array, Faults]:
     """The sum and the number of paths in each group."""
     share = Share(key, *span, shard, shards, lanes)
-    invalid = setting_faults(step, horizon, 0.0 if problem.discount is None else problem.discount)
-    if problem.barrier is not None:
-        invalid |= barrier_faults(problem, problem.barrier)
-    # An invalid model is reported by the caller, and must not keep its paths running first.
-    skipped = faults.any_of(faults.merge(invalid, problem.faults(), problem.process.start_faults(start)))
-    sums, report = sums_of(estimator, (problem, start), (horizon, step, share.unless(skipped)))
+    invalid = input_faults(problem, start, step, horizon)
+    sums, report = sums_of(estimator, (problem, start), (horizon, step, share.unless(faults.any_of(invalid))))
     spoilt = faults.inaccurate(
         ~jnp.isfinite(sums).all(), "a penalty or cost was NaN or infinite on a simulated path"
     )

@@ -16,8 +16,9 @@ from ..numerics.arrays import Numbers, as_count, as_float, without_derivatives
 from ..numerics.batching import Whole
 from ..numerics.faults import Faults
 from ..numerics.source import Source
-from . import lanes
-from .launch import STEP, Layout, setting_faults
+from . import classical, lanes
+from .lanes import Dynamics
+from .launch import STEP, Layout, input_faults
 from .simulator import Simulator
 from .walk import Walk
 
@@ -134,21 +135,23 @@ def _in_blocks(
     return jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:])[:paths], results), faults.reduce(report)
 
 
-def _begin(simulator: Simulator, starts: Array, report: Faults) -> Walk:
-    """Fresh paths, which are done at once if there is bad input for the caller to report."""
-    problem = simulator.problem
-    invalid = faults.any_of(faults.merge(problem.faults(), problem.process.start_faults(starts), report))
-    walk = simulator.begin(starts)
-    return walk._replace(stopped=walk.stopped | invalid, done=walk.done | invalid)
+def _real_paths(
+    problem: Problem, start: Array, starts: Array, step: Array, invalid: Faults
+) -> tuple[Walk, Callable[[Array], Dynamics]]:
+    """Fresh paths, which are done at once if the input is bad, and how they move up to a time."""
+    simulator = (
+        classical.Classical(problem, start) if classical.suits(problem) else Simulator(problem, start, step)
+    )
+    walk, skipped = simulator.begin(starts), faults.any_of(invalid)
+    return walk._replace(stopped=walk.stopped | skipped, done=walk.done | skipped), simulator.until
 
 
 def _outcomes(
     problem: Problem, start: Array, source: Source, numbers: Array, step: Array, horizon: Array
 ) -> tuple[Outcomes, Faults]:
-    simulator, invalid = Simulator(problem, start, step), setting_faults(step, horizon)
-    walk, report = lanes.finish(
-        simulator.until(horizon), _begin(simulator, jnp.full(len(numbers), start), invalid), source
-    )
+    invalid = input_faults(problem, start, step, horizon)
+    fresh, until = _real_paths(problem, start, jnp.full(len(numbers), start), step, invalid)
+    walk, report = lanes.finish(until(horizon), fresh, source)
     return Outcomes(walk.stopped, walk.time, walk.surplus), faults.merge(report, invalid)
 
 
@@ -162,23 +165,20 @@ def on_grid(
     each: Whole | None = None,
 ) -> tuple[tuple[Array, Outcomes], Faults]:
     """The surplus at each time, and the outcomes, from `start` or from a start for `each` path."""
-    simulator, times = Simulator(problem, start, step), grid.array
+    times = grid.array
+    starts = jnp.full(len(numbers), start) if each is None else each.array.at[numbers].get(mode="clip")
     ordered = (jnp.diff(times, prepend=0.0) >= 0).all() & jnp.isfinite(times[-1])
-    invalid = faults.bad_input(~ordered, "times must be finite, at least 0 and increasing") | setting_faults(
-        step
-    )
+    invalid = input_faults(problem, starts, step, jnp.zeros(()))
+    invalid |= faults.bad_input(~ordered, "times must be finite, at least 0 and increasing")
+    fresh, until = _real_paths(problem, start, starts, step, invalid)
 
     def interval(walk: Walk, index: Array) -> tuple[Walk, tuple[Array, Faults]]:
-        until = times[index]
         walk, report = lanes.finish(
-            simulator.until(until), walk._replace(done=walk.stopped), source.branch(index)
+            until(times[index]), walk._replace(done=walk.stopped), source.branch(index)
         )
-        return walk, (jnp.where(walk.stopped & (walk.time < until), jnp.nan, walk.surplus), report)
+        return walk, (jnp.where(walk.stopped & (walk.time < times[index]), jnp.nan, walk.surplus), report)
 
-    starts = jnp.full(len(numbers), start) if each is None else each.array.at[numbers].get(mode="clip")
-    walk, (surplus, report) = jax.lax.scan(
-        interval, _begin(simulator, starts, invalid), jnp.arange(len(times))
-    )
+    walk, (surplus, report) = jax.lax.scan(interval, fresh, jnp.arange(len(times)))
     return (surplus.T, Outcomes(walk.stopped, walk.time, walk.surplus)), faults.merge(
         faults.reduce(report), invalid
     )

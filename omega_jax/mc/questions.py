@@ -5,6 +5,7 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -14,13 +15,14 @@ from ..model.problem import Problem
 from ..model.stops import AbstractStop, Bankruptcy, Ruin
 from ..model.strategies import Barrier, Strategy
 from ..numerics import faults
-from ..numerics.arrays import Numbers
+from ..numerics.arrays import Numbers, with_value
 from ..numerics.faults import Faults
-from . import brownian, ladder, lanes
+from . import brownian, classical, ladder, lanes
 from .estimate import Estimate
 from .lanes import Share
 from .launch import STEP, average
 from .simulator import Simulator
+from .tilting import Tilting
 
 
 def probability(
@@ -134,16 +136,38 @@ def _probability(
     settled = (exposure == jnp.inf) | (horizon == 0)
     if isinstance(problem.process, Brownian) and isinstance(stop, Ruin | Bankruptcy):
         sums, report = brownian.probability(problem, start, horizon, share.unless(settled), differentiated)
+    elif classical.suits(problem):
+        sums, report = _classical(problem, start, horizon, step, share.unless(settled), differentiated)
     else:
-        by_ladder = ladder.may_suit(problem) and ladder.suits(problem, start, horizon)
         simulator = Simulator(
             problem, start, step, weighs=True, horizon=horizon, differentiated=differentiated
         )
-        sums, report = lanes.total(
-            simulator.until(horizon), simulator.begin(start), share.unless(settled | by_ladder)
-        )
-        if ladder.may_suit(problem):
-            others, other_report = ladder.ruin(problem, start, share.unless(~by_ladder))
-            sums, report = jnp.where(by_ladder, others, sums), faults.merge(report, other_report)
+        sums, report = lanes.total(simulator.until(horizon), simulator.begin(start), share.unless(settled))
     sums = jnp.where(settled, counts * problem.is_stopped_at(start), sums)
     return sums - (counts - sums) * jnp.expm1(-exposure), report
+
+
+def _classical(
+    problem: Problem, start: Array, horizon: Array, step: Array, share: Share, differentiated: bool
+) -> tuple[Array, Faults]:
+    """The quick steps serve all but derivatives, and heavy tails that are rarely fatal or have no horizon."""
+    may_be_heavy = ladder.may_suit(problem)
+    by_ladder = ladder.suits(problem, start, horizon) if may_be_heavy else jnp.asarray(False)
+    fixed, fixed_start = jax.lax.stop_gradient((problem, start))
+    tilting = Tilting.toward_stop(fixed, None, fixed_start, horizon)
+    quick, boosted = classical.Classical(fixed, fixed_start, tilting.tilt), ~by_ladder & (tilting.boost > 0)
+    sums, report = lanes.total(
+        quick.until(horizon), quick.begin(fixed_start), share.unless(by_ladder | boosted)
+    )
+    if may_be_heavy or differentiated:
+        full = Simulator(problem, start, step, weighs=True, horizon=horizon, differentiated=differentiated)
+        needless = by_ladder if differentiated else ~boosted
+        others, other_report = lanes.total(full.until(horizon), full.begin(start), share.unless(needless))
+        sums, report = (
+            with_value(others, jnp.where(boosted, others, sums)),
+            faults.merge(report, other_report),
+        )
+    if may_be_heavy:
+        others, other_report = ladder.ruin(problem, start, share.unless(~by_ladder))
+        sums, report = jnp.where(by_ladder, others, sums), faults.merge(report, other_report)
+    return sums, report

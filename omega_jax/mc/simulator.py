@@ -24,8 +24,9 @@ from .flow import Flow
 from .jumps import Jumps
 from .lanes import Dynamics
 from .marks import unknown_slope
+from .safety import Safety
 from .terrain import Outlook, time_scale
-from .tilting import Tilting, safety
+from .tilting import Tilting
 from .walk import Looks, Move, Walk
 from .walker import Walker
 from .zones import MARGIN, zones_for
@@ -34,13 +35,6 @@ from .zones import MARGIN, zones_for
 _LIGHT = 0.1
 _UNPAID = "paths go on for ever while costs add up, so simulation needs a positive discount"
 _UNBOUNDED = "omega has a peak too narrow for the simulator to bound: declare its edges with with_breaks"
-_LINGERS = (
-    "with heavy-tailed claims, or an income barely above them, a path is never safe enough to be dropped. "
-    "Give a horizon or a discount, or use the deterministic function of the same name"
-)
-_NOISE_CHANGED = (
-    "to simulate a volatility of 0, leave it out of CompoundPoisson, and to add one, build a new process"
-)
 
 
 class _BetweenJumps(AbstractDiffusion):
@@ -115,7 +109,7 @@ class Simulator:
             tilting = None if horizon is None else Tilting.toward_stop(fixed, zones, start, horizon)
             self.jumps, self.safety = (
                 Jumps(problem, tilting, weighs=weighs, differentiated=differentiated),
-                safety(fixed, start),
+                Safety.of(fixed, start),
             )
         looks = self._looks(fixed, step, jnp.inf if horizon is None else horizon)
         if problem.has_jumps and not problem.process.has_noise:
@@ -275,13 +269,9 @@ class Simulator:
             assert isinstance(self.mover, Walker)
             has_left, destination = move.has_left, self.mover.destination(walk)
         else:
-            (safe, lingers), process = self.safety, problem.process
             open_above = (problem.stop.bounds()[1] == jnp.inf) & (problem.barrier is None)
-            has_left, destination = open_above & (walk.surplus > safe), jnp.inf
-            report = faults.merge(
-                faults.undefined(undiscounted & open_above & lingers, _LINGERS),
-                faults.bad_input((process.volatility > 0) != process.has_noise, _NOISE_CHANGED),
-            )
+            has_left, destination = open_above & (walk.surplus > self.safety.level), jnp.inf
+            report = self.safety.faults(undiscounted & open_above)
         # A derivative in the baseline gathers something everywhere, as a cost does.
         gone = (undiscounted if pays or self.differentiated else endless) & has_left & ~walk.done
         if pays:

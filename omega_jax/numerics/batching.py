@@ -35,6 +35,18 @@ def _any_lane_batched(size: int, batched: list[bool], flag: Array) -> tuple[Arra
     return any_lane(flag), False
 
 
+def stored(unknown: Array, compute: Callable[[], Any]) -> Any:
+    """Compute once. On a CPU, XLA would repeat cheap arithmetic inside every expression that uses its result.
+
+    It does not look across a branch, and cannot tell from an `unknown` array that this one is always taken.
+    """
+    if jax.default_backend() != "cpu":
+        return compute()
+    first, blank = unknown.ravel()[0], jax.eval_shape(compute)
+    always = any_lane((first != 3) | (first * first != 4))
+    return jax.lax.cond(always, compute, lambda: jax.tree.map(jnp.zeros_like, blank))
+
+
 class Whole(eqx.Module):
     """A vector that a kernel takes whole, and that is not a batch."""
 

@@ -96,6 +96,11 @@ class Source(NamedTuple):
         label = labels[0].astype(jnp.uint64) + (labels[1].astype(jnp.uint64) << 32)
         return Source((_split_mix(self.state[0] + (label + 1) * _GOLDEN),))
 
+    def several(self, count: int) -> "Source":
+        """`count` branches of every lane, one set after another."""
+        rows = Source(tuple(word[None] for word in self.state)).branch(jnp.arange(count)[:, None])
+        return Source(tuple(word.ravel() for word in rows.state))
+
     def words(self, count: int, block: Array | int = 0) -> list[Array]:
         """The `block`th set of `count` words of 32 bits. They use up the branches whose high half is 0."""
         pairs, words = -(-count // 2), []

@@ -1,12 +1,14 @@
 """Elementary functions as plain arithmetic, which XLA vectorises on a CPU.
 
 In float64 its own `log` and `erf_inv` call the C library for one number at a time, and take five times as long.
-Each ends in a division, which XLA does once, where it would repeat a polynomial in every expression that uses it.
+A result that ends in a division is computed once, where XLA would repeat a polynomial wherever it is used.
 """
 
+import itertools
 import math
 from collections.abc import Callable, Sequence
 from statistics import NormalDist
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -14,34 +16,39 @@ import numpy as np
 from jax import Array
 from numpy.polynomial import Chebyshev, chebyshev
 
+from .batching import stored
+
 _ROOT_HALF_BITS = int(np.float64(math.sqrt(0.5)).view(np.int64))
 
 
-def _horner(coefficients: Sequence[float], x: Array) -> Array:
-    total = jnp.full_like(x, coefficients[-1])
-    for coefficient in coefficients[-2::-1]:
-        total = total * x + coefficient
-    return total
+def _polynomial(coefficients: Sequence[Any], x: Array) -> Array:
+    """By Estrin's scheme, whose products do not wait for one another as Horner's do."""
+    while len(coefficients) > 1:
+        pairs = itertools.zip_longest(coefficients[::2], coefficients[1::2])
+        coefficients, x = [low if high is None else low + high * x for low, high in pairs], x * x
+    return coefficients[0]
 
 
-def _interpolant(function: Callable[[float], float], degree: int, low: float) -> Callable[[Array], Array]:
-    """The polynomial through the values of `function` at Chebyshev points between `low` and 1."""
-    series = Chebyshev.interpolate(np.vectorize(function), degree, [low, 1.0])
+def _interpolant(
+    function: Callable[[float], float], degree: int, low: float, high: float = 1.0
+) -> Callable[[Array], Array]:
+    """The polynomial through the values of `function` at Chebyshev points between `low` and `high`."""
+    series = Chebyshev.interpolate(np.vectorize(function), degree, [low, high])
     coefficients = chebyshev.cheb2poly(series.coef).tolist()
-    return lambda x: _horner(coefficients, x * (2 / (1 - low)) - (1 + low) / (1 - low))
+    return lambda x: _polynomial(coefficients, x * (2 / (high - low)) - (high + low) / (high - low))
+
+
+_LOG = _interpolant(lambda x: math.log1p(x) / x, 15, math.sqrt(0.5) - 1, math.sqrt(2) - 1)
 
 
 def log(x: Array) -> Array:
-    """The logarithm of a positive, finite, normal number. It has no derivative."""
+    """The logarithm of a positive, finite, normal number, to a relative 1e-12. It has no derivative."""
     if x.dtype != jnp.float64:
         return jnp.log(x)
     bits = jax.lax.bitcast_convert_type(x, jnp.int64)
     exponent = (bits - _ROOT_HALF_BITS) >> 52
-    mantissa = jax.lax.bitcast_convert_type(bits - (exponent << 52), jnp.float64)
-    ratio = (mantissa - 1) / (mantissa + 1)
-    series = _horner([2 / (2 * k + 1) for k in range(10)], ratio * ratio)
-    whole = exponent.astype(jnp.int32).astype(x.dtype) * math.log(2)
-    return (whole * (mantissa + 1) + (mantissa - 1) * series) / (mantissa + 1)
+    excess = jax.lax.bitcast_convert_type(bits - (exponent << 52), jnp.float64) - 1
+    return exponent.astype(jnp.int32).astype(x.dtype) * math.log(2) + excess * _LOG(excess)
 
 
 def _half_normal_ratio(position: float) -> float:
@@ -54,7 +61,7 @@ _HALF_NORMAL = _interpolant(_half_normal_ratio, 22, 0.3)
 
 def half_normal(tail: Array) -> Array:
     """The z with P(|Z| > z) = tail, to a relative 1e-10, for a tail of at least 3e-11."""
-    square = -2 * log(tail)
+    square = stored(tail, lambda: -2 * log(tail))
     return square / _HALF_NORMAL(3 / (3 + jnp.sqrt(square)))
 
 
