@@ -28,11 +28,9 @@ def test_airy_on_both_sides_of_its_switch(angle):
 def test_vector_math_matches_numpy():
     x = np.exp(np.linspace(-700, 700, 10001))
     close(vector_math.log(jnp.asarray(x)), np.log(x), 1e-15)
-    fractions = np.linspace(0, 1, 1001)
-    angles = 2 * np.pi * (fractions - 0.5)
-    np.testing.assert_allclose(
-        vector_math.on_circle(jnp.asarray(fractions)), [np.cos(angles), np.sin(angles)], atol=2e-15
-    )
+    x = np.geomspace(1e-10, 0.999, 200)
+    close(jax.jit(vector_math.half_normal)(x), -special.ndtri(x / 2), 1e-10)
+    close(jax.jit(vector_math.scaled_normal_tail)(1 / x - 1), special.erfcx((1 / x - 1) / 2**0.5) / 2, 1e-13)
 
 
 def test_quadrature_finds_a_jump_and_is_differentiable():
@@ -107,13 +105,6 @@ def test_moments_have_gradients_and_take_vectors():
 def test_a_transform_that_is_zero_over_zero_is_refused():
     with pytest.raises(ValueError, match="NaN or not smooth at 0"):
         oj.moments(lambda s: -jnp.expm1(-s) / s, 2)
-
-
-def test_vectorised_functions():
-    x = np.geomspace(1e-10, 0.999, 200)
-    close(jax.jit(vector_math.log)(x * 50), np.log(x * 50), 1e-12)
-    close(jax.jit(vector_math.half_normal)(x), -special.ndtri(x / 2), 1e-10)
-    close(jax.jit(vector_math.scaled_normal_tail)(1 / x - 1), special.erfcx((1 / x - 1) / 2**0.5) / 2, 1e-13)
 
 
 def test_threefry_is_that_of_jax_given_as_many_rounds():

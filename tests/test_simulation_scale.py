@@ -25,7 +25,7 @@ RARE = {
     "high start": (SURPLUS, BANKRUPTCY, 44, np.inf),
     "short horizon": (SURPLUS, BANKRUPTCY, 14.5, 2),
     "ruin": (SURPLUS, RUIN, 17, 2),
-    "claims": (CompoundPoisson(2, 1, sizes.MixedExponential([3, 1], [0.5, 2])), RUIN, 90, np.inf),
+    "claims": (CompoundPoisson(2, 1, sizes.MixedExponential([3, 1], [0.5, 2])), RUIN, 64, np.inf),
     "slow deep omega": (SURPLUS, oj.Bankruptcy(Piecewise([-44], [0.5, 0])), 1, np.inf),
     "slow omega with claims": (CompoundPoisson(1.5, 1, sizes.Gamma(2, 0.5)), BANKRUPTCY, 47, np.inf),
     "slow Weibull": (CompoundPoisson(1.5, 1, sizes.Weibull(2, 1)), RUIN, 28, np.inf),

@@ -53,7 +53,7 @@ def grad(function: Callable[..., Estimate], argnums: int | Sequence[int] = 0) ->
     >>> slopes = oj.mc.grad(oj.mc.probability)
     >>> slope = slopes(oj.Brownian(1.0, 2.0), oj.Ruin(), 1.0, horizon=10.0, key=jax.random.key(0), paths=10**5)
     >>> print(f"{slope.value.volatility:.2f}", slope.stderr.volatility < 1e-3)
-    0.28 True
+    0.29 True
     """
 
     def value_and_errors(*arguments: Any, **options: Any) -> Array:

@@ -26,6 +26,7 @@ _MOST_PATHS = 10**11
 # Fewer paths than this say too little of their error to stop on.
 _FIRST_ROUND = 1 << 14
 _UPDATES = 100
+_WATCHES = "target_stderr and progress watch the result, so they cannot be used under jit or grad"
 
 
 def keys_for(key: Array, shape: tuple[int, ...]) -> Array:
@@ -142,9 +143,7 @@ def average(
         for end, may_stop in _rounds(paths):
             total = jax.block_until_ready(total + tally(done, end))
             if is_traced(total):
-                raise TypeError(
-                    "target_stderr and progress watch the result, so they cannot be used under jit or grad"
-                )
+                raise TypeError(_WATCHES)
             bar.update(end - done)
             done = end
             if may_stop and target is not None:
@@ -156,7 +155,10 @@ def average(
 
 
 def _as_target(target_stderr: Numbers, shape: tuple[int, ...]) -> np.ndarray:
-    target = np.asarray(as_float(target_stderr, "target_stderr"))
+    if is_traced(target_stderr):
+        raise TypeError(_WATCHES)
+    with jax.ensure_compile_time_eval():
+        target = np.asarray(as_float(target_stderr, "target_stderr"))
     if not (target > 0).all() or np.broadcast_shapes(target.shape, shape) != shape:
         raise ValueError(
             f"target_stderr must be positive, for all estimates or for each, not {target_stderr!r}"

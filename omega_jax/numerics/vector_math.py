@@ -38,17 +38,17 @@ def _interpolant(
     return lambda x: _polynomial(coefficients, x * (2 / (high - low)) - (high + low) / (high - low))
 
 
-_LOG = _interpolant(lambda x: math.log1p(x) / x, 15, math.sqrt(0.5) - 1, math.sqrt(2) - 1)
+_LOG = _interpolant(lambda x: (math.log1p(x) / x - 1) / x, 18, math.sqrt(0.5) - 1, math.sqrt(2) - 1)
 
 
 def log(x: Array) -> Array:
-    """The logarithm of a positive, finite, normal number, to a relative 1e-12. It has no derivative."""
+    """The logarithm of a positive, finite, normal number. It has no derivative."""
     if x.dtype != jnp.float64:
         return jnp.log(x)
     bits = jax.lax.bitcast_convert_type(x, jnp.int64)
     exponent = (bits - _ROOT_HALF_BITS) >> 52
     excess = jax.lax.bitcast_convert_type(bits - (exponent << 52), jnp.float64) - 1
-    return exponent.astype(jnp.int32).astype(x.dtype) * math.log(2) + excess * _LOG(excess)
+    return exponent.astype(jnp.int32).astype(x.dtype) * math.log(2) + (excess + excess * excess * _LOG(excess))
 
 
 def _half_normal_ratio(position: float) -> float:
