@@ -36,6 +36,7 @@ def test_the_gradient_of_the_transform_at_zero_is_the_mean(method):
 
 
 @METHODS
+@pytest.mark.slow("solver")
 def test_ten_moments(method):
     for variable, weight in ((oj.time_in_red, [1]), (oj.area_in_red, [0, -1])):
         truth = [

@@ -67,6 +67,7 @@ def test_without_a_positive_drift_bankruptcy_is_certain(method, rtol):
 
 
 @ENGINES
+@pytest.mark.slow("solver")
 def test_a_rate_of_zero_never_stops(method, rtol):
     for shape in (Constant, Linear):
         model = oj.Brownian([1, 0, -1], 2), oj.Bankruptcy(shape([[0], [0]]))

@@ -28,8 +28,8 @@ def differences(question, point):
     return np.array([(question(point + h) - question(point - h)) / (2 * h.sum()) for h in shifts])
 
 
-def check_over_many_keys():
-    slopes = oj.mc.grad(lambda v, key: oj.mc.probability(*stepped(v), key=key, paths=2048))
+def check_over_many_keys(paths=2048):
+    slopes = oj.mc.grad(lambda v, key: oj.mc.probability(*stepped(v), key=key, paths=paths))
     value, stderr = jax.vmap(slopes, (None, 0))(POINT, jax.random.split(KEY, 64))
     truth = differences(lambda v: oj.probability(*stepped(v)), POINT)
     within_errors(mean_of(value.T), truth)
@@ -42,10 +42,9 @@ def test_there_is_no_bias_and_the_standard_error_is_true():
 
 def test_that_check_catches_an_estimator_which_forgets_that_levels_move(monkeypatch):
     monkeypatch.setattr(brownian, "carried", lambda points, marks: (points, 0.0))
-    jax.clear_caches()
+    # Another number of paths, so that the honest estimator is not served from the cache.
     with pytest.raises(AssertionError, match="is not"):
-        check_over_many_keys()
-    jax.clear_caches()
+        check_over_many_keys(paths=4096)
 
 
 def cramer(v, claims=sizes.Exponential, **others):
@@ -61,7 +60,7 @@ CASES = {
         [1, 2, 0.5, 3],
     ),
     "claims": ("probability", lambda v: (cramer(v), Ruin(v[4]), v[3]), {}, [1.5, 1, 1, 2, 0.3]),
-    "geometric": (
+    "slow geometric": (
         "probability",
         lambda v: (oj.GeometricBrownian(*v[:2]), Ruin(v[2]), v[3]),
         {},
@@ -106,6 +105,22 @@ CASES = {
         lambda v: (cramer(v), Ruin(), v[3], oj.Barrier(v[4])),
         {"discount": 0.3},
         [2, 1, 1, 1, 2],
+    ),
+    "slow start on a barrier": (
+        "dividends",
+        lambda v: (cramer(v), Ruin(), v[3], oj.Barrier(v[4])),
+        {"discount": 0.2},
+        [1.5, 1, 1, 2, 2],
+    ),
+    "slow layers": (
+        "probability",
+        lambda v: (
+            CompoundPoisson(oj.premiums.Layered(v[4:5], v[np.array([0, 5])]), v[1], sizes.Exponential(v[2])),
+            Ruin(),
+            v[3],
+        ),
+        {},
+        [1.2, 1, 1, 6, 3, 2],
     ),
     "slow threshold": (
         "dividends",
@@ -171,7 +186,7 @@ def test_a_slope_that_the_paths_cannot_show_is_not_zero():
     def value(start):
         return oj.mc.probability(SURPLUS, Bankruptcy(Constant(1), floor=-1), start, key=KEY, paths=64).value
 
-    assert np.isnan(jax.grad(value)(-1.0))
+    assert np.isnan([jax.grad(value)(start) for start in (-1.0, -1 + 1e-5)]).all()
 
 
 def probability(process, stop=Ruin(), **settings):  # noqa: B008

@@ -38,8 +38,15 @@ def solved(index, stop):
     return oj.discounted_penalty(process, stop, START, **SETTINGS)
 
 
-@pytest.mark.parametrize("process", PROCESSES)
-@pytest.mark.parametrize("stop", STOPS)
+# By default each process meets two of the stops, and each stop two of the processes.
+PAIRS = [
+    pytest.param(process, stop, marks=[pytest.mark.slow] * ((row - column) % 3 != 0))
+    for row, process in enumerate(PROCESSES)
+    for column, stop in enumerate(STOPS)
+]
+
+
+@pytest.mark.parametrize(("process", "stop"), PAIRS)
 def test_the_time_and_place_of_the_stop(process, stop):
     estimate = oj.mc.discounted_penalty(
         PROCESSES[process], STOPS[stop], START, **SETTINGS, key=KEY, paths=PATHS
@@ -102,6 +109,7 @@ def test_exact_transitions():
     within_errors(mean_of((np.asarray(paths.surplus) - means).T ** 2), -np.expm1(-1.4 * times) / 1.4)
 
 
+@pytest.mark.slow
 def test_the_bias_of_time_steps_is_at_least_of_first_order():
     process, steps = oj.Diffusion(lambda x: -3 * x, jnp.ones_like), np.array([1.0, 0.5, 0.25])
     value, stderr = oj.mc.discounted_penalty(

@@ -26,6 +26,8 @@ RARE = {
     "short horizon": (SURPLUS, BANKRUPTCY, 14.5, 2),
     "ruin": (SURPLUS, RUIN, 17, 2),
     "claims": (CompoundPoisson(2, 1, sizes.MixedExponential([3, 1], [0.5, 2])), RUIN, 64, np.inf),
+    "slow two routes": (SURPLUS, oj.Bankruptcy(Constant(2e-10), floor=-44), 1, np.inf),
+    "slow floor from deep in the red": (SURPLUS, oj.Bankruptcy(Constant(0), floor=-100), -55, np.inf),
     "slow deep omega": (SURPLUS, oj.Bankruptcy(Piecewise([-44], [0.5, 0])), 1, np.inf),
     "slow omega with claims": (CompoundPoisson(1.5, 1, sizes.Gamma(2, 0.5)), BANKRUPTCY, 47, np.inf),
     "slow Weibull": (CompoundPoisson(1.5, 1, sizes.Weibull(2, 1)), RUIN, 28, np.inf),
@@ -43,6 +45,31 @@ def test_rare_events_come_out_within_one_per_cent(case):
     within_errors((estimate.value / truth, estimate.stderr / truth), 1)
     assert 1e-11 < truth < 1e-9
     assert 3 * estimate.stderr < 0.01 * truth
+
+
+@pytest.mark.slow("slow")
+@pytest.mark.parametrize(
+    ("process", "start", "truth"),
+    [
+        # From a Volterra equation solved apart from this package, to three digits.
+        (CompoundPoisson(1.25 * np.exp(0.125), 1, sizes.LogNormal(0, 0.5)), 70, 2.01e-9),
+        (CompoundPoisson(oj.premiums.Layered([5], [0.9, 2]), 1, sizes.Exponential(1)), 30, None),
+        (CompoundPoisson(oj.premiums.WithInterest(1, 0.05), 1, sizes.Exponential(1)), 30, None),
+    ],
+    ids=["mildly heavy", "slow layers", "slow interest"],
+)
+def test_ruin_by_many_ordinary_claims(process, start, truth):
+    truth = truth or oj.probability(process, RUIN, start)
+    value, stderr = oj.mc.probability(process, RUIN, start, key=KEY, paths=20_000)
+    within_errors((value / truth, stderr / truth), 1)
+    assert stderr < 0.02 * truth
+
+
+def test_an_event_that_no_path_shows_gets_a_bound():
+    value, stderr = oj.mc.probability(
+        CompoundPoisson(1e9, 1, sizes.Exponential(1)), RUIN, 1, key=KEY, paths=1000
+    )
+    assert (value, stderr) == (0, 1e-3)
 
 
 def test_a_run_stops_at_its_target_and_rounds_change_nothing(capsys):

@@ -52,7 +52,6 @@ def test_a_distribution(name):
     [
         *(PAIRS[name][0] for name in ("Erlang", "Gamma")),
         sizes.PhaseType([0.6, 0.4, 0], [[-2, 1, 0], [0.5, -1, 0], [0, 0, -0.01]]),
-        sizes.Weibull(1.5, 2),
         sizes.Empirical(np.arange(1, 50) / 7),
     ],
     ids=lambda size: type(size).__name__,
@@ -70,16 +69,11 @@ def test_tilted_draws_have_the_tilted_mean(size):
 @pytest.mark.parametrize("name", ["Weibull", "LogNormal", "Lomax", "Pareto"])
 def test_what_simulation_needs_of_a_heavy_tail(name):
     (size, peer), points = PAIRS[name], np.array([0.5, 3.0])
-    inverse, excess, draws = jax.jit(
-        lambda size: (
-            size.exceeded_with(jnp.array([1e-12, 0.3])),
-            size.excess(points),
-            size.draw_by_size(Source.lanes(jax.random.key(0), 20_000)),
-        )
+    inverse, excess = jax.jit(
+        lambda size: (size.exceeded_with(jnp.array([1e-12, 0.3])), size.excess(points))
     )(size)
     close(inverse, peer.isf([1e-12, 0.3]), 1e-9)
     close(excess, [peer.expect(lambda y, x=x: y - x, lb=max(x, peer.support()[0])) for x in points], 1e-7)
-    within_errors(mean_of(draws > 3), peer.expect(lb=3) / peer.mean())
 
 
 def test_the_tail_of_a_gamma_has_two_derivatives_in_its_shape():

@@ -22,8 +22,8 @@ from ..numerics.vector_math import scaled_normal_tail
 from . import draws, lanes
 from .draws import Variates
 from .lanes import Dynamics, Share
-from .marks import marks_of, unknown_slope
-from .zones import MARGIN, is_worth_tilting, zones_for
+from .marks import marks_of
+from .zones import MARGIN, zones_for
 
 # A path lighter than this plays Russian roulette.
 _LIGHT = 0.03
@@ -67,7 +67,7 @@ def _ruin(problem: Problem, start: Array, horizon: Array, share: Share) -> tuple
     """The end of the path is drawn around where ruined ones end, and scores the chance that its bridge touched."""
     process = problem.process
     drift, height = process.drift / process.volatility, (start - problem.stop.level) / process.volatility
-    root = jnp.sqrt(jnp.minimum(horizon, jnp.finfo(start.dtype).max ** 0.5))
+    root = jnp.sqrt(jnp.minimum(horizon, jnp.finfo(start.dtype).max ** 0.9))
     travel = drift * root**2
     shift = jnp.select([height + travel < 0, travel > height], [0.0, -2 * height], -(height + travel)) / root
 
@@ -96,9 +96,9 @@ def _bankruptcy(
     least = jnp.maximum(
         jnp.maximum(fixed_drift, 0.0) ** 2, jnp.maximum(2 / horizon, (unit / (level - fixed.stop.floor)) ** 2)
     )
-    anchor = zones.likeliest(log_reach, least, fixed.stop.floor)
-    speed = jnp.maximum(jnp.abs(fixed_drift), (fixed_start - anchor) / unit / horizon)
-    speed = jnp.where(is_worth_tilting(fixed_start, anchor, level), speed, -fixed_drift)
+    spot = zones.hotspot(log_reach, least, fixed.stop.floor)
+    speed = jnp.maximum(jnp.abs(fixed_drift), (fixed_start - spot.likeliest) / unit / horizon)
+    speed = jnp.where(spot.lies_below(fixed_start), speed, -fixed_drift)
     zones = zones._replace(
         bounds=jnp.where(
             zones.bounds > 0,
@@ -116,13 +116,12 @@ def _bankruptcy(
         return jnp.where(time < horizon, factor, 0.0), exponent
 
     def importance(surplus: Array, exponent: Array) -> Array:
-        return exponent - (fixed_drift + speed) * jnp.maximum(surplus - anchor, 0.0) / unit
+        return exponent - (fixed_drift + speed) * jnp.maximum(surplus - spot.lowest, 0.0) / unit
 
     zero = jnp.zeros_like(start)
     first = jnp.where(start < stop.level, start, stop.level)
     floored = start <= stop.floor
-    paid = floored + unknown_slope(start - stop.floor, start == stop.floor)
-    fresh = _Path(first, start - first, zero, zero + 1, paid, floored)
+    fresh = _Path(first, start - first, zero, zero + 1, zero + floored, floored)
     factor, exponent = odds(*fresh[:3])
     typical = jax.lax.stop_gradient(importance(first, exponent) + jnp.log(factor))
 

@@ -20,6 +20,8 @@ from ..model.stops import Bankruptcy
 from ..numerics import faults
 from ..numerics.arrays import without_derivatives
 from ..numerics.faults import Faults
+from .blind_spots import blind_spots
+from .lanes import GROUPS
 
 Estimator = Callable[..., tuple[Array, Faults]]
 
@@ -29,7 +31,7 @@ _AT_ONCE = 8
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
 def sums_of(estimator: Estimator, inputs: tuple[Problem, Array], settings: Any) -> tuple[Array, Faults]:
-    """`estimator(problem, start, *settings)`, which is told whether it is being differentiated."""
+    """`estimator(problem, start, horizon, step, share)`, which is told whether it is being differentiated."""
     return estimator(*inputs, *settings, differentiated=False)
 
 
@@ -44,7 +46,12 @@ def _with_derivatives(estimator: Estimator, primals: Any, tangents: Any) -> Any:
 
     def column(direction: Array) -> tuple[Array, Array, Faults]:
         def run(point: Array) -> tuple[Array, Faults]:
-            return estimator(*eqx.combine(restore(point), rest), *settings, differentiated=True)
+            problem, start = eqx.combine(restore(point), rest)
+            sums, report = estimator(problem, start, *settings, differentiated=True)
+            horizon, _, share = settings
+            return sums + blind_spots(
+                problem, start, horizon, 1.0 * GROUPS * jnp.maximum(share.last, 1)
+            ), report
 
         return jax.jvp(run, (point,), (direction,), has_aux=True)
 

@@ -1,5 +1,6 @@
 """A Monte Carlo mean, and its gradient, with standard errors."""
 
+import functools
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
@@ -9,6 +10,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from ..numerics.arrays import divide
+
+_SHAKY = 0.2
 
 
 class Estimate(eqx.Module):
@@ -33,14 +36,17 @@ def _norm(errors: Array) -> Array:
     return largest * jnp.sqrt(jnp.where(largest == 0, 1.0, squares))
 
 
-@jax.jit
-def pooled(sums: Array, counts: Array) -> Estimate:
+@functools.partial(jax.jit, static_argnums=2)
+def pooled(sums: Array, counts: Array, is_chance: bool) -> Estimate:
     """From the sum and the number of paths in each group, on the last axis."""
     paths, groups = counts.sum(axis=-1, keepdims=True), (counts > 0).sum(axis=-1, keepdims=True)
     value = sums.sum(axis=-1, keepdims=True) / paths
     errors = (sums - counts * value) / paths * jnp.sqrt(groups / (groups - 1))
     # Rounding counts too, where the paths hardly differ.
     rounding = jnp.where(value == 1, 0.0, 16 * jnp.finfo(value.dtype).eps * value)
+    if is_chance:
+        # A sum that rests on a few paths, or none, may have missed most of the mean. Only a bound is left.
+        rounding = jnp.where(_norm(errors)[..., None] >= _SHAKY * value, 1 / paths, rounding)
     errors = jnp.concatenate([errors, rounding], axis=-1)
     return Estimate(value[..., 0], _norm(errors), errors)
 

@@ -1,7 +1,7 @@
-"""The probability of ruin with heavy-tailed claims and no horizon, by the falls to each new low.
+"""The probability of ruin with wide-tailed claims and no horizon, by the falls to each new low.
 
-There is a geometric number of those. Ruin comes by one large fall, so each path draws the others, and scores the
-chance that one more is the largest and is enough: the estimator of Asmussen and Kroese (2006).
+There is a geometric number of those, so no path needs to be followed upwards for ever. Each step scores the chance
+that the next fall is fatal, and goes on with one that is not, tilted as in `strata`.
 """
 
 from typing import NamedTuple
@@ -12,19 +12,18 @@ from jax import Array
 
 from ..model.problem import Problem
 from ..model.sizes.base import AbstractWideTail
+from ..numerics.arrays import with_value
 from ..numerics.faults import Faults
+from ..numerics.source import pick
 from ..numerics.transport import change
 from . import classical, lanes
 from .draws import Variates
 from .lanes import Dynamics, Share
-
-_LIGHT = 0.02
+from .strata import edges_up_to, largest_tilt
 
 
 class _Falls(NamedTuple):
-    number: Array
     room: Array
-    largest: Array
     weight: Array
     paid: Array
     done: Array
@@ -35,34 +34,35 @@ def may_suit(problem: Problem) -> bool:
 
 
 def suits(problem: Problem, start: Array, horizon: Array) -> Array:
-    process = problem.process
-    return (
-        (horizon == jnp.inf)
-        & (process.claims.decay() == 0)
-        & (process.trend_at(start) > 0)
-        & (start >= problem.stop.level)
-    )
+    return (horizon == jnp.inf) & (problem.process.trend_at(start) > 0) & (start >= problem.stop.level)
 
 
 def ruin(problem: Problem, start: Array, share: Share) -> tuple[Array, Faults]:
-    process, claims = problem.process, problem.process.claims
-    again, mean = process.claim_rate * claims.expected() / process.premium, claims.expected()
+    # Falls of each size come with the density `scale` times the chance that a claim exceeds it.
+    claims, scale = problem.process.claims, problem.process.claim_rate / problem.process.premium
+    height = start - problem.stop.level
+    height = with_value(height, jnp.maximum(height, 1e-12 * claims.typical()))
+    fixed, fixed_scale, cap = jax.lax.stop_gradient((claims, scale, height))
+    edges = edges_up_to(fixed, cap)
+    widths, middles = jnp.diff(edges), (edges[1:] + edges[:-1]) / 2
+    log_chances = jnp.log(jnp.append(widths * fixed.sf(middles), jnp.maximum(fixed.excess(cap), 0.0)))
+
+    def shares_at(tilt: Array) -> Array:
+        return jnp.exp(log_chances + tilt * jnp.append(middles, cap))
+
+    shares = shares_at(largest_tilt(lambda tilt: ~(fixed_scale * shares_at(tilt).sum() < 1), fixed, cap))
+    # The last share ends the path. From a start near the level, the others are needed for its derivative.
+    shares = shares.at[-1].min(shares[:-1].sum())
+    spans = jnp.append(widths, 0.0) * shares.sum() / jnp.where(shares > 0, shares, 1.0)
 
     def step(falls: _Falls, noise: list[Array]) -> tuple[_Falls, Faults]:
-        fraction, roulette, claim = noise
-        needed, fall = jnp.where(falls.room >= falls.largest, falls.room, falls.largest), fraction * claim
-        # From a start on the level, the first fall needs nothing.
-        enough = jnp.where(needed > 0, claims.excess(needed), mean - needed) / mean
-        count, weight = falls.number + 1, falls.weight * again
-        paid = falls.paid + weight * (1 - again) * count * enough
-        heft = jax.lax.stop_gradient(weight) / _LIGHT
-        weight *= (1 + change(jnp.log(claims.sf(fall) / mean))) / jnp.minimum(heft, 1.0)
-        return _Falls(
-            count, falls.room - fall, jnp.maximum(falls.largest, fall), weight, paid, ~(roulette < heft)
-        ), {}
+        index, room = pick(shares, noise[0]), jax.lax.stop_gradient(falls.room)
+        fall = edges[index] + noise[1] * jnp.append(widths, 0.0)[index]
+        # A fall stretches with the room, so that it stays short of it.
+        stretch = 1 + change(falls.room) / room
+        weight = falls.weight * scale * claims.sf(fall * stretch) * stretch * spans[index]
+        paid = falls.paid + falls.weight * scale * claims.excess(falls.room)
+        return _Falls(falls.room - fall * stretch, weight, paid, ~(fall < room) | ~(weight > 0)), {}
 
-    zero, fixed = jnp.zeros_like(start), jax.lax.stop_gradient(claims)
-    fresh = _Falls(zero, start - problem.stop.level, zero, zero + 1, zero, zero > 0)
-    return lanes.total(
-        Dynamics(step, Variates(0, 0, 2, lambda source: [fixed.draw_by_size(source)])), fresh, share
-    )
+    zero = jnp.zeros_like(start)
+    return lanes.total(Dynamics(step, Variates(0, 0, 2)), _Falls(height, zero + 1, zero, zero > 0), share)

@@ -129,13 +129,15 @@ def average(
     target = None if target_stderr is None else _as_target(target_stderr, layout.shape)
     lanes = lanes_for(paths // layout.shards)
 
+    is_chance = problem.at_stop == 1 and problem.penalty is None
+
     def tally(first: int, last: int) -> Array:
         span = tuple(np.int32(x) for x in (first // GROUPS, *divmod(last, GROUPS)))
         static = {"estimator": estimator, "shards": layout.shards, "lanes": lanes}
         return layout.run(_tally, problem, start, span, *settings, key=key, width=lanes, **static).sum(axis=0)
 
     if target is None and not progress:
-        return pooled(*jnp.moveaxis(tally(0, paths), -2, 0))
+        return pooled(*jnp.moveaxis(tally(0, paths), -2, 0), is_chance)
     from tqdm.auto import tqdm
 
     total, done = 0.0, 0
@@ -147,11 +149,11 @@ def average(
             bar.update(end - done)
             done = end
             if may_stop and target is not None:
-                value, stderr = pooled(*jnp.moveaxis(total, -2, 0))
-                # A result of 0 ± 0 means only that no path has been stopped yet.
-                if ((stderr <= target) & (value != 0)).all():
+                value, stderr = pooled(*jnp.moveaxis(total, -2, 0), is_chance)
+                # A result of 0 ± 0 means only that no path has been paid yet.
+                if ((stderr <= target) & ((value != 0) | is_chance)).all():
                     break
-    return pooled(*jnp.moveaxis(total, -2, 0))
+    return pooled(*jnp.moveaxis(total, -2, 0), is_chance)
 
 
 def _as_target(target_stderr: Numbers, shape: tuple[int, ...]) -> np.ndarray:

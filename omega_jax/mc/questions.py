@@ -150,12 +150,12 @@ def _probability(
 def _classical(
     problem: Problem, start: Array, horizon: Array, step: Array, share: Share, differentiated: bool
 ) -> tuple[Array, Faults]:
-    """The quick steps serve all but derivatives, and heavy tails that are rarely fatal or have no horizon."""
+    """The quick steps serve all but derivatives, and wide tails that are boosted or have no horizon."""
     may_be_heavy = ladder.may_suit(problem)
     by_ladder = ladder.suits(problem, start, horizon) if may_be_heavy else jnp.asarray(False)
     fixed, fixed_start = jax.lax.stop_gradient((problem, start))
     tilting = Tilting.toward_stop(fixed, None, fixed_start, horizon)
-    quick, boosted = classical.Classical(fixed, fixed_start, tilting.tilt), ~by_ladder & (tilting.boost > 0)
+    quick, boosted = classical.Classical(fixed, fixed_start, tilting), ~by_ladder & (tilting.boost > 0)
     sums, report = lanes.total(
         quick.until(horizon), quick.begin(fixed_start), share.unless(by_ladder | boosted)
     )

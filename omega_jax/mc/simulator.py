@@ -23,7 +23,6 @@ from ..numerics.faults import Faults
 from .flow import Flow
 from .jumps import Jumps
 from .lanes import Dynamics
-from .marks import unknown_slope
 from .safety import Safety
 from .terrain import Outlook, time_scale
 from .tilting import Tilting
@@ -115,7 +114,7 @@ class Simulator:
         if problem.has_jumps and not problem.process.has_noise:
             self.mover: Flow | Walker = Flow(problem, step, zones, looks, differentiated)
         else:
-            drawn = _continuous_part(fixed, 0.0 if self.jumps is None else self.jumps.tilting.tilt)
+            drawn = _continuous_part(fixed, 0.0 if self.jumps is None else self.jumps.tilting.tilts[0])
             truth = _continuous_part(problem) if differentiated else None
             self.mover = Walker(drawn, truth, step, zones, looks, Outlook.of(drawn.process, start))
 
@@ -123,7 +122,7 @@ class Simulator:
         if not (self.weighs and self.has_looks):
             return Looks(1.0, jnp.zeros(()), jnp.asarray(self.baseline))
         process, stop = _stand_in(fixed), fixed.stop
-        jump_rate = 0.0 if self.jumps is None else self.jumps.rate
+        jump_rate = 0.0 if self.jumps is None else self.jumps.rate(0)
         # At a barrier the discount is applied at looks, since a step does not tell when it paid.
         everywhere = MARGIN * self.baseline + self.discount * (1 if fixed.barrier is None else 8)
         if fixed.has_jumps and fixed.cost is not None:
@@ -147,27 +146,16 @@ class Simulator:
         if isinstance(stop, AbstractPeakStop):
             peak, some = stop.first_peak(starts), starts.ravel()[0]
             lower = stop.boundary_after(stop.boundary_at(some, some) + zeros, starts, peak, starts)
-            walk, upper = walk._replace(start=starts, peak=peak, boundary=lower), jnp.inf
-            stopped = starts <= lower
+            walk, stopped = walk._replace(start=starts, peak=peak, boundary=lower), starts <= lower
         else:
-            (lower, upper), stopped = stop.bounds(), problem.is_stopped_at(starts)
+            stopped = problem.is_stopped_at(starts)
         walk = walk._replace(stopped=stopped, done=stopped)
         if not self.weighs:
             return walk
         walk = self._capped(walk._replace(weight=zeros + 1, odds=zeros, paid=zeros))
         if problem.barrier is not None:
             stopped = problem.is_stopped_at(walk.surplus)
-        # A path that is stopped at once does not show what lies just inside.
-        gaps = (
-            unknown_slope(gap, stopped & (gap == 0)) for gap in (walk.surplus - lower, upper - walk.surplus)
-        )
-        paid = walk.paid + self._local(walk).payoff(starts, stopped) + sum(gaps)
-        if isinstance(stop, Bankruptcy) and problem.discount is not None and problem.cost is None:
-            paid += unknown_slope(stop.baseline, (self.baseline == 0) & (self.discount == 0))
-        if isinstance(stop, Bankruptcy):
-            # Breaks that coincide carry the points near them together.
-            gaps = problem.gaps_to_stop()
-            paid += unknown_slope(gaps, gaps == 0).sum()
+        paid = walk.paid + self._local(walk).payoff(starts, stopped)
         return walk._replace(stopped=stopped, done=stopped, paid=paid)
 
     def until(self, time: Array) -> Dynamics:
@@ -176,10 +164,13 @@ class Simulator:
         chooses = self.has_looks or (self.jumps is not None and len(self.problem.process.streams) == 2)
 
         def step(walk: Walk, noise: list[Array]) -> tuple[Walk, Faults]:
-            move = self.mover.move(walk, time, 0.0 if self.jumps is None else self.jumps.rate, noise[:count])
+            level = None if self.jumps is None else self.jumps.level_at(walk.surplus)
+            move = self.mover.move(
+                walk, time, 0.0 if self.jumps is None else self.jumps.rate(level), noise[:count]
+            )
             rest = iter(noise[count:])
             choice, roulette = (next(rest) if drawn else jnp.zeros(()) for drawn in (chooses, self.weighs))
-            return self._settle(walk, move, time, choice, roulette, list(rest))
+            return self._settle(walk, move, level, time, choice, roulette, list(rest))
 
         more = None if self.jumps is None else self.jumps.draw
         return Dynamics(step, own._replace(uniforms=own.uniforms + chooses + self.weighs, more=more))
@@ -192,15 +183,22 @@ class Simulator:
         """Pay out what is above a barrier."""
         if (barrier := self.problem.barrier) is None:
             return walk
-        over = (walk.surplus > barrier) & ~walk.stopped
+        over = (walk.surplus >= barrier) & ~walk.stopped
         paid = walk.paid + jnp.where(over, walk.weight * jnp.exp(walk.odds) * (walk.surplus - barrier), 0.0)
         return walk._replace(surplus=jnp.where(over, barrier, walk.surplus), paid=paid)
 
     def _settle(
-        self, before: Walk, move: Move, until: Array, choice: Array, roulette: Array, sizes: list[Array]
+        self,
+        before: Walk,
+        move: Move,
+        level: Any,
+        until: Array,
+        choice: Array,
+        roulette: Array,
+        sizes: list[Array],
     ) -> tuple[Walk, Faults]:
-        walk, report = self._weighed(before, move) if self.weighs else move.walk, move.faults
-        jump_rate = 0.0 if self.jumps is None else self.jumps.rate
+        walk, report = self._weighed(before, move, level) if self.weighs else move.walk, move.faults
+        jump_rate = 0.0 if self.jumps is None else self.jumps.rate(level)
         choice = choice * (jump_rate + move.looks)
         if self.has_looks:
             walk, look_report = self._look(
@@ -209,7 +207,9 @@ class Simulator:
             report = faults.merge(report, look_report)
         if self.jumps is not None:
             walk = select(
-                move.rang & (choice < jump_rate), self._capped(self.jumps.land(walk, choice, sizes)), walk
+                move.rang & (choice < jump_rate),
+                self._capped(self.jumps.land(walk, level, choice, sizes)),
+                walk,
             )
         if move.payout is not None:
             # How long the move lasted depends on what ended it, so this waits for the odds of that.
@@ -219,12 +219,12 @@ class Simulator:
         walk, leaving_report = self._left(walk, move, until)
         return walk, faults.merge(report, leaving_report)
 
-    def _weighed(self, before: Walk, move: Move) -> Walk:
+    def _weighed(self, before: Walk, move: Move, level: Any) -> Walk:
         """The path with the odds and the discount of its move."""
         problem, walk = self.problem, move.walk
         odds = walk.odds + (0.0 if move.score is None else move.score)
         if self.jumps is not None:
-            odds += self.jumps.odds_of(before, move)
+            odds += self.jumps.odds_of(before, move, level)
         walk = walk._replace(odds=odds)
         if problem.discount is not None and problem.barrier is None:
             return walk._replace(weight=walk.weight * jnp.exp(-problem.discount * move.elapsed))
@@ -250,7 +250,8 @@ class Simulator:
         heft = walk.weight / _LIGHT
         if self.jumps is not None and self.jumps.is_tilted:
             heft *= jnp.exp(
-                self.jumps.tilting.tilt * jnp.minimum(walk.surplus - self.jumps.tilting.anchor, 0.0)
+                self.jumps.tilting.tilts[self.jumps.level_at(walk.surplus)]
+                * jnp.minimum(walk.surplus - self.jumps.tilting.anchor, 0.0)
             )
         heft = jax.lax.stop_gradient(heft)
         return walk._replace(

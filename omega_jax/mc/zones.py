@@ -17,8 +17,21 @@ from ..model.omega import AbstractOmega, in_the_red
 from ..model.stops import Bankruptcy
 
 _RUNGS, _PER_FOLD = 1024, 32
+_NEGLIGIBLE = 1e-4
 MARGIN = 1.25
 """A weighted path is looked at this much more often than it must be, so that weight is left to show a derivative."""
+
+
+class Hotspot(NamedTuple):
+    """Roughly where the stop happens."""
+
+    likeliest: Array
+    lowest: Array
+    highest: Array
+
+    def lies_below(self, start: Array) -> Array:
+        """Whether to draw paths that drift down to it. From deep within it, they would miss what lies above."""
+        return start - self.likeliest >= jnp.maximum(self.highest - start, 0.0)
 
 
 class Zones(NamedTuple):
@@ -30,11 +43,21 @@ class Zones(NamedTuple):
     rates: Array
     """The largest rate from each of `depths` to the next."""
 
-    def likeliest(self, log_reach: Callable[[Array], Array], pace: Array, floor: Array) -> Array:
-        """Roughly where bankruptcy happens, given the chance of reaching a point and the `pace` of leaving it."""
+    volatility: Array
+
+    def hotspot(self, log_reach: Callable[[Array], Array], pace: Array, floor: Array) -> Hotspot:
+        """Given the log chance of reaching a point if nothing stops the path, and the `pace` of leaving it."""
         points = jnp.maximum(self.level - self.depths, floor)
         caught = jnp.where(points > floor, self.rates / (self.rates + pace + 1e-30), 1.0)
-        return points[jnp.argmax(jnp.nan_to_num(jnp.log(caught) + log_reach(points), nan=-jnp.inf))]
+        reach = log_reach(points)
+        # On the way down from where it is free to begin, a path may be stopped first.
+        toll = (jnp.sqrt(pace + 2 * self.rates) - jnp.sqrt(pace))[:-1] * -jnp.diff(points) / self.volatility
+        spared = jnp.append(0.0, -jnp.cumsum(jnp.where(jnp.diff(reach) < 0, toll, 0.0)))
+        scores = jnp.nan_to_num(jnp.log(caught) + reach + spared, nan=-jnp.inf)
+        matters = scores >= scores.max() + np.log(_NEGLIGIBLE)
+        return Hotspot(
+            points[jnp.argmax(scores)], jnp.where(matters, points, jnp.inf).min(), points[jnp.argmax(matters)]
+        )
 
     def at(self, surplus: Array) -> tuple[Array, Array]:
         """The fence and the bound. Above the level the fence is the level, and the bound is 0."""
@@ -44,11 +67,6 @@ class Zones(NamedTuple):
         ).astype(jnp.int32)
         above = surplus > self.level
         return jnp.where(above, self.level, self.fences[rung]), jnp.where(above, 0.0, self.bounds[rung])
-
-
-def is_worth_tilting(start: Array, anchor: Array, level: Array) -> Array:
-    """Whether to draw paths that drift down to `anchor`. From deep in the red they would miss what lies above."""
-    return start - anchor >= jnp.maximum(level - start, 0.0)
 
 
 def zones_for(stop: Bankruptcy, process: AbstractDiffusion) -> Zones:
@@ -100,4 +118,12 @@ def zones_for(stop: Bankruptcy, process: AbstractDiffusion) -> Zones:
     higher = jnp.maximum(index - _PER_FOLD // 2, 0)
     upward = (from_bottom[higher] < bounds / 2) & (higher > 0) & (stop.floor == -jnp.inf)
     fences = jnp.where(upward, stop.level - depths[higher], fences)
-    return Zones(stop.level, unit, fences, jnp.where(upward, from_bottom[higher], bounds), depths[:-1], peaks)
+    return Zones(
+        stop.level,
+        unit,
+        fences,
+        jnp.where(upward, from_bottom[higher], bounds),
+        depths[:-1],
+        peaks,
+        volatility,
+    )

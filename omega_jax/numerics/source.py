@@ -65,7 +65,7 @@ def normal(uniform: Array) -> Array:
 def pick(shares: Array, uniform: Array) -> Array:
     """An index, with a chance in proportion to its share."""
     edges = jnp.cumsum(shares)
-    method = "compare_all" if len(shares) < 32 else "scan"
+    method = "compare_all" if len(shares) < 32 else "scan_unrolled"
     return jnp.searchsorted(edges[:-1], uniform * edges[-1], side="right", method=method)
 
 

@@ -48,7 +48,9 @@ def log(x: Array) -> Array:
     bits = jax.lax.bitcast_convert_type(x, jnp.int64)
     exponent = (bits - _ROOT_HALF_BITS) >> 52
     excess = jax.lax.bitcast_convert_type(bits - (exponent << 52), jnp.float64) - 1
-    return exponent.astype(jnp.int32).astype(x.dtype) * math.log(2) + (excess + excess * excess * _LOG(excess))
+    return exponent.astype(jnp.int32).astype(x.dtype) * math.log(2) + (
+        excess + excess * excess * _LOG(excess)
+    )
 
 
 def _half_normal_ratio(position: float) -> float:

@@ -148,7 +148,7 @@ class AbstractDensity(AbstractSize):
 
 
 class AbstractWideTail(AbstractDensity):
-    """A family whose tail is, or can be, heavy. Simulation then reaches a rare ruin by one large claim."""
+    """A family whose tail is, or can be, heavy. Simulation tilts it by strata, so its own sampler takes no tilt."""
 
     @abc.abstractmethod
     def exceeded_with(self, chance: Array) -> Array:
@@ -157,10 +157,6 @@ class AbstractWideTail(AbstractDensity):
     @abc.abstractmethod
     def excess(self, size: Array) -> Array:
         """E[max(Y - size, 0)], for a positive size and a finite mean."""
-
-    @abc.abstractmethod
-    def draw_by_size(self, source: Source) -> Array:
-        """Draws from the law reweighted by the size, for a finite mean."""
 
     def sampler(self, tilt: Array) -> Sampler:
         return lambda source: self.exceeded_with(*source.uniforms(1))

@@ -9,15 +9,10 @@ from jax.scipy import special
 
 from ...numerics import vector_math
 from ...numerics.arrays import Numbers, as_float
-from ...numerics.roots import find_root
-from ...numerics.source import Source, exponential, gamma, normal
+from ...numerics.source import exponential, normal
 from ..component import Domain, parameter
 from .base import AbstractWideTail, Sampler, around
 from .gamma import Gamma
-
-
-def _power(base: Array, power: Array) -> Array:
-    return jnp.exp(power * vector_math.log(base))
 
 
 def _power_mean(numerator: Array, shape: Array) -> Array:
@@ -47,33 +42,10 @@ class Weibull(AbstractWideTail):
         return self.scale * jnp.exp(np.array([-36.0, -24, -16, -8, -4, -2, 1, 2, 3, 4, 5, 6]) / self.shape)
 
     def exceeded_with(self, chance: Array) -> Array:
-        return self.scale * _power(exponential(chance), 1 / self.shape)
+        return self.scale * jnp.exp(vector_math.log(exponential(chance)) / self.shape)
 
     def excess(self, size: Array) -> Array:
         return self.expected() * Gamma(1 / self.shape, 1.0).sf(self._hazard(size))
-
-    def draw_by_size(self, source: Source) -> Array:
-        return self.scale * _power(gamma(1 + 1 / self.shape, source), 1 / self.shape)
-
-    def sampler(self, tilt: Array) -> Sampler:
-        """By rejection: the size is concave in the hazard, so its tangent gives an exponential envelope."""
-        power, pull = 1 / self.shape, tilt * self.scale
-
-        def imbalance(log_hazard: Array) -> Array:
-            return -jnp.expm1(-log_hazard) - pull * power * jnp.exp((power - 1) * log_hazard)
-
-        # The envelope is tightest where it touches at its own mean.
-        mean = jnp.exp(
-            find_root(imbalance, jnp.zeros(()), jnp.ones(()), tolerance=0.0, growth=1.5, reach=100.0)
-        )
-
-        def propose(first: Array, test: Array) -> tuple[Array, Array]:
-            ratio = exponential(first)
-            size = _power(ratio, power)
-            gap = pull * mean**power * (1 + power * (ratio - 1) - size)
-            return self.scale * mean**power * size, exponential(test) >= gap
-
-        return lambda source: source.first_accepted(2, propose)
 
     def tail_transform(self, s: Array) -> Array:
         """In one exponential, since near its pole the integrand lives where the tail alone underflows."""
@@ -122,9 +94,6 @@ class LogNormal(AbstractWideTail):
         by_size = special.ndtr((self.log_mean - jnp.log(size)) / self.log_sd + self.log_sd)
         return self.expected() * by_size - size * self._tail(size)
 
-    def draw_by_size(self, source: Source) -> Array:
-        return self.sampler(jnp.zeros(()))(source) * jnp.exp(self.log_sd**2)
-
     def sampler(self, tilt: Array) -> Sampler:
         return lambda source: jnp.exp(self.log_mean + self.log_sd * normal(*source.uniforms(1)))
 
@@ -160,10 +129,6 @@ class Lomax(AbstractWideTail):
 
     def excess(self, size: Array) -> Array:
         return self._tail(size) * _power_mean(self.scale + size, self.shape)
-
-    def draw_by_size(self, source: Source) -> Array:
-        first, second = (exponential(uniform) for uniform in source.uniforms(2))
-        return self.scale * jnp.expm1(first / self.shape + second / (self.shape - 1))
 
     def _tail(self, size: Array) -> Array:
         return jnp.exp(-self.shape * jnp.log1p(size / self.scale))
@@ -203,9 +168,6 @@ class Pareto(AbstractWideTail):
     def excess(self, size: Array) -> Array:
         beyond = self._tail(size) * _power_mean(size, self.shape)
         return jnp.where(size < self.minimum, self.expected() - size, beyond)
-
-    def draw_by_size(self, source: Source) -> Array:
-        return self.minimum * jnp.exp(exponential(*source.uniforms(1)) / (self.shape - 1))
 
     def _tail(self, size: Array) -> Array:
         return jnp.exp(-self.shape * jnp.log(jnp.where(size < self.minimum, 1.0, size / self.minimum)))
