@@ -10,11 +10,11 @@ from numpy.typing import ArrayLike
 
 
 class RowError(ValueError):
-    """A fault in one row of a table. `row` counts from 0 in the order given."""
+    """A fault in one row of a table. `row` counts from 0 in the order given, as does the `other` of a pair."""
 
-    def __init__(self, row: int, cause: str) -> None:
-        super().__init__(f"row {row}: {cause}")
-        self.row, self.cause = row, cause
+    def __init__(self, row: int, cause: str, other: int | None = None) -> None:
+        super().__init__(f"row {row}: {cause}" + ("" if other is None else f" (the other is row {other})"))
+        self.row, self.cause, self.other = row, cause, other
 
 
 @jax.tree_util.register_static
@@ -56,23 +56,20 @@ class Panel:
             raise ValueError(f"period must be positive and finite, not {period}")
         names = np.asarray(firm)
         given = {"time": time, "surplus": surplus, "bankrupt": bankrupt, "failure_time": failure_time}
-        columns = {name: _numbers(values, name, names.size) for name, values in given.items()}
-        columns["firm"] = names.astype(str) if names.dtype == object else names
+        columns = {name: as_column(values, name, names.size) for name, values in given.items()}
         if names.ndim != 1 or not names.size:
             raise ValueError("a panel needs one column of firms, with at least one row")
-        _require(np.array([x is not None for x in names.tolist()]) & (names == names), "firm is missing")
+        require_rows(np.array([x is not None for x in names.tolist()]) & (names == names), "firm is missing")
         for name in ("time", "surplus"):
-            _require(np.isfinite(columns[name]), f"{name} is missing or infinite")
-        _require(
+            require_rows(np.isfinite(columns[name]), f"{name} is missing or infinite")
+        require_rows(
             np.isnan(columns["bankrupt"]) | np.isin(columns["bankrupt"], (0, 1)),
             "bankrupt must be 0, 1 or blank",
         )
 
-        order = np.lexsort((columns["time"], columns["firm"]))
-        for name, values in columns.items():
-            values = values[order]
-            values.flags.writeable = False
-            object.__setattr__(self, name, values)
+        columns["firm"], ranks = _ranked(names) if names.dtype == object else (names, names)
+        order = np.lexsort((columns["time"], ranks))
+        store_sorted(self, columns, order)
         object.__setattr__(self, "period", float(period))
         self._check_histories(order)
 
@@ -99,19 +96,19 @@ class Panel:
         return np.append(0, lasts[:-1] + 1), ahead, self.failure_time - last_time
 
     def _check_histories(self, rows: np.ndarray) -> None:
-        def require(valid: np.ndarray, cause: str) -> None:
+        def require(valid: np.ndarray, cause: str, *, paired: bool = False) -> None:
             if not valid.all():
                 first = np.argmin(valid)
-                raise RowError(
-                    int(rows[first]), f"firm {self.firm[first]} at time {self.time[first]:g} {cause}"
-                )
+                cause = f"firm {self.firm[first]} at time {self.time[first]:g} {cause}"
+                raise RowError(int(rows[first]), cause, int(rows[first - 1]) if paired else None)
 
-        require(np.append(True, self.is_last[:-1] | (np.diff(self.time) > 0)), "has two reports")
+        require(np.append(True, self.is_last[:-1] | (np.diff(self.time) > 0)), "has two reports", paired=True)
         firsts, ahead, exact = self._ahead()
         require(
             (self.bankrupt != 1) | (ahead > 0),
-            f"is marked bankrupt, yet reports again a period ({self.period:g}) or more later. "
-            "Mark only the reports within one period before the failure, not all those of a firm that fails",
+            f"is marked bankrupt, yet reports again a period ({self.period:g}) or more later, so it reports "
+            "after failing. Mark only the reports within one period before the failure, not all those of a firm "
+            "that fails. The bankrupt option names another column, and the period option sets how far it looks",
         )
         require(
             np.isnan(exact) | ((exact > 0) & (exact < np.inf)),
@@ -147,7 +144,24 @@ class Panel:
         return f"Panel({len(self):,} reports, {self.firms:,} firms, {self.bankruptcies:,} bankruptcies)"
 
 
-def _numbers(values: ArrayLike | None, name: str, length: int) -> np.ndarray:
+def _ranked(names: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The names as text, and the alphabetical rank of each."""
+    texts = list(map(str, names.tolist()))
+    ranks = {text: rank for rank, text in enumerate(sorted(set(texts)))}
+    # NumPy pads every name to the longest, so one long name would multiply the memory.
+    padded = max(map(len, ranks)) <= 32
+    return np.array(texts, dtype=str if padded else object), np.array([ranks[text] for text in texts])
+
+
+def store_sorted(container: object, columns: dict[str, np.ndarray], order: np.ndarray) -> None:
+    """Set the columns of a frozen container, as read-only copies in the given order."""
+    for name, values in columns.items():
+        values = values[order]
+        values.flags.writeable = False
+        object.__setattr__(container, name, values)
+
+
+def as_column(values: ArrayLike | None, name: str, length: int) -> np.ndarray:
     if values is None:
         return np.full(length, np.nan)
     if np.asarray(values).dtype.kind in "mM":
@@ -161,6 +175,6 @@ def _numbers(values: ArrayLike | None, name: str, length: int) -> np.ndarray:
     return array
 
 
-def _require(valid: np.ndarray, cause: str) -> None:
+def require_rows(valid: np.ndarray, cause: str) -> None:
     if not valid.all():
         raise RowError(int(np.argmin(valid)), cause)

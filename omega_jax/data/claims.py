@@ -1,0 +1,108 @@
+"""The losses of one insurer or portfolio over time."""
+
+import dataclasses
+import math
+
+import jax
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ..model.panel import RowError, as_column, require_rows, store_sorted
+from .dates import years_by_day
+
+
+@jax.tree_util.register_static
+@dataclasses.dataclass(frozen=True, eq=False, init=False, repr=False)
+class Claims:
+    """One row for each loss. Rows may come in any order, and are kept sorted by time.
+
+    Args:
+        time: when each loss happened, in years, or as NumPy dates.
+        loss: the whole loss, before any deductible.
+        span: the length of the time observed. By default it is `(last - first) * (n + 1) / (n - 1)`, which
+            allows for the waits before the first loss and after the last; but `last - first + 1` if all times
+            are whole years.
+        threshold: only losses of at least this were recorded.
+        deductible: the insurer pays `loss - deductible`. A loss at or below it is kept, and pays nothing.
+
+    >>> oj.Claims([2001, 2003, 2001], [1.5, 8.0, 3.0], deductible=2.0)
+    Claims(3 losses in 3 years, deductible 2 with 1 at or below it)
+    """
+
+    time: np.ndarray
+    loss: np.ndarray
+    span: float
+    threshold: float
+    deductible: float
+
+    def __init__(
+        self,
+        time: ArrayLike,
+        loss: ArrayLike,
+        *,
+        span: float | None = None,
+        threshold: float = 0.0,
+        deductible: float = 0.0,
+    ) -> None:
+        for name, value in {"threshold": threshold, "deductible": deductible}.items():
+            if not 0 <= value < math.inf:
+                raise ValueError(f"{name} must be finite and not negative, not {value}")
+            object.__setattr__(self, name, float(value))
+        time = np.asarray(time)
+        if time.ndim != 1 or not time.size:
+            raise ValueError("claims need one column of times, with at least one row")
+        if time.dtype.kind == "M":
+            require_rows(~np.isnat(time), "time is missing")
+            time = years_by_day(time.astype("datetime64[D]"))
+        times, losses = as_column(time, "time", time.size), as_column(loss, "loss", time.size)
+        require_rows(np.isfinite(times), "time is missing or infinite")
+        require_rows(np.isfinite(losses), "loss is missing or infinite")
+        for valid, cause in (
+            (losses > 0, "but must be positive"),
+            (losses >= threshold, f"below the threshold option ({threshold:g}), the least that is recorded"),
+        ):
+            if not valid.all():
+                row = int(valid.argmin())
+                raise RowError(row, f"loss is {losses[row]:.15g}, {cause}")
+        store_sorted(self, {"time": times, "loss": losses}, np.lexsort((losses, times)))
+        object.__setattr__(self, "span", self._span(span))
+
+    def _span(self, given: float | None) -> float:
+        spread = float(self.time[-1] - self.time[0])
+        if given is not None:
+            if not 0 < given < math.inf:
+                raise ValueError(f"span must be positive and finite, not {given}")
+            if given < spread * (1 - 1e-9):
+                raise ValueError(
+                    f"the span option is {given:g}, but the first and last loss are {spread:g} apart"
+                )
+            return max(float(given), spread)
+        if (self.time == np.round(self.time)).all():
+            return spread + 1
+        if spread == 0:
+            raise ValueError(
+                "losses at a single time do not show how long was observed: give the span option"
+            )
+        return spread * (len(self) + 1) / (len(self) - 1)
+
+    @property
+    def paid(self) -> np.ndarray:
+        """What the insurer pays, for each loss above the deductible."""
+        return self.loss[self.loss > self.deductible] - self.deductible
+
+    @property
+    def least_paid(self) -> float:
+        """The smallest payment that would have been recorded."""
+        return max(self.threshold - self.deductible, 0.0)
+
+    def __len__(self) -> int:
+        return len(self.time)
+
+    def __repr__(self) -> str:
+        parts = [f"{len(self):,} losses in {self.span:.4g} years"]
+        if self.threshold:
+            parts.append(f"threshold {self.threshold:g}")
+        if self.deductible:
+            unpaid = int((self.loss <= self.deductible).sum())
+            parts.append(f"deductible {self.deductible:g} with {unpaid:,} at or below it")
+        return f"Claims({', '.join(parts)})"
