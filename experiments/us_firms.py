@@ -1,4 +1,4 @@
-"""One-year forecasts of bankruptcy for firms left out of the fit, against logistic regression on the surplus.
+"""How much each richer model gains on firms that were left out of the fit.
 
 Usage: python experiments/us_firms.py PANEL.csv
 
@@ -7,6 +7,7 @@ sowide/bankruptcy_dataset, CC BY 4.0), with log(assets / liabilities) as the sur
 """
 
 import sys
+import warnings
 
 import jax
 import numpy as np
@@ -15,6 +16,19 @@ import omega_jax as oj
 
 jax.config.update("jax_enable_x64", True)
 FOLDS = 5
+CONSTANT = oj.Bankruptcy(oj.omega.Constant(0.1), baseline=0.002)
+SPLINE = oj.Bankruptcy(
+    oj.omega.Spline([-1.0, -0.5, 0.0], [0.05, 0.05, 0.05], 0.01), level=0.5, baseline=0.001
+)
+BROWNIAN, RETURNS = oj.Brownian(0.0, 0.26), oj.StochasticReturns(0.03, 0.2, -0.1, 0.2)
+MODELS = {
+    "Brownian": (BROWNIAN, CONSTANT, {}),
+    "Brownian, fitted level": (BROWNIAN, CONSTANT, {"free": ["level"]}),
+    "Brownian, spline": (BROWNIAN, SPLINE, {}),
+    "reverting": (oj.OrnsteinUhlenbeck(0.1, 0.5, 0.27), CONSTANT, {}),
+    "reverting, varying volatility": (RETURNS, CONSTANT, {}),
+    "the same, spline": (RETURNS, SPLINE, {}),
+}
 
 
 def logistic_regression(surplus, bankrupt):
@@ -27,35 +41,53 @@ def logistic_regression(surplus, bankrupt):
     return lambda x: 1 / (1 + np.exp(-weights[0] - weights[1] * x))
 
 
-def held_out_scores(panel, folds=FOLDS):
-    """The log-likelihood of each known outcome under each model, fitted without that firm."""
-    _, firm = np.unique(panel.firm, return_inverse=True)
-    fold = np.random.default_rng(0).permutation(firm.max() + 1)[firm] % folds
-    known, forecasts = ~np.isnan(panel.bankrupt), np.empty((2, len(panel)))
-    for left_out in range(folds):
-        train = fold != left_out
-        result = oj.fit(
-            oj.Brownian(0.0, 1.0), oj.Bankruptcy(oj.omega.Constant(0.1), baseline=0.01), panel[train]
-        )
-        assert result.converged
-        omega = oj.probability(result.process, result.stop, panel.surplus, horizon=panel.period)
-        logistic = logistic_regression(panel.surplus[train & known], panel.bankrupt[train & known])(
-            panel.surplus
-        )
-        forecasts[:, ~train] = np.stack([omega, logistic])[:, ~train]
-    scores = np.where(panel.bankrupt == 1, np.log(forecasts), np.log1p(-forecasts)) * known
-    return np.stack([np.bincount(firm, row) for row in scores])
+def forecaster(result, panel):
+    """The probability of failing within a period, interpolated between surpluses that crowd where the reports do."""
+    grid = np.unique(np.quantile(panel.surplus, (1 - np.cos(np.linspace(0, np.pi, 150))) / 2))
+    logs = np.log(oj.probability(result.process, result.stop, grid, horizon=panel.period))
+    return lambda surplus: np.exp(np.interp(surplus, grid, logs))
+
+
+def forecast_scores(forecasters, fold, panel):
+    """For each firm, the log-likelihood of its known outcomes under the forecaster that left it out."""
+    firm = np.unique(panel.firm, return_inverse=True)[1]
+    chance = np.choose(fold[firm], [forecast(panel.surplus) for forecast in forecasters])
+    return np.bincount(
+        firm, np.where(panel.bankrupt == 1, np.log(chance), np.log1p(-chance)) * ~np.isnan(panel.bankrupt)
+    )
+
+
+def gain(scores, reference):
+    return f"{(scores - reference).sum():10.1f} ±{(scores - reference).std() * len(scores) ** 0.5:6.1f}"
 
 
 def main(path):
-    panel = oj.read_panel(path)
-    omega, logistic = held_out_scores(panel)
-    gain = omega - logistic
-    print(f"{panel}, in {FOLDS} folds by firm")
-    print(f"Held-out log-likelihood: Omega model {omega.sum():.1f}, logistic regression {logistic.sum():.1f}")
+    panel, first = oj.read_panel(path), None
     print(
-        f"Gain: {gain.sum():.1f}, with a standard error of {gain.std() * len(gain) ** 0.5:.1f}, clustered by firm"
+        f"{panel}, in {FOLDS} folds by firm. Gains are over the first model, with errors clustered by firm."
     )
+    print(f"{'':32}{'all reports':>12}{'gain':>10}{'':8}{'failures':>12}{'gain':>10}")
+    # A slope of a spline may be best at 0.
+    warnings.filterwarnings("ignore", ".*does not identify")
+    for name, (process, stop, settings) in MODELS.items():
+        held = oj.cross_validate(process, stop, panel, folds=FOLDS, **settings)
+        scores = (
+            held.by_firm,
+            forecast_scores([forecaster(result, panel) for result in held.fits], held.fold, panel),
+        )
+        first = first or scores
+        print(
+            f"{name:32}"
+            + "".join(f"{own.sum():12.1f}{gain(own, other)}" for own, other in zip(scores, first)),
+            flush=True,
+        )
+
+    fold = held.fold[np.unique(panel.firm, return_inverse=True)[1]]
+    training = [(fold != k) & ~np.isnan(panel.bankrupt) for k in range(FOLDS)]
+    scores = forecast_scores(
+        [logistic_regression(panel.surplus[k], panel.bankrupt[k]) for k in training], held.fold, panel
+    )
+    print(f"{'logistic regression':62}{scores.sum():12.1f}{gain(scores, first[1])}")
 
 
 if __name__ == "__main__":

@@ -1,9 +1,21 @@
 """Differentiable ruin theory in JAX: a process, a stop and a question."""
 
-from . import mc, omega, premiums, sizes
-from .calibration import Fit, FitWarning, fit, log_likelihood
+from . import mc, omega, plot, premiums, sizes
+from .calibration import (
+    Fit,
+    FitWarning,
+    HeldOut,
+    Interval,
+    Observed,
+    compare,
+    cross_validate,
+    fit,
+    fit_many,
+    load_fit,
+    log_likelihood,
+)
 from .closed_form import ClosedForm
-from .data import read_panel
+from .data import Claims, DefaultRates, read_claims, read_default_rates, read_panel, read_surpluses
 from .model.compound_poisson import CompoundPoisson
 from .model.diffusions import Brownian
 from .model.other_diffusions import (
@@ -15,7 +27,7 @@ from .model.other_diffusions import (
 )
 from .model.panel import Panel
 from .model.peak_stops import AzemaYor, Drawdown, TaxedRuin
-from .model.profiles import with_breaks
+from .model.profiles import Polynomial, with_breaks
 from .model.stops import Bankruptcy, Exit, Ruin
 from .model.strategies import Barrier, Threshold, Thresholds
 from .numerics.faults import AccuracyError
@@ -40,18 +52,24 @@ __all__ = [
     "Bankruptcy",
     "Barrier",
     "Brownian",
+    "Claims",
     "ClosedForm",
     "CompoundPoisson",
+    "DefaultRates",
     "Diffusion",
     "Drawdown",
     "Exit",
     "Fit",
     "FitWarning",
     "GeometricBrownian",
+    "HeldOut",
+    "Interval",
     "Numerical",
+    "Observed",
     "OrnsteinUhlenbeck",
     "Panel",
     "PerpetualPut",
+    "Polynomial",
     "Ruin",
     "StochasticReturns",
     "TaxedRuin",
@@ -62,10 +80,14 @@ __all__ = [
     "area",
     "area_in_red",
     "band_times",
+    "compare",
+    "cross_validate",
     "discounted_cost",
     "discounted_penalty",
     "dividends",
     "fit",
+    "fit_many",
+    "load_fit",
     "log_likelihood",
     "lundberg_roots",
     "mc",
@@ -73,9 +95,13 @@ __all__ = [
     "omega",
     "optimal_barrier",
     "perpetual_put",
+    "plot",
     "premiums",
     "probability",
+    "read_claims",
+    "read_default_rates",
     "read_panel",
+    "read_surpluses",
     "required_capital",
     "sizes",
     "stopped_density",

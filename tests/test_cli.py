@@ -1,4 +1,6 @@
+import csv
 import json
+import math
 import os
 import subprocess
 import sys
@@ -156,3 +158,47 @@ def test_real_firms(run):
     assert result["estimates"] == pytest.approx(
         {"drift": -0.0245, "volatility": 0.264, "omega.rate": 0.078, "baseline": 0.0021}, rel=0.01
     )
+
+
+INSURER = """
+[process]
+type = "CompoundPoisson"
+premium = 1.5
+claim_rate = 1
+claims = { type = "Exponential", mean = 1 }
+
+[stop]
+type = "Ruin"
+"""
+
+
+def test_a_model_in_toml(run, tmp_path):
+    path, figure = tmp_path / "insurer.toml", tmp_path / "risk.svg"
+    path.write_text(INSURER)
+    result = run("risk", "--model", path, "--start", 0, 3, "--plot", figure, "--json")
+    assert [row["probability"] for row in result["probabilities"]] == pytest.approx(
+        [2 / 3, math.exp(-1) / 1.5]
+    )
+    assert "initial surplus" in figure.read_text()
+    assert "--drift has no meaning with --model" in run("simulate", "--model", path, "--drift", 1, status=1)
+    path.write_text(INSURER.replace("mean =", "rate ="))
+    assert "Exponential has no parameter 'rate'. It has mean" in run("risk", "--model", path, status=1)
+
+
+def test_claims_are_fitted_saved_and_used(run, tmp_path):
+    losses, saved = tmp_path / "losses.csv", tmp_path / "fit.json"
+    losses.write_text("year;loss\n2001;0,5\n2001;1,5\n2002;0,25\n2004;1,75\n")
+    options = "--data", "claims", "--sizes", "exponential", "--premium", 1.5, "--save", saved, "--json"
+    assert run("fit", losses, *options)["estimates"] == pytest.approx({"claim_rate": 1, "claims.mean": 1})
+    assert run("risk", "--model", saved, "--json")["probabilities"][0]["probability"] == pytest.approx(2 / 3)
+
+
+def test_predictions_keep_text_as_text(run, tmp_path):
+    model, firms, scored = tmp_path / "insurer.toml", tmp_path / "firms.csv", tmp_path / "scored.csv"
+    model.write_text(INSURER)
+    firms.write_text("name,surplus\n=1+1,3\n@Ærø,-1.5\n-A1,0\n", encoding="utf-8")
+    run("predict", model, firms, "--horizon", "inf", "--output", scored)
+    header, *rows = csv.reader(scored.read_text(encoding="utf-8-sig").splitlines())
+    assert header == ["name", "surplus", "probability_inf"]
+    assert [row[:2] for row in rows] == [["'=1+1", "3"], ["'@Ærø", "-1.5"], ["'-A1", "0"]]
+    assert [float(row[2]) for row in rows] == pytest.approx([math.exp(-1) / 1.5, 1, 2 / 3])

@@ -22,6 +22,7 @@ ROOT = Path(__file__).parents[1]
 SURPLUS, STOP = oj.Brownian(1.0, 2.0), oj.Bankruptcy(Constant(0.5))
 LAYERS = [
     {"cli"},
+    {"plot"},
     {"calibration"},
     {"data"},
     {"questions"},

@@ -1,7 +1,23 @@
-"""Fitting models to data by maximum likelihood."""
+"""Fitting models to data."""
 
+from .comparing import HeldOut, compare, cross_validate
 from .fitting import FitWarning, fit
 from .likelihood import log_likelihood
-from .result import Fit
+from .many import fit_many
+from .observed import Observed
+from .result import Fit, load_fit
+from .uncertainty import Interval
 
-__all__ = ["Fit", "FitWarning", "fit", "log_likelihood"]
+__all__ = [
+    "Fit",
+    "FitWarning",
+    "HeldOut",
+    "Interval",
+    "Observed",
+    "compare",
+    "cross_validate",
+    "fit",
+    "fit_many",
+    "load_fit",
+    "log_likelihood",
+]

@@ -31,6 +31,12 @@ class Failure(NamedTuple):
     error: Array
 
 
+def log_passage(height: Array, drift: Array, time: Array) -> Array:
+    """The log chance that a standard Brownian motion falls by `height` within `time`."""
+    near, travel = height / jnp.sqrt(time), drift * jnp.sqrt(time)
+    return jnp.logaddexp(log_ndtr(-near - travel), log_ndtr(travel - near) - 2 * near * travel)
+
+
 def near_red(process: Brownian, stop: Ruin | Bankruptcy, moves: Moves) -> Array:
     """Whether a bridge in each chunk has more than a negligible chance of touching the level."""
     before, after = (
@@ -46,7 +52,7 @@ def within_reach(process: Brownian, stop: Ruin | Bankruptcy, fates: Fates) -> Ar
 
 
 def bridges(model: Model, moves: Moves) -> tuple[Array, Array]:
-    """The log chance that all the bridges between reports survive, and whether one was lost in rounding."""
+    """The log chance that each bridge between reports survives, and whether one was lost in rounding."""
     process, stop, tables = model
     unit, time = process.volatility * jnp.sqrt(moves.scale), moves.gap / moves.scale
     lower, upper = jnp.minimum(moves.before, moves.after), jnp.maximum(moves.before, moves.after)
@@ -55,7 +61,7 @@ def bridges(model: Model, moves: Moves) -> tuple[Array, Array]:
     log_touches = -2 * jnp.where(black, low * high, 1.0) / time
     if isinstance(stop, Ruin) or tables is None:
         value = jnp.where(impossible, -jnp.inf, jnp.log(-jnp.expm1(log_touches)))
-        return jnp.where(moves.counts, value, 0.0).sum(), jnp.asarray(False)
+        return jnp.where(moves.counts, value, 0.0), jnp.asarray(False)
 
     # Between two positive reports only a path that touches the level can fail, so its length counts.
     speed = jnp.where(black, high + low, high - low) / time
@@ -84,9 +90,7 @@ def bridges(model: Model, moves: Moves) -> tuple[Array, Array]:
     lost = ~far & ~impossible & ~(survives > SMALLEST_SURVIVAL)
     guess = jnp.where(far, straight, jnp.minimum(straight, math.log(SMALLEST_SURVIVAL)))
     value = jnp.where(far | lost, guess, jnp.log(jnp.where(far | lost | impossible, 1.0, survives)))
-    return jnp.where(moves.counts, jnp.where(impossible, -jnp.inf, value), 0.0).sum(), (
-        lost & moves.counts
-    ).any()
+    return jnp.where(moves.counts, jnp.where(impossible, -jnp.inf, value), 0.0), (lost & moves.counts).any()
 
 
 def failure(model: Model, fates: Fates) -> Failure:
@@ -96,9 +100,9 @@ def failure(model: Model, fates: Fates) -> Failure:
     position, drift = (surplus - stop.level) / unit, process.drift * fates.scale / unit
     at_once = Failure(*jnp.array([0.0, -1e3, 0.0]))
     if isinstance(stop, Ruin) or tables is None:
-        height, travel = jnp.where(position > 0, position, 1.0) / jnp.sqrt(time), drift * jnp.sqrt(time)
-        by = jnp.logaddexp(log_ndtr(-height - travel), log_ndtr(travel - height) - 2 * height * travel)
-        at = jnp.log(height / fates.time) + norm.logpdf(height + travel)
+        height = jnp.where(position > 0, position, 1.0)
+        by, near = log_passage(height, drift, time), height / jnp.sqrt(time)
+        at = jnp.log(near / fates.time) + norm.logpdf(near + drift * jnp.sqrt(time))
         return select(position > 0, Failure(by, at, jnp.zeros_like(by)), at_once)
 
     height = jnp.where(position > 0, position, 0.0)

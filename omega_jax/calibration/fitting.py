@@ -1,27 +1,27 @@
 """Maximum likelihood."""
 
-import functools
+import dataclasses
 import math
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
-import jax
 import numpy as np
 import optax
-from jax import Array
 
 from ..model.diffusions import AbstractProcess
-from ..model.panel import Panel
 from ..model.stops import AbstractStop
 from ..numerics import faults
 from ..numerics.arrays import as_count, is_traced
-from ..numerics.faults import Faults
-from . import guess, likelihood, search
-from .observations import Observations, observe
-from .parameters import Coordinates, Parameter, free_parameters, read, write
+from . import least_squares, minibatch, search
+from . import task as compiled
+from .evidence import Background, Residuals
+from .likelihood import Data, prepare
+from .parameters import Coordinates, check_names, free_parameters, most_specific, parameters_of, read
 from .result import Fit
 from .search import Objective, Point
+from .task import Prior, Task
+from .uncertainty import Uncertainty, flat_parameters
 
 
 class FitWarning(UserWarning):
@@ -31,21 +31,29 @@ class FitWarning(UserWarning):
 def fit(
     process: AbstractProcess,
     stop: AbstractStop,
-    data: Panel,
+    data: Data,
     *,
     fixed: Sequence[str] = (),
     free: Sequence[str] = (),
+    bounds: Mapping[str, tuple[float, float]] | None = None,
+    priors: Mapping[str, Prior] | None = None,
     optimizer: optax.GradientTransformation | None = None,
+    batch_size: int | None = None,
     max_steps: int = 1000,
     progress: Callable[[float], Any] | None = None,
 ) -> Fit:
     """Maximise `log_likelihood`, from the given model or from values read off the data if those are likelier.
 
+    A name such as "omega" stands for all the parameters under it.
+
     Args:
         fixed: parameters to hold at their given values, such as "drift" or "omega.rate".
-        free: parameters to fit that are held by default: "level", "floor", "omega.breaks", and a "baseline" of 0.
+        free: parameters to fit that are held by default, such as "level", "floor" and a "baseline" of 0.
+        bounds: the (low, high) within which to keep a parameter.
+        priors: the log density of a parameter, as a function of it. The estimates are then the posterior mode.
         optimizer: any optax optimiser, in place of L-BFGS. It sees the loss for each report, as a function of
             the logarithms of positive parameters and of the others in units of a typical move.
+        batch_size: with an `optimizer` and a `Panel`, how many random reports to look at in each step.
         progress: called with the log-likelihood each time it is evaluated.
 
     Warns:
@@ -57,86 +65,128 @@ def fit(
     >>> result.converged, abs(result.estimates["omega.rate"] - 0.5) < 3 * result.stderr["omega.rate"]
     (True, True)
     """
-    likelihood.check_supported(process, stop)
-    if is_traced((process, stop)):
-        raise TypeError("fit runs its own loop, so it cannot be traced: use log_likelihood under jit")
-    if optimizer is not None and not hasattr(optimizer, "update"):
-        raise TypeError(f"optimizer must be an optax optimiser such as optax.adam(0.05), not {optimizer!r}")
-    model, steps = (process, stop), as_count(max_steps, "max_steps")
-    observations, parameters = observe(data), free_parameters(model, fixed, free)
-    _, volatility, gap = guess.typical_move(data)
-    coordinates = Coordinates.of(parameters, volatility * gap**0.5, gap)
-    context = model, coordinates, observations, parameters
-
-    def objective(position: np.ndarray) -> tuple[float, np.ndarray]:
-        (value, _), gradient = _loss_and_gradient(position, *context)
-        if progress is not None:
-            progress(-float(value))
-        return float(value), np.asarray(gradient)
-
-    def descend(point: Point, steps: int) -> tuple[Point, np.ndarray, int]:
-        if optimizer is None:
-            return search.by_lbfgs(objective, point, steps)
-        return search.by_optimizer(
-            optimizer, objective, lambda x: _loss(x, *context)[0], len(data), point, steps
-        )
-
-    given = read(model, parameters)
-    rough = coordinates.point(guess.from_data(data, stop, parameters, given))
-    point = min(
-        (search.visit(objective, x) for x in (coordinates.point(given), rough)), key=lambda p: p.value
-    )
-    if point.value == math.inf:
-        _explain_impossible(_loss_and_gradient(rough, *context)[0][1], stop, data)
-    point, hessian, taken = descend(point, steps)
-    if taken < steps and (better := _off_plateau(objective, point, hessian, rough)) is not None:
-        point, hessian, more = descend(better, steps - taken)
-        taken += more
-
-    result = _result(point, hessian, taken, _loss_and_gradient(point.position, *context)[0][1], context, data)
-    for note in result.notes:
-        warnings.warn(note, FitWarning, stacklevel=2)
+    plan = Plan(fixed, free, bounds, priors, optimizer, batch_size, max_steps, progress)
+    result = plan.run(*plan.set_up(process, stop, data))
+    warn_of(result.notes)
     return result
 
 
-def _loss(
-    position: Array,
-    model: Any,
-    coordinates: Coordinates,
-    data: Observations,
-    parameters: tuple[Parameter, ...],
-) -> tuple[Array, Faults]:
-    process, stop = write(model, parameters, coordinates.values(position))
-    value, report = likelihood.evaluate(process, stop, data)
-    return -faults.poison(value, faults.merge(process.faults(), stop.faults())), report
+def warn_of(notes: Sequence[str]) -> None:
+    for note in notes:
+        warnings.warn(note, FitWarning, stacklevel=3)
 
 
-_loss_and_gradient = functools.partial(jax.jit, static_argnums=4)(jax.value_and_grad(_loss, has_aux=True))
+def _call(kernel: Callable[..., Any], task: Task, position: np.ndarray) -> Any:
+    return kernel(task, position)
 
 
-def _explain_impossible(report: Faults, stop: Any, data: Panel) -> None:
-    bound = float(stop.bounds()[0])
-    if (below := data.surplus <= bound).any():
-        row = np.argmax(below)
-        raise ValueError(
-            f"firm {data.firm[row]} reports a surplus of {data.surplus[row]:g} at time {data.time[row]:g}, but the "
-            f"model stops every firm at {bound:g}. Lower that level, or use Bankruptcy with no floor"
+@dataclasses.dataclass(frozen=True)
+class Plan:
+    """The settings of `fit`."""
+
+    fixed: Sequence[str] = ()
+    free: Sequence[str] = ()
+    bounds: Mapping[str, tuple[float, float]] | None = None
+    priors: Mapping[str, Prior] | None = None
+    optimizer: optax.GradientTransformation | None = None
+    batch_size: int | None = None
+    max_steps: int = 1000
+    progress: Callable[[float], Any] | None = None
+
+    def __post_init__(self) -> None:
+        if self.optimizer is not None and not hasattr(self.optimizer, "update"):
+            raise TypeError(
+                f"optimizer must be an optax optimiser such as optax.adam(0.05), not {self.optimizer!r}"
+            )
+        if self.batch_size is not None and as_count(self.batch_size, "batch_size") and self.optimizer is None:
+            raise ValueError("batch_size needs an optimizer, such as optax.adam(0.05)")
+        if not all(map(callable, (self.priors or {}).values())):
+            raise TypeError("each of priors must be a log density, such as lambda drift: -(drift**2) / 2")
+
+    def set_up(self, process: AbstractProcess, stop: AbstractStop, data: Data) -> tuple[Task, Background]:
+        if is_traced((process, stop, data)):
+            raise TypeError(
+                "fit runs its own loop, so it cannot be traced: use fit_many, or log_likelihood under jit"
+            )
+        evidence, model, background = prepare(process, stop, data)
+        every = parameters_of(model, background.groups)
+        parameters = free_parameters(
+            model, every, background.resting, self.fixed, self.free, self.bounds or {}
         )
-    faults.raise_first(report)
-    raise ValueError("the data is impossible under the starting model: start from other values")
+        check_names(list(self.priors or ()), parameters, "free parameter")
+        coordinates = Coordinates.of(parameters, background.money, background.time)
+        task = Task(evidence, model, coordinates, parameters)
+        if not self.priors:
+            given, names = (
+                coordinates.point(read(model, parameters)),
+                [parameter.name for parameter in parameters],
+            )
+            evidence.check(model, lambda function: task.slopes_of(function, given), names)
+        return task, background
 
+    def run(self, task: Task, background: Background, call: Callable[..., Any] = _call) -> Fit:
+        """`call(kernel, task, position)` runs a compiled kernel, perhaps together with those of other fits."""
+        priors = [most_specific(parameter.name, self.priors or {}) for parameter in task.parameters]
+        penalty = compiled.penalty_of(priors, task.coordinates) if self.priors else lambda _: (0.0, 0.0)
+        values = read(task.model, task.parameters)
+        guesses = [most_specific(p.name, background.suggested, x) for p, x in zip(task.parameters, values)]
+        given, rough = (task.coordinates.point(np.array(x, float)) for x in (values, guesses))
+        steps = as_count(self.max_steps, "max_steps")
 
-def _flat(hessian: np.ndarray) -> np.ndarray:
-    """Which parameters take part in a direction along which the likelihood hardly changes."""
-    sizes, directions = np.linalg.eigh(hessian)
-    return (directions[:, np.abs(sizes) < search.FLAT] ** 2).sum(axis=1) > 1e-3
+        if isinstance(task.evidence, Residuals) and self.optimizer is None and not self.priors:
+            found = least_squares.descend(
+                task.evidence,
+                lambda x: call(compiled.residuals_and_slopes, task, x),
+                given,
+                steps,
+                self.progress,
+            )
+            return _result(task, background, *found, report={})
+
+        def objective(position: np.ndarray) -> tuple[float, np.ndarray]:
+            ((value, _), gradient), (extra, slope) = (
+                call(compiled.loss_and_gradient, task, position),
+                penalty(position),
+            )
+            if self.progress is not None:
+                self.progress(-float(value))
+            return float(value + extra), np.asarray(gradient + slope)
+
+        def descend(point: Point, steps: int) -> tuple[Point, np.ndarray, int]:
+            if self.optimizer is None:
+                return search.by_lbfgs(objective, point, steps)
+            if self.batch_size is None:
+                step = search.full_step(
+                    self.optimizer, lambda x: task.loss(x)[0] + penalty(x)[0], background.rows
+                )
+            else:
+                step = minibatch.epoch(self.optimizer, task, penalty, background.rows, self.batch_size)
+            return search.by_optimizer(self.optimizer, step, objective, point, steps)
+
+        point = min((search.visit(objective, x) for x in (given, rough)), key=lambda p: p.value)
+        if point.value == math.inf:
+            if reason := task.evidence.why_impossible(task.model):
+                raise ValueError(reason)
+            faults.raise_first(call(compiled.loss_and_gradient, task, rough)[0][1])
+            raise ValueError("the data is impossible under the starting model: start from other values")
+        point, hessian, taken = descend(point, steps)
+        if taken < steps and (better := _off_plateau(objective, point, hessian, rough)) is not None:
+            point, hessian, more = descend(better, steps - taken)
+            taken += more
+        (loss, report), _ = call(compiled.loss_and_gradient, task, point.position)
+        converged = search.shortfall(point, hessian) < search.CLOSE_ENOUGH
+        spread = compiled.spread_of_scores(task, point.position)
+        report = faults.merge(report, compiled.doubts(task, point.position))
+        return _result(
+            task, background, point.position, -float(loss), hessian, spread, converged, taken, report=report
+        )
 
 
 def _off_plateau(objective: Objective, point: Point, hessian: np.ndarray, rough: np.ndarray) -> Point | None:
     """A better point, if a rate only looks settled because it is so near 0, or so large, that it has no slope."""
     trials = [
         search.visit(objective, np.where(np.arange(len(rough)) == index, rough + shift, point.position))
-        for index in np.flatnonzero(_flat(hessian))[:8]
+        for index in np.flatnonzero(flat_parameters(hessian))[:8]
         for shift in (0.0, -2.5, -5.0, 2.5)
     ]
     best = min([point, *trials], key=lambda p: p.value)
@@ -144,47 +194,40 @@ def _off_plateau(objective: Objective, point: Point, hessian: np.ndarray, rough:
 
 
 def _result(
-    point: Point, hessian: np.ndarray, steps: int, report: Faults, context: tuple, data: Panel
+    task: Task,
+    background: Background,
+    position: np.ndarray,
+    log_likelihood: float,
+    hessian: np.ndarray,
+    spread: np.ndarray,
+    converged: bool,
+    steps: int,
+    *,
+    report: faults.Faults,
 ) -> Fit:
-    model, coordinates, _, parameters = context
-    names, values = (
-        [parameter.name for parameter in parameters],
-        np.asarray(coordinates.values(point.position)),
-    )
-    flat, converged = _flat(hessian), search.shortfall(point, hessian) < search.CLOSE_ENOUGH
-    sizes, directions = np.linalg.eigh(hessian)
-    scaled = coordinates.slopes(values)[:, None] * directions[:, sizes >= search.FLAT]
-    covariance = (scaled / sizes[sizes >= search.FLAT]) @ scaled.T
-    covariance[flat], covariance[:, flat] = np.nan, np.nan
-    covariance[flat, flat] = np.inf
-    if sizes[0] < -search.FLAT:
-        covariance[:] = np.nan
-
     notes = [f"At the estimates, {fault.message}." for fault, flag in report.items() if flag]
-    converged = converged and not notes
+    converged = bool(converged) and not notes
     if not converged and not notes:
         notes.append(
             "The fit has not converged, so do not rely on the estimates. Raise max_steps, use the default "
             "optimizer, start from other values, or fix a parameter."
         )
-    unidentified = tuple(name for name, is_flat in zip(names, flat) if is_flat)
-    if unidentified:
+    names = tuple(parameter.name for parameter in task.parameters)
+    if flat := [name for name, is_flat in zip(names, flat_parameters(hessian)) if is_flat]:
+        listed = ", ".join(flat[:8]) + (f" and {len(flat) - 8} more" if len(flat) > 8 else "")
         notes.append(
-            f"The data does not identify {', '.join(unidentified)}: the likelihood is flat there, or best at 0 or "
-            "infinity. Fix such a parameter, or choose a simpler model."
+            f"The data does not identify {listed}: the likelihood is flat there, or best on a bound or at "
+            "infinity. Fix such a parameter, give it a prior, or choose a simpler model."
         )
-    process, stop = write(model, parameters, jax.numpy.asarray(values))
+    process, stop, starts = task.at(position)
     return Fit(
         process=process,
         stop=stop,
-        estimates=dict(zip(names, values.tolist())),
-        stderr=dict(zip(names, np.sqrt(np.diag(covariance)).tolist())),
-        covariance=covariance,
-        log_likelihood=-point.value,
+        starts={} if starts is None else dict(zip(background.groups, starts.tolist())),
+        log_likelihood=log_likelihood,
         converged=converged,
-        unidentified=unidentified,
         notes=tuple(notes),
         steps=steps,
-        _positive=tuple(parameter.positive for parameter in parameters),
-        _data=repr(data).removeprefix("Panel(").removesuffix(")"),
+        data=background.description,
+        _uncertainty=Uncertainty(names, task.coordinates, position, hessian, spread),
     )

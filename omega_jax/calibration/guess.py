@@ -4,25 +4,31 @@ from typing import Any
 
 import numpy as np
 
+from ..model.diffusions import Brownian
+from ..model.omega import Linear, Power
+from ..model.other_diffusions import GeometricBrownian, OrnsteinUhlenbeck, StochasticReturns
 from ..model.panel import Panel
 from ..model.stops import Bankruptcy
-from .parameters import Parameter
+from ..numerics.arrays import is_traced
 
 
-def typical_move(panel: Panel) -> tuple[float, float, float]:
-    """The drift and volatility of the reports, as if no firm could fail, and the typical gap."""
+def typical_move(panel: Panel, values: np.ndarray | None = None) -> tuple[float, float, float]:
+    """The drift and volatility of the reports or of other `values`, as if no firm could fail, and the typical gap."""
+    values = panel.surplus if values is None else values
     continues = ~panel.is_last[:-1]
-    moves, gaps = np.diff(panel.surplus)[continues], np.diff(panel.time)[continues]
+    moves, gaps = np.diff(values)[continues], np.diff(panel.time)[continues]
     if len(moves) < 2 or not np.ptp(moves / gaps):
-        return 0.0, float(panel.surplus.std() or 1.0) / panel.period**0.5, panel.period
+        return 0.0, float(values.std() or 1.0) / panel.period**0.5, panel.period
     drift = moves.sum() / gaps.sum()
     return float(drift), float(np.sqrt(np.mean((moves - drift * gaps) ** 2 / gaps))), float(np.median(gaps))
 
 
-def from_data(panel: Panel, stop: Any, parameters: tuple[Parameter, ...], given: np.ndarray) -> np.ndarray:
-    """`given`, with each value that the data suggests put in its place."""
+def from_data(panel: Panel, process: Any, stop: Any) -> dict[str, Any]:
+    """Rough values, by the name of the parameter."""
+    if is_traced((process, stop)):
+        return {}
     drift, volatility, gap = typical_move(panel)
-    suggested = {"drift": drift, "volatility": volatility}
+    suggested = _for_process(panel, process, drift, volatility, gap)
     if isinstance(stop, Bankruptcy):
         depth = float(stop.level) - panel.surplus
         red, failed = depth > 0, panel.bankrupt == 1
@@ -30,13 +36,28 @@ def from_data(panel: Panel, stop: Any, parameters: tuple[Parameter, ...], given:
         usual_depth = depth[red].mean() if red.any() else volatility * gap**0.5
         suggested["baseline"] = ((failed & ~red).sum() + 0.5) / ((~red).sum() + 1) / panel.period / 2
         suggested |= {"omega.power": 1.0, "omega.steepness": 0.3 / usual_depth, "omega.rates": rate}
-        names = [parameter.name for parameter in parameters]
-        power = (
-            1.0
-            if "omega.power" in names
-            else float(getattr(stop.omega, "power", type(stop.omega).__name__ == "Linear"))
-        )
-        suggested["omega.rate"] = rate / usual_depth**power
-    return np.array(
-        [suggested.get(parameter.name.split("[")[0], value) for parameter, value in zip(parameters, given)]
-    )
+        suggested["omega.slopes"] = rate / usual_depth / 2
+        suggested["omega.rate"] = rate / usual_depth ** isinstance(stop.omega, Linear | Power)
+    return suggested
+
+
+def _for_process(panel: Panel, process: Any, drift: float, volatility: float, gap: float) -> dict[str, Any]:
+    if isinstance(process, GeometricBrownian):
+        growth, volatility, _ = typical_move(panel, np.log(panel.surplus))
+        return {"drift": growth + volatility**2 / 2, "volatility": volatility}
+    if isinstance(process, Brownian):
+        return {"drift": drift, "volatility": volatility}
+    # The reversion at which the surplus would be as spread out as it is.
+    centre, spread = panel.surplus.mean(), panel.surplus.std() + volatility * gap**0.5
+    reversion = (volatility / spread) ** 2 / 2
+    if isinstance(process, OrnsteinUhlenbeck):
+        return {"reversion": reversion, "mean": centre + drift / reversion, "volatility": volatility}
+    if isinstance(process, StochasticReturns):
+        return_volatility = volatility / (abs(centre) + spread) / 2
+        return {
+            "premium": drift,
+            "interest": 0.0,
+            "volatility": volatility,
+            "return_volatility": return_volatility,
+        }
+    return {}

@@ -1,6 +1,5 @@
 """A panel rearranged into the terms of its likelihood."""
 
-import weakref
 from typing import NamedTuple
 
 import jax
@@ -9,8 +8,10 @@ import numpy as np
 from jax import Array
 
 from ..model.panel import Panel
+from .schedule import Schedule
 
 CHUNK = 1024
+FEWEST_CLUSTERS = 10
 
 
 class Moves(NamedTuple):
@@ -24,6 +25,7 @@ class Moves(NamedTuple):
     scale: Array
     counts: Array
     """False in the padding."""
+    cluster: Array
 
 
 class Fates(NamedTuple):
@@ -41,6 +43,7 @@ class Fates(NamedTuple):
     exact: Array
     waited: Array
     counts: Array
+    cluster: Array
 
 
 class Observations(NamedTuple):
@@ -50,24 +53,26 @@ class Observations(NamedTuple):
     """Times t such that every gap and wait is between some t and 2 t."""
     drifts: Array
     """Whether each scale serves fates, which depend on the drift, or moves, whose bridges do not."""
-    lowest: Array
+    ends: Array
+    """The lowest and the highest surplus."""
+    shortest: Array
+    """The shortest gap or period."""
+    reach: tuple[Array, Array]
+    """How far beyond the ends paths matter: a distance in units of the noise, and a time for the drift."""
+    schedule: Schedule
 
 
-_CACHE: weakref.WeakKeyDictionary[Panel, Observations] = weakref.WeakKeyDictionary()
+def clusters_of(panel: Panel) -> np.ndarray:
+    """The cluster of each row: its firm, or itself where there are too few firms, as in one long series."""
+    return (
+        np.cumsum(np.append(0, panel.is_last[:-1]))
+        if panel.firms >= FEWEST_CLUSTERS
+        else np.arange(len(panel))
+    )
 
 
-def observe(panel: Panel) -> Observations:
-    if not isinstance(panel, Panel):
-        raise TypeError(
-            f"data must be a Panel, not {type(panel).__name__}: read_panel makes one from a file or a DataFrame"
-        )
-    if panel not in _CACHE:
-        with jax.ensure_compile_time_eval():
-            _CACHE[panel] = _observe(panel)
-    return _CACHE[panel]
-
-
-def _observe(panel: Panel) -> Observations:
+def observe(panel: Panel, volatility: float) -> Observations:
+    clusters = clusters_of(panel)
     first = np.flatnonzero(~panel.is_last)
     first = first[np.argsort(np.minimum(panel.surplus[first], panel.surplus[first + 1]))]
     gaps = panel.time[first + 1] - panel.time[first]
@@ -79,9 +84,10 @@ def _observe(panel: Panel) -> Observations:
         table,
         move_scales[table],
         np.ones(len(first), bool),
+        clusters[first],
     )
     safe = panel.surplus.max()
-    moves = Moves(*map(_chunked, columns, (safe, safe, move_scales[0], 0, move_scales[0], False)))
+    moves = Moves(*map(_chunked, columns, (safe, safe, move_scales[0], 0, move_scales[0], False, 0)))
 
     survived, failed_by, failed_at = panel.fates()
     surplus, exact = panel.surplus[panel.is_last], np.isfinite(failed_at)
@@ -101,13 +107,22 @@ def _observe(panel: Panel) -> Observations:
         exact[known],
         waited[known],
         known >= 0,
+        clusters[panel.is_last][known],
     )
-    padding = safe, fate_scales[0], len(move_scales), fate_scales[0], False, False, False, False
+    padding = safe, fate_scales[0], len(move_scales), fate_scales[0], False, False, False, False, 0
     fates = Fates(*map(_chunked, columns, padding))
 
     scales = np.concatenate([move_scales, fate_scales])
     drifts = np.arange(len(scales)) >= len(move_scales)
-    return Observations(moves, fates, *map(jnp.asarray, (scales, drifts, panel.surplus.min())))
+    gaps, waits = (
+        x if x.size else np.full(1, scale[0]) for x, scale in ((gaps, move_scales), (times, fate_scales))
+    )
+    shortest, ends = min(gaps.min(), panel.period), np.array([panel.surplus.min(), safe])
+    reach = max(3 * gaps.max() ** 0.5, 6 * waits.max() ** 0.5), waits.max()
+    span = (np.ptp(ends) / volatility + 2 * reach[0]) / shortest**0.5
+    schedule = Schedule.of(gaps / shortest, waits.ravel() / shortest, span, bool(exact.any()))
+    arrays = (jnp.asarray(x) for x in (scales, drifts, ends, shortest))
+    return Observations(moves, fates, *arrays, reach=jax.tree.map(jnp.asarray, reach), schedule=schedule)
 
 
 def _cover(times: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -2,125 +2,170 @@
 
 import dataclasses
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
 from ..model.component import Component, Domain
 from ..model.profiles import Curve
+from .evidence import Model
 
-_FIXED_BY_DEFAULT = ("level", "floor", "omega.breaks")
+_FIXED_BY_DEFAULT = ("level", "floor", "omega.breaks", "omega.knots")
+_FREE_NUMBER = {"domain": Domain.REAL, "unit": (0, 0)}
+_RANGES = {
+    Domain.POSITIVE: (0.0, math.inf),
+    Domain.NON_NEGATIVE: (0.0, math.inf),
+    Domain.FRACTION: (0.0, 1.0),
+}
 
 
 class Parameter(NamedTuple):
     name: str
     leaf: int
     entry: int
-    positive: bool
+    range: tuple[float, float]
     unit: tuple[float, float]
 
 
 def _leaves(component: Component, prefix: str = "") -> Iterator[tuple[str | None, Any]]:
     """The name and the field's metadata of each leaf, in order. A leaf that cannot be fitted has no name."""
+    if isinstance(component, Curve):
+        for path, _ in jax.tree.leaves_with_path(component.traced.parameters):
+            yield prefix + jax.tree_util.keystr(path, simple=True, separator="."), _FREE_NUMBER
+        yield from [(None, None)] * (len(component.traced.captured) + 1)
+        return
     for field in dataclasses.fields(component):
         value = getattr(component, field.name)
-        if "domain" in field.metadata:
-            yield prefix + field.name, field.metadata
-        elif isinstance(value, Component):
+        if isinstance(value, Component):
             yield from _leaves(value, f"{prefix}{field.name}.")
-        elif isinstance(component, Curve):
-            for path, _ in jax.tree.leaves_with_path(value.parameters):
-                yield (
-                    prefix + jax.tree_util.keystr(path, simple=True, separator="."),
-                    {"domain": Domain.REAL, "unit": (0, 0)},
-                )
-            yield from [(None, None)] * len(value.captured)
+        elif "domain" in field.metadata and value is not None:
+            yield prefix + field.name, field.metadata
+        elif not field.metadata.get("static"):
+            yield from [(None, None)] * len(jax.tree.leaves(value))
 
 
-def _matches(name: str, wanted: str) -> bool:
-    return name == wanted or name.startswith((f"{wanted}.", f"{wanted}["))
-
-
-def free_parameters(
-    model: tuple[Component, Component], fixed: Sequence[str], free: Sequence[str]
-) -> tuple[Parameter, ...]:
-    fixed, free = ([names] if isinstance(names, str) else list(names) for names in (fixed, free))
-    values = jax.tree.leaves(model)
+def parameters_of(model: Model, groups: Sequence[str] = ()) -> list[Parameter]:
+    values, described = jax.tree.leaves(model), [*_leaves(model.process), *_leaves(model.stop)]
     every = [
         Parameter(
             name + (f"[{entry}]" if values[leaf].ndim else ""),
             leaf,
             entry,
-            about["domain"] in (Domain.POSITIVE, Domain.NON_NEGATIVE),
+            _RANGES.get(about["domain"], (-math.inf, math.inf)),
             about["unit"],
         )
-        for leaf, (name, about) in enumerate(pair for part in model for pair in _leaves(part))
+        for leaf, (name, about) in enumerate(described)
         if name is not None
         for entry in range(values[leaf].size)
     ]
-    for wanted in (*fixed, *free):
-        if not any(_matches(parameter.name, wanted) for parameter in every):
-            names = ", ".join(dict.fromkeys(parameter.name.split("[")[0] for parameter in every))
-            raise ValueError(f"the model has no parameter {wanted!r}. It has {names}")
-        if wanted in fixed and wanted in free:
-            raise ValueError(f"{wanted} cannot be both fixed and free")
+    # A group that starts where it is stopped at once tells nothing.
+    above = float(model.stop.bounds()[0]) if groups else 0.0
+    limits = max(above, model.process.state_space[0]), model.process.state_space[1]
+    return every + [
+        Parameter(f"start[{name}]", len(described), k, limits, (1, 0)) for k, name in enumerate(groups)
+    ]
 
-    def is_free(parameter: Parameter) -> bool:
-        value = float(values[parameter.leaf].ravel()[parameter.entry])
-        resting = any(_matches(parameter.name, name) for name in _FIXED_BY_DEFAULT) or (
-            parameter.name,
-            value,
-        ) == ("baseline", 0)
-        # The most specific mention wins.
-        mentions = [
-            (len(name), verdict)
-            for names, verdict in ((fixed, False), (free, True))
-            for name in names
-            if _matches(parameter.name, name)
-        ]
-        chosen = max(mentions)[1] if mentions else not resting
-        if chosen and math.isinf(value):
-            raise ValueError(f"to fit {parameter.name}, start it at a finite value")
-        return chosen
 
-    if not (chosen := tuple(filter(is_free, every))):
+def matches(name: str, wanted: str) -> bool:
+    return name == wanted or name.startswith((f"{wanted}.", f"{wanted}["))
+
+
+def check_names(wanted: Sequence[str], parameters: Sequence[Parameter], kind: str = "parameter") -> None:
+    for name in wanted:
+        if not any(matches(parameter.name, name) for parameter in parameters):
+            names = ", ".join(dict.fromkeys(parameter.name.split("[")[0] for parameter in parameters))
+            raise ValueError(f"the model has no {kind} {name!r}. It has {names}")
+
+
+def most_specific(name: str, choices: Mapping[str, Any], default: Any = None) -> Any:
+    mentions = [wanted for wanted in choices if matches(name, wanted)]
+    return choices[max(mentions, key=len)] if mentions else default
+
+
+def free_parameters(
+    model: Model,
+    every: list[Parameter],
+    resting: Sequence[str],
+    fixed: Sequence[str],
+    free: Sequence[str],
+    bounds: Mapping[str, tuple[float, float]],
+) -> tuple[Parameter, ...]:
+    fixed, free = ([names] if isinstance(names, str) else list(names) for names in (fixed, free))
+    check_names([*fixed, *free], every)
+    if both := set(fixed) & set(free):
+        raise ValueError(f"{both.pop()} cannot be both fixed and free")
+    wishes, chosen = dict.fromkeys(fixed, False) | dict.fromkeys(free, True), []
+    for parameter, value in zip(every, read(model, every)):
+        rests = any(matches(parameter.name, name) for name in (*_FIXED_BY_DEFAULT, *resting))
+        if most_specific(parameter.name, wishes, not rests and (parameter.name, value) != ("baseline", 0)):
+            if math.isinf(value):
+                raise ValueError(f"to fit {parameter.name}, start it at a finite value")
+            chosen.append(_bounded(parameter, most_specific(parameter.name, bounds)))
+    if not chosen:
         raise ValueError("every parameter is fixed, so there is nothing to fit: use log_likelihood")
-    return chosen
+    check_names(list(bounds), chosen, "free parameter")
+    return tuple(chosen)
 
 
-def read(model: Any, parameters: tuple[Parameter, ...]) -> np.ndarray:
+def _bounded(parameter: Parameter, bounds: tuple[float, float] | None) -> Parameter:
+    if bounds is None:
+        return parameter
+    if np.shape(bounds) != (2,) or None in bounds:
+        raise ValueError(
+            f"the bounds of {parameter.name} must be (low, high), with inf for none, not {bounds!r}"
+        )
+    low, high = max(float(bounds[0]), parameter.range[0]), min(float(bounds[1]), parameter.range[1])
+    if not low < high:
+        raise ValueError(f"the bounds {bounds} leave {parameter.name} no room within {parameter.range}")
+    return parameter._replace(range=(low, high))
+
+
+def read(model: Model, parameters: Sequence[Parameter]) -> np.ndarray:
     leaves = [np.ravel(leaf) for leaf in jax.tree.leaves(model)]
     return np.array([leaves[parameter.leaf][parameter.entry] for parameter in parameters], float)
 
 
-def write(model: Any, parameters: tuple[Parameter, ...], values: Array) -> Any:
+def write(model: Model, parameters: Sequence[Parameter], values: Any) -> Model:
     leaves, structure = jax.tree.flatten(model)
     for leaf in {parameter.leaf for parameter in parameters}:
         sources, entries = np.array([(k, p.entry) for k, p in enumerate(parameters) if p.leaf == leaf]).T
-        leaves[leaf] = leaves[leaf].ravel().at[entries].set(values[sources]).reshape(leaves[leaf].shape)
+        leaves[leaf] = jnp.ravel(leaves[leaf]).at[entries].set(values[sources]).reshape(leaves[leaf].shape)
     return structure.unflatten(leaves)
 
 
 class Coordinates(NamedTuple):
-    """Logarithms of positive parameters, and the others in units of a typical move and gap."""
+    """The logarithm of the distance to one bound, the log odds between two, and else units of a typical move."""
 
-    positive: np.ndarray
+    low: np.ndarray
+    high: np.ndarray
     units: np.ndarray
 
     @staticmethod
-    def of(parameters: tuple[Parameter, ...], money: float, time: float) -> "Coordinates":
+    def of(parameters: Sequence[Parameter], money: float, time: float) -> "Coordinates":
         units = [money ** parameter.unit[0] * time ** parameter.unit[1] for parameter in parameters]
-        return Coordinates(np.array([parameter.positive for parameter in parameters]), np.array(units, float))
+        low, high = np.array([parameter.range for parameter in parameters], float).T
+        return Coordinates(low, high, np.array(units, float))
 
     def point(self, values: np.ndarray) -> np.ndarray:
-        return np.where(self.positive, np.log(np.maximum(values, 1e-300)), values / self.units)
+        """A value on or beyond a bound is taken to be a little inside it."""
+        inside = np.minimum(0.01 * (self.high - self.low), 0.01 * self.units)
+        above, below = (np.where(gap > 0, gap, inside) for gap in (values - self.low, self.high - values))
+        has_low, has_high = np.isfinite(self.low), np.isfinite(self.high)
+        odds = np.log(np.where(has_low, above, 1.0)) - np.log(np.where(has_high, below, 1.0))
+        return np.where(has_low | has_high, odds, values / self.units)
 
-    def values(self, point: Any) -> Array:
-        return jnp.where(self.positive, jnp.exp(jnp.where(self.positive, point, 0.0)), point * self.units)
+    def values(self, point: Any, xp: Any = np) -> Any:
+        has_low, has_high = xp.isfinite(self.low), xp.isfinite(self.high)
+        low, high = xp.where(has_low, self.low, 0.0), xp.where(has_high, self.high, 0.0)
+        growth = xp.exp(xp.clip(xp.where(has_low | has_high, point, 0.0), -300.0, 300.0))
+        return xp.select(
+            [has_low & has_high, has_low, has_high],
+            [low + (high - low) / (1 + 1 / growth), low + growth, high - 1 / growth],
+            point * self.units,
+        )
 
-    def slopes(self, values: np.ndarray) -> np.ndarray:
-        return np.where(self.positive, values, self.units)
+    def slopes(self, point: np.ndarray) -> np.ndarray:
+        return (self.values(point + 1e-5) - self.values(point - 1e-5)) / 2e-5

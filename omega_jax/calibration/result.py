@@ -1,11 +1,22 @@
 """What a fit found."""
 
 import dataclasses
-import math
-import statistics
+import html
+import os
+from collections.abc import Callable
 from typing import Any
 
+import jax.numpy as jnp
 import numpy as np
+
+from ..mc import Estimate
+from ..model.compound_poisson import CompoundPoisson
+from . import saving
+from .evidence import Model
+from .parameters import Parameter, parameters_of, read, write
+from .uncertainty import Interval, Uncertainty, flat_parameters
+
+_HEADINGS = "estimate", "std. error", "robust s.e.", "95% low", "95% high"
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -14,70 +25,148 @@ class Fit:
 
     Attributes:
         process, stop: the fitted model.
-        estimates: the free parameters.
-        stderr: their standard errors, from the curvature of the log-likelihood. They assume that the model is
-            right, and are infinite for `unidentified` parameters.
-        covariance: of the estimates, in their order.
+        starts: for `DefaultRates`, the fitted start of each group.
+        log_likelihood: without any priors.
         converged: whether the estimates are within a tenth of a standard error of a maximum.
-        unidentified: the parameters about which the data says next to nothing.
         notes: what went wrong, if anything, and what to do about it.
+        data: what was fitted, in words.
     """
 
     process: Any
     stop: Any
-    estimates: dict[str, float]
-    stderr: dict[str, float]
-    covariance: np.ndarray
+    starts: dict[str, float]
     log_likelihood: float
     converged: bool
-    unidentified: tuple[str, ...]
     notes: tuple[str, ...]
     steps: int
-    _positive: tuple[bool, ...]
-    _data: str
+    data: str
+    _uncertainty: Uncertainty
+
+    def _layout(self) -> tuple[Model, list[Parameter]]:
+        model = Model(self.process, self.stop, jnp.array(list(self.starts.values())) if self.starts else None)
+        by_name = {parameter.name: parameter for parameter in parameters_of(model, list(self.starts))}
+        return model, [by_name[name] for name in self._uncertainty.names]
+
+    def _named(self, values: np.ndarray) -> dict[str, Any]:
+        return dict(zip(self._uncertainty.names, values.tolist()))
+
+    @property
+    def estimates(self) -> dict[str, float]:
+        """The free parameters."""
+        return self._named(read(*self._layout()))
+
+    @property
+    def covariance(self) -> np.ndarray:
+        """Of the estimates, in their order, from the curvature of the log-likelihood."""
+        return self._uncertainty.covariance(robust=False)
+
+    @property
+    def stderr(self) -> dict[str, float]:
+        """They assume that the model is right, and are infinite for `unidentified` parameters."""
+        return self._named(np.sqrt(np.diag(self.covariance)))
+
+    @property
+    def robust_stderr(self) -> dict[str, float]:
+        """Sandwich standard errors, which hold if the model is wrong. Those of a panel are clustered by firm."""
+        return self._named(np.sqrt(np.diag(self._uncertainty.covariance(robust=True))))
+
+    @property
+    def unidentified(self) -> tuple[str, ...]:
+        """The parameters about which the data says next to nothing."""
+        return tuple(
+            name for name, flat in self._named(flat_parameters(self._uncertainty.hessian)).items() if flat
+        )
 
     @property
     def aic(self) -> float:
-        return 2 * len(self.estimates) - 2 * self.log_likelihood
+        return 2 * len(self._uncertainty.names) - 2 * self.log_likelihood
 
-    def intervals(self, confidence: float = 0.95) -> dict[str, tuple[float, float]]:
+    def intervals(self, confidence: float = 0.95, *, robust: bool = False) -> dict[str, tuple[float, float]]:
         """Wald intervals. Those of positive parameters are made on the log scale, so they stay positive."""
-        if not 0 < confidence < 1:
-            raise ValueError(f"confidence must be strictly between 0 and 1, not {confidence}")
-        width = statistics.NormalDist().inv_cdf((1 + confidence) / 2)
+        ends = self._named(self._uncertainty.intervals(confidence, robust))
+        return {name: (low, high) for name, (low, high) in ends.items()}
 
-        def interval(value: float, error: float, positive: bool) -> tuple[float, float]:
-            if not positive:
-                return value - width * error, value + width * error
-            factor = math.inf if math.isinf(error) else math.exp(width * error / value)
-            return (0.0, math.inf) if math.isinf(factor) else (value / factor, value * factor)
+    def interval(
+        self, function: Callable[[Any, Any], Any], confidence: float = 0.95, *, robust: bool = False
+    ) -> Interval:
+        """The `value`, `stderr`, `low` and `high` of `function(process, stop)`, such as a probability or a capital.
 
-        return dict(
-            zip(self.estimates, map(interval, self.estimates.values(), self.stderr.values(), self._positive))
+        The function is called twice for each free parameter, and twice for each number that it returns. An
+        interval is infinite if it depends on what the data does not identify.
+        """
+        model, parameters = self._layout()
+
+        def at(position: np.ndarray) -> np.ndarray:
+            result = function(*write(model, parameters, self._uncertainty.coordinates.values(position))[:2])
+            return np.asarray(result.value if isinstance(result, Estimate) else result, float)
+
+        return self._uncertainty.interval_of(at, confidence, robust)
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write it as JSON, for `load_fit`. The model must be made of built-in parts."""
+        saving.save(path, {field.name: getattr(self, field.name) for field in dataclasses.fields(self)})
+
+    def _title(self) -> str:
+        def kind(part: Any) -> str:
+            return repr(part).split("(")[0]
+
+        process, stop = self.process, self.stop
+        claims = (
+            f" with {kind(process.claims)} claims"
+            if isinstance(process, CompoundPoisson) and process.claims
+            else ""
         )
+        shape = f" with {kind(stop.omega)} omega" if hasattr(stop, "omega") else ""
+        return f"{kind(process)} surplus{claims}, {kind(stop)}{shape}"
+
+    def _rows(self) -> list[list[str]]:
+        columns = zip(
+            self.estimates.items(),
+            self.stderr.values(),
+            self.robust_stderr.values(),
+            self.intervals().values(),
+        )
+        return [
+            [name, f"{value:.5g}", f"{error:.3g}", f"{robust:.3g}", f"{low:.5g}", f"{high:.5g}"]
+            for (name, value), error, robust, (low, high) in columns
+        ]
+
+    def _footer(self) -> list[str]:
+        state = "converged" if self.converged else "NOT CONVERGED"
+        return [
+            f"log-likelihood {self.log_likelihood:.2f}, AIC {self.aic:.2f}, {state} after {self.steps} steps",
+            *self.notes,
+        ]
 
     def summary(self) -> str:
         """The estimates and the state of the fit, as a table to print."""
-        stop = type(self.stop).__name__
-        shape = f" with {repr(self.stop.omega).split('(')[0]} omega" if hasattr(self.stop, "omega") else ""
-        width = max(map(len, [*self.estimates, "parameter"]))
-        rows = (
-            f"{name:<{width}}{value:>13.5g}{self.stderr[name]:>13.3g}{low:>13.5g}{high:>13.5g}"
-            for (name, value), (low, high) in zip(self.estimates.items(), self.intervals().values())
-        )
-        state = "converged" if self.converged else "NOT CONVERGED"
-        return "\n".join(
-            [
-                f"{type(self.process).__name__} surplus, {stop}{shape}",
-                self._data,
-                "",
-                f"{'parameter':<{width}}{'estimate':>13}{'std. error':>13}{'95% low':>13}{'95% high':>13}",
-                *rows,
-                "",
-                f"log-likelihood {self.log_likelihood:.2f}, AIC {self.aic:.2f}, {state} after {self.steps} steps",
-                *self.notes,
-            ]
-        )
+        rows = [["parameter", *_HEADINGS], *self._rows()]
+        width = max(len(row[0]) for row in rows)
+        table = (name.ljust(width) + "".join(cell.rjust(13) for cell in cells) for name, *cells in rows)
+        return "\n".join([self._title(), self.data, "", *table, "", *self._footer()])
 
     def __repr__(self) -> str:
         return self.summary()
+
+    def _repr_html_(self) -> str:
+        def tagged(tag: str, texts: Any) -> str:
+            return "".join(f"<{tag}>{html.escape(text)}</{tag}>" for text in texts)
+
+        rows = [
+            tagged("th", ["parameter", *_HEADINGS]),
+            *(tagged("th", row[:1]) + tagged("td", row[1:]) for row in self._rows()),
+        ]
+        caption = tagged("caption", [f"{self._title()}: {self.data}"])
+        return f"<table>{caption}{''.join(f'<tr>{row}</tr>' for row in rows)}</table>{tagged('p', self._footer())}"
+
+
+def load_fit(path: str | os.PathLike[str]) -> Fit:
+    """Read what `Fit.save` wrote, in this release or any earlier one."""
+    result = Fit(**saving.load(path))
+    try:
+        result._layout()
+    except KeyError as error:
+        raise ValueError(
+            f"{path} has an estimate of {error}, which is not a parameter of its model"
+        ) from None
+    return result

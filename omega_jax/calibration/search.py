@@ -15,13 +15,17 @@ Objective = Callable[[np.ndarray], tuple[float, np.ndarray]]
 FLAT = 1 / 16
 # Twice the log-likelihood still to be gained, which is the squared distance in standard errors.
 _AIM, CLOSE_ENOUGH = 1e-5, 1e-2
-_LONGEST_STEP = 2.0
+LONGEST_STEP = 2.0
 
 
 class Point(NamedTuple):
     position: np.ndarray
     value: float
     gradient: np.ndarray
+
+
+Step = Callable[[Point, Any, int], tuple[Any, Any, int]]
+"""From a point, the state of an optimiser and the steps so far, to a position, a state and the steps that took."""
 
 
 def visit(objective: Objective, position: np.ndarray) -> Point:
@@ -91,7 +95,7 @@ def by_lbfgs(objective: Objective, point: Point, steps: int) -> tuple[Point, np.
 
 
 def _backtrack(objective: Objective, point: Point, direction: np.ndarray) -> tuple[float, Point]:
-    length = min(1.0, _LONGEST_STEP / np.abs(direction).max())
+    length = min(1.0, LONGEST_STEP / np.abs(direction).max())
     for _ in range(12):
         trial = visit(objective, point.position + length * direction)
         if trial.value <= point.value + 1e-4 * length * (point.gradient @ direction):
@@ -100,29 +104,30 @@ def _backtrack(objective: Objective, point: Point, direction: np.ndarray) -> tup
     return 0.0, point
 
 
-def by_optimizer(
-    optimizer: optax.GradientTransformation,
-    objective: Objective,
-    traceable: Callable[[Array], Array],
-    rows: int,
-    point: Point,
-    steps: int,
-) -> tuple[Point, np.ndarray, int]:
-    """Any optax optimiser, on the loss for each row, so that the usual learning rates suit."""
+def full_step(optimizer: optax.GradientTransformation, loss: Callable[[Array], Array], rows: int) -> Step:
+    """On the loss for each row, so that the usual learning rates suit."""
     optimizer = optax.with_extra_args_support(optimizer)
 
     @jax.jit
-    def update(position: Array, value: Array, gradient: Array, state: Any) -> tuple[Any, Any]:
-        updates, state = optimizer.update(
-            gradient, state, position, value=value, grad=gradient, value_fn=lambda x: traceable(x) / rows
+    def update(point: Point, state: Any) -> tuple[Any, Any]:
+        gradient, extras = (
+            point.gradient / rows,
+            {"value": point.value / rows, "value_fn": lambda x: loss(x) / rows},
         )
-        return optax.apply_updates(position, updates), state
+        updates, state = optimizer.update(gradient, state, point.position, grad=gradient, **extras)
+        return optax.apply_updates(point.position, updates), state
 
+    return lambda point, state, _: (*update(point, state), 1)
+
+
+def by_optimizer(
+    optimizer: optax.GradientTransformation, step: Step, objective: Objective, point: Point, steps: int
+) -> tuple[Point, np.ndarray, int]:
     state, best, taken = optimizer.init(jax.numpy.asarray(point.position)), point, 0
     hessian = curvature(objective, point, rough=True)
     while taken < steps and point.value < math.inf:
-        position, state = update(point.position, point.value / rows, point.gradient / rows, state)
-        point, taken = visit(objective, np.asarray(position)), taken + 1
+        position, state, more = step(point, state, taken)
+        point, taken = visit(objective, np.asarray(position)), taken + more
         best = min(best, point, key=lambda p: p.value)
         # The old curvature says when it is worth taking a new one.
         if point is best and np.sum((point.gradient @ _whitening(hessian)) ** 2) < 10 * _AIM:

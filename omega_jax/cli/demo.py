@@ -6,17 +6,16 @@ from pathlib import Path
 import jax
 import numpy as np
 
-from .. import mc
+from .. import mc, plot
 from ..calibration import Fit
 from ..model.diffusions import Brownian
 from ..model.omega import Linear
 from ..model.stops import Bankruptcy
 from ..questions.probabilities import probability
-from . import options, output
+from . import files, options, output
 from .fit import describe, fit_with_progress
 
 _TRUTH = {"drift": 0.3, "volatility": 1.0, "omega.rate": 0.5}
-_FORMATS = (".png", ".pdf", ".svg")
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -26,9 +25,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(arguments: argparse.Namespace) -> int:
-    if arguments.figure.suffix.lower() not in _FORMATS:
-        raise ValueError(f"--figure must end in one of {', '.join(_FORMATS)}")
-    output.check_writable(arguments.figure)
+    files.check_figure(arguments.figure, "--figure")
     truth = Brownian(_TRUTH["drift"], _TRUTH["volatility"]), Bankruptcy(Linear(_TRUTH["omega.rate"]))
     keys, starts = jax.random.split(jax.random.key(arguments.seed), 3), np.arange(-2.0, 5.0)
     with output.progress("simulating", 3) as bar:
@@ -68,31 +65,13 @@ def _draw(
     starts: np.ndarray,
     simulated: mc.Estimate,
 ) -> None:
-    from matplotlib.figure import Figure
-
-    figure = Figure(figsize=(10, 3.8), layout="constrained")
-    left, right = figure.subplots(1, 2)
-    stopped, time, surplus = map(np.asarray, paths.outcomes)
-    for row, failed in zip(np.asarray(paths.surplus), stopped):
-        left.plot(paths.times, row, color="black" if failed else "0.7", linewidth=0.7, zorder=2 + failed)
-        left.fill_between(paths.times, np.minimum(row, 0.0), color="tab:red", alpha=0.35, linewidth=0)
-    left.plot(time[stopped], surplus[stopped], "X", color="darkred", zorder=4, label="bankruptcy")
-    left.axhline(0, color="black", linewidth=0.6)
-    left.set(title="Simulated firms carry on in the red", xlabel="years", ylabel="surplus")
-
-    grid = np.linspace(starts[0], starts[-1], 200)
-    right.plot(grid, probability(*truth, grid), color="tab:blue", label="formula, true parameters")
-    right.plot(
-        grid,
-        probability(result.process, result.stop, grid),
-        "--",
-        color="tab:orange",
-        label="formula, fitted parameters",
-    )
-    right.plot(starts, simulated.value, "o", color="black", markersize=4, label="simulation")
-    right.set(title="Probability of ever going bankrupt", xlabel="initial surplus", ylim=(0, 1))
-    for axes in (left, right):
-        axes.legend(frameon=False)
-        axes.spines[["top", "right"]].set_visible(False)
-    with output.replacing(path) as draft:
-        figure.savefig(draft, dpi=130)
+    with files.figure(path, 2) as (left, right):
+        plot.paths(paths, axes=left).set(title="Simulated firms carry on in the red", xlabel="years")
+        grid = np.linspace(starts[0], starts[-1], 200)
+        plot.probability(*truth, grid, axes=right).lines[0].set_label("formula, true parameters")
+        right.plot(
+            grid, probability(result.process, result.stop, grid), "--", label="formula, fitted parameters"
+        )
+        right.plot(starts, simulated.value, "o", color="black", markersize=4, label="simulation")
+        right.set(title="Probability of ever going bankrupt", ylim=(0, 1))
+        right.legend(frameon=False)

@@ -1,31 +1,71 @@
-"""Fit a model to a CSV file of firms' reports."""
+"""Fit a model to a file of firms' reports, of claims, or of default rates."""
 
 import argparse
 import warnings
+from pathlib import Path
 from typing import Any
 
+import numpy as np
+
+from .. import plot
 from ..calibration import Fit, FitWarning, fit
 from ..calibration.guess import typical_move
-from ..data import read_panel
+from ..data import Claims, read_claims, read_default_rates, read_panel
+from ..model.compound_poisson import CompoundPoisson
 from ..model.panel import Panel
-from . import options, output
+from ..model.sizes import gamma, phase_type, wide_tails
+from ..model.stops import Bankruptcy, Ruin
+from . import files, options, output
 
-_COLUMNS = ("firm", "time", "surplus", "bankrupt", "failure_time")
 NOT_CONVERGED = 3
+# For each kind of data: its reader, its columns and its other options.
+_KINDS: dict[str, tuple[Any, tuple[str, ...], tuple[str, ...]]] = {
+    "panel": (
+        read_panel,
+        ("firm", "time", "surplus", "assets", "liabilities", "bankrupt", "failure_time"),
+        ("period",),
+    ),
+    "claims": (read_claims, ("time", "loss"), ("span", "threshold", "deductible")),
+    "rates": (read_default_rates, ("group", "horizon", "failures", "at_risk"), ("percent",)),
+}
+_SIZES = {
+    "exponential": lambda least: phase_type.Exponential(1.0),
+    "gamma": lambda least: gamma.Gamma(1.0, 1.0),
+    "weibull": lambda least: wide_tails.Weibull(1.0, 1.0),
+    "lognormal": lambda least: wide_tails.LogNormal(0.0, 1.0),
+    "lomax": lambda least: wide_tails.Lomax(2.0, 1.0),
+    "pareto": lambda least: wide_tails.Pareto(2.0, least),
+}
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("file", help="one row for each report: firm, time or year, surplus, bankrupt")
+    parser.add_argument(
+        "file", help="CSV, TSV, xlsx or Parquet. A panel has the columns firm, year, surplus, bankrupt"
+    )
+    parser.add_argument(
+        "--data", choices=_KINDS, default="panel", help="what the file holds (default: panel)"
+    )
+    parser.add_argument(
+        "--save", type=Path, metavar="FILE", help="save the fit as JSON, for --model and predict"
+    )
+    files.add_plot(parser, "the fit beside the data")
+    files.add_reading(
+        parser, list(dict.fromkeys(name for _, columns, _ in _KINDS.values() for name in columns))
+    )
     data = parser.add_argument_group("data")
-    for column in _COLUMNS:
-        data.add_argument(
-            f"--{column.replace('_', '-')}", metavar="COLUMN", help=f"the column to read as {column}"
-        )
-    data.add_argument("--period", type=float, default=1.0, help="how far ahead bankrupt looks (default: 1)")
+    data.add_argument("--period", type=float, help="panel: how far ahead bankrupt looks (default: 1)")
+    data.add_argument("--span", type=float, help="claims: the time observed (default: read from the dates)")
+    data.add_argument("--threshold", type=float, help="claims: smaller losses went unrecorded")
+    data.add_argument("--deductible", type=float, help="claims: the part of each loss that is not paid")
+    data.add_argument("--sizes", choices=_SIZES, help="claims: the distribution to fit (default: lognormal)")
+    data.add_argument(
+        "--premium", type=float, help="claims: the premium in a unit of time, which is not fitted"
+    )
+    data.add_argument(
+        "--percent", action=argparse.BooleanOptionalAction, help="rates: whether they are in per cent"
+    )
     options.add_model(
-        parser,
-        "model (values are where the search starts; by default they come from the data)",
-        required=False,
+        parser, "model (values are where the search starts; by default they come from the data)"
     )
     search = parser.add_argument_group("search")
     search.add_argument(
@@ -41,7 +81,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     search.add_argument("--max-steps", type=options.count, default=1000, help="default: 1000")
 
 
-def fit_with_progress(process: Any, stop: Any, panel: Panel, **settings: Any) -> Fit:
+def fit_with_progress(process: Any, stop: Any, data: Any, **settings: Any) -> Fit:
     with output.progress("compiling", unit="evaluation") as bar, warnings.catch_warnings():
         # The same notes are part of the result.
         warnings.simplefilter("ignore", FitWarning)
@@ -50,39 +90,101 @@ def fit_with_progress(process: Any, stop: Any, panel: Panel, **settings: Any) ->
             bar.set_description(f"log-likelihood {value:.2f}", refresh=False)
             bar.update()
 
-        return fit(process, stop, panel, progress=report, **settings)
+        return fit(process, stop, data, progress=report, **settings)
 
 
 def describe(result: Fit) -> dict[str, Any]:
-    fields = ("estimates", "stderr", "log_likelihood", "aic", "converged", "unidentified", "notes")
+    fields = (
+        "estimates",
+        "stderr",
+        "robust_stderr",
+        "log_likelihood",
+        "aic",
+        "converged",
+        "unidentified",
+        "notes",
+    )
     return {name: getattr(result, name) for name in fields} | {"intervals": result.intervals()}
 
 
 def run(arguments: argparse.Namespace) -> int:
-    panel = read_panel(
-        arguments.file, period=arguments.period, **{name: getattr(arguments, name) for name in _COLUMNS}
+    reader, columns, settings = _KINDS[arguments.data]
+    others = {name for _, *groups in _KINDS.values() for group in groups for name in group} - {
+        *columns,
+        *settings,
+    }
+    others |= set() if arguments.data == "claims" else {"sizes", "premium"}
+    options.refuse(arguments, sorted(others), f"--data {arguments.data}")
+    files.check_figure(arguments.plot)
+    if arguments.save is not None:
+        output.check_writable(arguments.save)
+    data = reader(arguments.file, **files.reading(arguments, (*columns, *settings)))
+    model = _insurer(arguments, data) if isinstance(data, Claims) else _firm(arguments, data)
+    result = fit_with_progress(
+        *model, data, fixed=arguments.fix, free=arguments.free, max_steps=arguments.max_steps
     )
-    drift, volatility, gap = typical_move(panel)
-    rate = 0.1 / panel.period
-    defaults = {"drift": drift, "volatility": volatility, "rate": rate, "baseline": rate / 10, "power": 1.0}
+
+    counts = (
+        {"reports": len(data), "firms": data.firms, "bankruptcies": data.bankruptcies}
+        if isinstance(data, Panel)
+        else {}
+    )
+    if arguments.json:
+        output.print_json(describe(result) | counts)
+    else:
+        print(result.summary())
+    if arguments.save is not None:
+        result.save(arguments.save)
+    if arguments.plot is not None:
+        _draw(arguments.plot, result, data)
+    return 0 if result.converged else NOT_CONVERGED
+
+
+def _firm(arguments: argparse.Namespace, data: Any) -> tuple[Any, Any]:
+    is_panel = isinstance(data, Panel)
+    drift, volatility, gap = typical_move(data) if is_panel else (0.1, 1.0, 1.0)
+    rate = 0.1 / data.period if is_panel else 1.0
+    defaults = {
+        "drift": drift,
+        "volatility": volatility,
+        "rate": rate,
+        "baseline": rate / 10 * is_panel,
+        "power": 1.0,
+    }
     defaults |= {
         "steepness": 0.1 / (volatility * gap**0.5),
         "rates": [rate] * (len(arguments.breaks or ()) + 1),
     }
-    for name in arguments.fix:
+    for name in arguments.fix if arguments.model is None else ():
         option = name.removeprefix("omega.").split("[")[0]
         if option in defaults and getattr(arguments, option) is None:
             raise ValueError(f"--fix {name} needs a value to hold it at: give --{option}")
+    return options.build_model(arguments, defaults)
 
-    model = options.build_model(arguments, defaults)
-    result = fit_with_progress(
-        *model, panel, fixed=arguments.fix, free=arguments.free, max_steps=arguments.max_steps
-    )
-    if arguments.json:
-        output.print_json(
-            describe(result)
-            | {"reports": len(panel), "firms": panel.firms, "bankruptcies": panel.bankruptcies}
+
+def _insurer(arguments: argparse.Namespace, claims: Claims) -> tuple[Any, Any]:
+    if arguments.model is not None:
+        options.refuse(arguments, ("sizes", "premium"), "--model")
+        return options.build_model(arguments)
+    options.refuse(arguments, options.MODEL_OPTIONS, "--data claims")
+    if arguments.premium is None:
+        raise ValueError("losses say nothing of the premium: give --premium, or --model")
+    size = _SIZES[arguments.sizes or "lognormal"](claims.least_paid or claims.paid.min(initial=np.inf))
+    return CompoundPoisson(arguments.premium, 1.0, size), Ruin()
+
+
+def _draw(path: Path, result: Fit, data: Any) -> None:
+    has_omega = isinstance(data, Panel) and isinstance(result.stop, Bankruptcy)
+    with files.figure(path, 1 + has_omega) as axes:
+        draw: Any = (
+            plot.failures
+            if isinstance(data, Panel)
+            else plot.losses
+            if isinstance(data, Claims)
+            else plot.rates
         )
-    else:
-        print(result.summary())
-    return 0 if result.converged else NOT_CONVERGED
+        draw(result, data, axes=axes[0])
+        if has_omega and isinstance(data, Panel):
+            level = float(result.stop.level)
+            depth = max(level - np.quantile(data.surplus, 0.001), data.surplus.std() / 2)
+            plot.omega(result, level + depth * np.append(np.linspace(-1, -1e-9, 60), [0, 0.3]), axes=axes[1])

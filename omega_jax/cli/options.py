@@ -3,27 +3,40 @@
 import argparse
 import inspect
 import math
+import sys
+import tomllib
+from collections.abc import Iterable
+from pathlib import Path
 from typing import Any
 
+from ..calibration import load_fit
 from ..model import omega
+from ..model.description import build
 from ..model.diffusions import Brownian
 from ..model.stops import Bankruptcy, Ruin
+from ..numerics.batching import batch_shape
+from .files import flag
 
 _SHAPES = {
     shape.__name__.lower(): shape
     for shape in (omega.Constant, omega.Linear, omega.Power, omega.Exponential, omega.Piecewise)
 }
 _SHAPE_OPTIONS = ("rate", "power", "steepness", "breaks", "rates")
+MODEL_OPTIONS = ("drift", "volatility", "stop", "level", "omega", *_SHAPE_OPTIONS, "baseline", "floor")
 
 
-def add_model(parser: argparse.ArgumentParser, title: str, *, required: bool) -> None:
+def add_model(parser: argparse.ArgumentParser, title: str) -> None:
     group = parser.add_argument_group(title)
-    group.add_argument("--drift", type=float, required=required, help="mean gain in a unit of time")
-    group.add_argument("--volatility", type=float, required=required, help="standard deviation of that gain")
     group.add_argument(
-        "--stop", choices=["bankruptcy", "ruin"], default="bankruptcy", help="default: bankruptcy"
+        "--model",
+        type=Path,
+        metavar="FILE",
+        help="any model in TOML, or a saved fit, in place of the options below",
     )
-    group.add_argument("--level", type=float, default=0.0, help="where the red begins (default: 0)")
+    group.add_argument("--drift", type=float, help="mean gain of a Brownian surplus in a unit of time")
+    group.add_argument("--volatility", type=float, help="standard deviation of that gain")
+    group.add_argument("--stop", choices=["bankruptcy", "ruin"], help="default: bankruptcy")
+    group.add_argument("--level", type=float, help="where the red begins (default: 0)")
     group.add_argument("--omega", choices=_SHAPES, help="shape of the bankruptcy rate (default: constant)")
     group.add_argument("--rate", type=float, help="the rate, or its coefficient")
     group.add_argument("--power", type=float, help="for --omega power")
@@ -36,28 +49,52 @@ def add_model(parser: argparse.ArgumentParser, title: str, *, required: bool) ->
     group.add_argument("--floor", type=float, help="where bankruptcy is immediate")
 
 
-def build_model(
-    options: argparse.Namespace, defaults: dict[str, Any] | None = None
-) -> tuple[Brownian, Ruin | Bankruptcy]:
+def read_model(path: Path) -> tuple[Any, Any]:
+    text = path.read_bytes()
+    if path.suffix.lower() == ".json" or text.lstrip().startswith(b"{"):
+        result = load_fit(path)
+        for note in result.notes:
+            print(f"{path}: {note}", file=sys.stderr)
+        return result.process, result.stop
+    try:
+        tables = tomllib.loads(text.decode("utf-8-sig"))
+        if tables.keys() != {"process", "stop"}:
+            raise ValueError("a model has two tables, [process] and [stop]")
+        model = build(tables["process"], "process"), build(tables["stop"], "stop")
+        if batch_shape(model):
+            raise ValueError("there is a list where one number belongs")
+        return model
+    except ValueError as error:
+        raise ValueError(f"{path}: {error}") from None
+
+
+def refuse(options: argparse.Namespace, names: Iterable[str], context: str) -> None:
+    for name in names:
+        if getattr(options, name) is not None:
+            raise ValueError(f"{flag(name)} has no meaning with {context}")
+
+
+def build_model(options: argparse.Namespace, defaults: dict[str, Any] | None = None) -> tuple[Any, Any]:
+    if options.model is not None:
+        refuse(options, MODEL_OPTIONS, "--model")
+        return read_model(options.model)
     given = {name: value for name, value in vars(options).items() if value is not None}
-    values = {"baseline": 0.0, "floor": -math.inf} | (defaults or {}) | given
+    values = {"level": 0.0, "baseline": 0.0, "floor": -math.inf} | (defaults or {}) | given
+    if not {"drift", "volatility"} <= values.keys():
+        raise ValueError("give --drift and --volatility, or --model")
     process = Brownian(values["drift"], values["volatility"])
-
-    def refuse(names: tuple[str, ...], context: str) -> None:
-        for name in names:
-            if name in given:
-                raise ValueError(f"--{name} has no meaning with {context}")
-
     if options.stop == "ruin":
-        refuse(("omega", *_SHAPE_OPTIONS, "baseline", "floor"), "--stop ruin")
-        return process, Ruin(options.level)
+        refuse(options, ("omega", *_SHAPE_OPTIONS, "baseline", "floor"), "--stop ruin")
+        return process, Ruin(values["level"])
     name = options.omega or "constant"
     needed = inspect.signature(_SHAPES[name].__init__).parameters.keys() - {"self"}
-    refuse(tuple(option for option in _SHAPE_OPTIONS if option not in needed), f"--omega {name}")
+    refuse(options, (option for option in _SHAPE_OPTIONS if option not in needed), f"--omega {name}")
     if missing := sorted(needed - values.keys()):
         raise ValueError(f"--omega {name} needs --{' and --'.join(missing)}")
     shape = _SHAPES[name](**{option: values[option] for option in needed})
-    return process, Bankruptcy(shape, level=options.level, baseline=values["baseline"], floor=values["floor"])
+    return process, Bankruptcy(
+        shape, level=values["level"], baseline=values["baseline"], floor=values["floor"]
+    )
 
 
 def count(text: str) -> int:

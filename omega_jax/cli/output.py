@@ -1,32 +1,18 @@
 """Tables, JSON, progress and files."""
 
-import contextlib
 import json
-import math
 import os
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 from tqdm import tqdm
 
-
-def _plain(value: Any) -> Any:
-    """JSON has no infinity or NaN, so they become the strings "Infinity" and "-Infinity", and null."""
-    if isinstance(value, dict):
-        return {key: _plain(item) for key, item in value.items()}
-    if isinstance(value, list | tuple):
-        return [_plain(item) for item in value]
-    if hasattr(value, "dtype"):
-        return _plain(np.asarray(value).tolist())
-    if isinstance(value, float) and not math.isfinite(value):
-        return None if math.isnan(value) else json.dumps(value)
-    return value
+from ..data.writing import plain
 
 
 def print_json(result: dict[str, Any]) -> None:
-    print(json.dumps(_plain(result), indent=2, allow_nan=False))
+    print(json.dumps(plain(result), indent=2, allow_nan=False))
 
 
 def table(rows: Sequence[dict[str, Any]]) -> str:
@@ -51,14 +37,3 @@ def check_writable(path: Path) -> None:
     """Find out before the work is done."""
     if path.is_dir() or not path.parent.is_dir() or not os.access(path.parent, os.W_OK):
         raise OSError(f"cannot write {path}: it must be a file in a folder that exists and may be written to")
-
-
-@contextlib.contextmanager
-def replacing(path: Path) -> Iterator[Path]:
-    """A file to write, which takes the place of `path` only once it is complete."""
-    draft = path.with_name(f".{os.getpid()}.{path.name}")
-    try:
-        yield draft
-        draft.replace(path)
-    finally:
-        draft.unlink(missing_ok=True)

@@ -14,7 +14,7 @@ import platformdirs
 
 from .. import __version__
 from ..numerics.faults import AccuracyError
-from . import demo, fit, risk, simulate
+from . import demo, fit, predict, risk, simulate
 
 _NEGATIVE_NUMBER = re.compile(r"-(inf|[\d.]+e[+-]?\d+)", re.IGNORECASE)
 
@@ -28,7 +28,7 @@ def build_parser() -> argparse.ArgumentParser:
     parser = _Parser(prog="omega-jax", description="Bankruptcy in the Omega model.", allow_abbrev=False)
     parser.add_argument("--version", action="version", version=__version__)
     commands = parser.add_subparsers(title="commands", dest="command", required=True)
-    for module in (fit, risk, simulate, demo):
+    for module in (fit, predict, risk, simulate, demo):
         name, purpose = module.__name__.rpartition(".")[2], module.__doc__
         command = commands.add_parser(name, help=purpose, description=purpose, allow_abbrev=False)
         module.add_arguments(command)

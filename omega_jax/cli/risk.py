@@ -1,76 +1,103 @@
-"""Probabilities, moments and required capital for given parameters."""
+"""Probabilities, moments and required capital of a model or a saved fit."""
 
 import argparse
 import itertools
 import math
+from pathlib import Path
+from typing import Any
 
+import jax.numpy as jnp
 import numpy as np
 
-from ..questions.areas import area_in_red, time_in_red
+from .. import plot
+from ..model.diffusions import Brownian
+from ..model.omega import Constant, Linear
+from ..model.profiles import Shifted
+from ..questions.areas import area, area_in_red, time_in_red
 from ..questions.capital import required_capital
 from ..questions.probabilities import probability, survival
-from . import options, output
+from . import files, options, output
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    options.add_model(parser, "model", required=True)
-    asked = parser.add_argument_group("questions")
+    options.add_model(parser, "model")
+    asked = parser.add_argument_group(
+        "questions (with --model, capital and moments are given only if asked for)"
+    )
     asked.add_argument("--start", type=float, nargs="+", default=[0.0], help="initial surplus (default: 0)")
     asked.add_argument("--horizon", type=float, nargs="+", default=[math.inf], help="default: inf")
     asked.add_argument(
-        "--target",
-        type=float,
-        nargs="+",
-        default=[0.005],
-        help="probability that capital must meet (default: 0.005)",
+        "--target", type=float, nargs="+", help="probability that capital must meet (default: 0.005)"
     )
-    asked.add_argument("--moments", type=options.count, default=2, help="how many raw moments (default: 2)")
+    asked.add_argument("--moments", type=options.count, help="how many raw moments (default: 2)")
+    files.add_plot(parser, "the probability against capital and horizon")
+
+
+def _rows(inputs: dict[str, Any], **columns: Any) -> list[dict[str, Any]]:
+    cases = itertools.product(*map(np.asarray, inputs.values()))
+    return [
+        dict(zip([*inputs, *columns], [*case, *values]))
+        for case, *values in zip(cases, *map(np.ravel, columns.values()))
+    ]
+
+
+def _moments(process: Any, stop: Any, starts: np.ndarray, order: int) -> list[dict[str, Any]]:
+    level = jnp.asarray(getattr(stop, "level", 0.0))
+    if isinstance(process, Brownian):
+        time, debt = time_in_red(process, starts - level), area_in_red(process, starts - level)
+    else:
+        time, debt = (area(process, Shifted(shape(1.0), level), starts) for shape in (Constant, Linear))
+    inputs = {"start": starts, "order": range(1, order + 1)}
+    return _rows(inputs, time_in_red=time.moments(order), area_in_red=debt.moments(order))
 
 
 def run(arguments: argparse.Namespace) -> int:
-    process, stop = options.build_model(arguments)
-    starts, horizons, targets = (np.array(x) for x in (arguments.start, arguments.horizon, arguments.target))
-    heights, order = starts - arguments.level, arguments.moments
-    work = [
-        lambda: probability(process, stop, starts[:, None], horizon=horizons),
-        lambda: survival(process, stop, starts[:, None], horizon=horizons),
-        lambda: time_in_red(process, heights).moments(order),
-        lambda: area_in_red(process, heights).moments(order),
-        lambda: required_capital(process, stop, targets[:, None], horizon=horizons),
-    ]
-    answers = []
+    model = options.build_model(arguments)
+    files.check_figure(arguments.plot)
+    starts, horizons, targets = map(
+        np.array, (arguments.start, arguments.horizon, arguments.target or [0.005])
+    )
+    work = {
+        "probabilities": lambda: _rows(
+            {"start": starts, "horizon": horizons},
+            probability=probability(*model, starts[:, None], horizon=horizons),
+            survival=survival(*model, starts[:, None], horizon=horizons),
+        )
+    }
+    if arguments.moments or arguments.model is None:
+        work["moments"] = lambda: _moments(*model, starts, arguments.moments or 2)
+    if arguments.target or arguments.model is None:
+        work["capital"] = lambda: _rows(
+            {"target": targets, "horizon": horizons},
+            required_capital=required_capital(*model, targets[:, None], horizon=horizons),
+        )
+    result = {}
     with output.progress("solving", len(work), "question") as bar:
-        for question in work:
-            answers.append(np.asarray(question()).ravel())
+        for name, question in work.items():
+            result[name] = question()
             bar.update()
 
-    def rows(inputs: dict[str, object], **columns: np.ndarray) -> list[dict[str, object]]:
-        cases = itertools.product(*map(np.asarray, inputs.values()))
-        return [
-            dict(zip([*inputs, *columns], [*case, *values]))
-            for case, *values in zip(cases, *columns.values())
-        ]
-
-    result = {
-        "probabilities": rows(
-            {"start": starts, "horizon": horizons}, probability=answers[0], survival=answers[1]
-        ),
-        "moments": rows(
-            {"start": starts, "order": range(1, order + 1)}, time_in_red=answers[2], area_in_red=answers[3]
-        ),
-        "capital": rows({"target": targets, "horizon": horizons}, required_capital=answers[4]),
-    }
     if arguments.json:
         output.print_json(result)
     else:
-        titles = (
-            f"Probability of {arguments.stop}",
-            "Raw moments over all time, were the firm never stopped",
-            "Required capital",
-        )
-        print(
-            "\n\n".join(
-                f"{title}\n{output.table(section)}" for title, section in zip(titles, result.values())
-            )
-        )
+        titles = {
+            "probabilities": f"Probability of {type(model[1]).__name__.lower()}",
+            "moments": "Raw moments over all time, were the firm never stopped",
+            "capital": "Required capital",
+        }
+        print("\n\n".join(f"{titles[name]}\n{output.table(section)}" for name, section in result.items()))
+    if arguments.plot is not None:
+        _draw(arguments.plot, model, starts, horizons)
     return 0
+
+
+def _draw(path: Path, model: tuple[Any, Any], starts: np.ndarray, horizons: np.ndarray) -> None:
+    """Against capital if there are several starts, and against the horizon if one is finite."""
+    longest = horizons[horizons < math.inf].max(initial=0.0)
+    curves = [(np.linspace(starts.min(), starts.max(), 41), horizons)] if np.ptp(starts) else []
+    curves += [(starts, longest * np.linspace(0, 1, 25) ** 2)] if longest else []
+    if not curves:
+        raise ValueError("--plot needs several values of --start, or a finite --horizon")
+    with files.figure(path, len(curves)) as panels:
+        for axes, (start, horizon) in zip(panels, curves):
+            plot.probability(*model, start, horizon=horizon, axes=axes)

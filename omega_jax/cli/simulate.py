@@ -1,4 +1,4 @@
-"""Estimate the probability of bankruptcy by simulation, or write a simulated panel of firms."""
+"""Estimate the probability of the stop by simulation, or write a simulated panel of firms."""
 
 import argparse
 import csv
@@ -8,13 +8,15 @@ from pathlib import Path
 from typing import Any
 
 import jax
+import numpy as np
 
-from .. import mc
-from . import options, output
+from .. import mc, plot
+from ..data.writing import replacing
+from . import files, options, output
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    options.add_model(parser, "model", required=True)
+    options.add_model(parser, "model")
     group = parser.add_argument_group("simulation")
     group.add_argument("--start", type=float, default=0.0, help="initial surplus (default: 0)")
     group.add_argument("--horizon", type=float, default=math.inf, help="default: inf")
@@ -27,10 +29,14 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         help="write each path's reports up to the horizon as CSV, for omega-jax fit",
     )
     group.add_argument("--period", type=float, help="time between those reports (default: 1)")
+    files.add_plot(parser, "a dozen paths up to the horizon")
 
 
 def run(arguments: argparse.Namespace) -> int:
     (process, stop), key = options.build_model(arguments), jax.random.key(arguments.seed)
+    files.check_figure(arguments.plot)
+    if arguments.plot is not None and not 0 < arguments.horizon < math.inf:
+        raise ValueError("--plot needs a finite, positive --horizon")
     result = (
         _estimate(process, stop, arguments, key)
         if arguments.panel is None
@@ -40,6 +46,12 @@ def run(arguments: argparse.Namespace) -> int:
         output.print_json(result)
     else:
         print(output.table([result]))
+    if arguments.plot is not None:
+        paths = mc.trajectories(
+            process, stop, arguments.start, np.linspace(0, arguments.horizon, 501), key=key, paths=12
+        )
+        with files.figure(arguments.plot, 1) as (axes,):
+            plot.paths(paths, level=float(getattr(stop, "level", getattr(stop, "lower", 0.0))), axes=axes)
     return 0
 
 
@@ -83,7 +95,7 @@ def _write_panel(process: Any, stop: Any, arguments: argparse.Namespace, key: ja
             period=period,
             key=key,
         )
-    with output.replacing(arguments.panel) as draft, draft.open("w", newline="") as file:
+    with replacing(arguments.panel) as draft, draft.open("w", newline="") as file:
         writer = csv.writer(file)
         writer.writerow(["firm", "time", "surplus", "bankrupt"])
         writer.writerows(

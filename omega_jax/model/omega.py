@@ -114,6 +114,47 @@ class Piecewise(AbstractOmega):
         return jnp.append(self.breaks, 0.0)
 
 
+class Spline(AbstractOmega):
+    """A smooth ω that never falls with depth. It is `rate` just below 0, and has the given `slopes` at `knots`.
+
+    The slope is linear between the knots, which are negative and increasing, and constant beyond them.
+
+    >>> print(oj.omega.Spline(knots=[-2.0, -1.0], slopes=[0.0, 1.0], rate=0.1)([-3.0, -1.0, 1.0]))
+    [1.6 1.1 0. ]
+    """
+
+    knots: Array = parameter(Domain.REAL, ndim=1)
+    slopes: Array = parameter(Domain.NON_NEGATIVE, ndim=1)
+    rate: Array = parameter(Domain.NON_NEGATIVE)
+
+    def __init__(self, knots: Numbers, slopes: Numbers, rate: Numbers = 0.0) -> None:
+        self.knots, self.slopes = (
+            jnp.atleast_1d(as_float(knots, "knots")),
+            jnp.atleast_1d(as_float(slopes, "slopes")),
+        )
+        self.rate = as_float(rate, "rate")
+        if self.knots.shape[-1] != self.slopes.shape[-1]:
+            raise ValueError(
+                f"knots and slopes must be equally long, not {self.knots.shape[-1]} and {self.slopes.shape[-1]}"
+            )
+
+    def joint_faults(self) -> Faults:
+        ordered = is_increasing(self.knots) & (self.knots <= 0).all()
+        return faults.bad_input(~ordered, "knots of Spline must be increasing, and at most 0")
+
+    def _at_depth(self, depth: Array) -> Array:
+        depths, slopes = -self.knots[::-1], self.slopes[::-1]
+        total = (
+            self.rate
+            + slopes[0] * jnp.minimum(depth, depths[0])
+            + slopes[-1] * jnp.maximum(depth - depths[-1], 0.0)
+        )
+        for top, width, first, last in zip(depths, jnp.diff(depths), slopes, slopes[1:]):
+            part = jnp.clip(depth - top, 0.0, width)
+            total = total + part * (first + (last - first) * part / (2 * width))
+        return total
+
+
 def _capped_exp(power: Array) -> Array:
     """Short of overflow, where an infinite rate would turn into NaN."""
     return jnp.exp(jnp.minimum(power, 0.5 * jnp.log(jnp.finfo(power.dtype).max)))

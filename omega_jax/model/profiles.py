@@ -1,6 +1,7 @@
 """Functions of the surplus that can tell where they jump: rates, weights, costs and penalties."""
 
 import abc
+import functools
 from collections.abc import Callable
 from typing import Any, ClassVar
 
@@ -48,6 +49,25 @@ class Curve(AbstractProfile):
 
     def __repr__(self) -> str:
         return repr(self.traced.program)
+
+
+class Polynomial(AbstractProfile):
+    """coefficients[0] + coefficients[1] · x + ...: a function of the surplus that can be fitted and saved.
+
+    >>> print(oj.Polynomial([1.0, 0.0, 2.0])([0.0, 3.0]))
+    [ 1. 19.]
+    """
+
+    coefficients: Array = parameter(Domain.REAL, ndim=1, unit=(0, 0))
+
+    def __init__(self, coefficients: Numbers) -> None:
+        self.coefficients = jnp.atleast_1d(as_float(coefficients, "coefficients"))
+
+    def __call__(self, surplus: Any) -> Array:
+        surplus = as_float(surplus, "surplus")
+        return functools.reduce(
+            lambda total, term: total * surplus + term, self.coefficients[::-1], jnp.zeros_like(surplus)
+        )
 
 
 class Unit(AbstractProfile):

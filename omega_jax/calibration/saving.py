@@ -1,0 +1,77 @@
+"""A fit as versioned JSON."""
+
+import json
+import os
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ..data.writing import plain, replacing
+from ..model.description import build, describe
+from ..numerics.arrays import require_float64
+from .parameters import Coordinates
+from .uncertainty import Uncertainty
+
+_FORMAT, _VERSION = "omega-jax fit", 1
+
+
+def save(path: str | os.PathLike[str], fields: dict[str, Any]) -> None:
+    names, coordinates, position, hessian, spread = fields.pop("_uncertainty")
+    document = {
+        "format": _FORMAT,
+        "version": _VERSION,
+        **fields,
+        "process": describe(fields["process"]),
+        "stop": describe(fields["stop"]),
+        "free": {
+            "names": names,
+            **coordinates._asdict(),
+            "position": position,
+            "hessian": hessian,
+            "spread": spread,
+        },
+    }
+    text = json.dumps(plain(document), indent=1, allow_nan=False)
+    with replacing(Path(path)) as draft:
+        draft.write_text(text + "\n", encoding="utf-8")
+
+
+def load(path: str | os.PathLike[str]) -> dict[str, Any]:
+    require_float64("A saved fit")
+    try:
+        document = json.loads(Path(path).read_bytes())
+    except (ValueError, RecursionError) as error:
+        raise ValueError(f"{path} is not a saved fit: it is not JSON, or is cut short ({error})") from None
+    if not isinstance(document, dict) or document.get("format") != _FORMAT:
+        raise ValueError(f"{path} is not a saved fit: write one with Fit.save or omega-jax fit --save")
+    if document.get("version") != _VERSION:
+        raise ValueError(
+            f"{path} has format version {document.get('version')}, which needs a later omega_jax"
+        )
+    try:
+        free = document["free"]
+        count = len(free["names"])
+        low, high, units, position = (
+            np.array(free[name], float).reshape(count) for name in (*Coordinates._fields, "position")
+        )
+        hessian, spread = (
+            np.array(free[name], float).reshape(count, count) for name in ("hessian", "spread")
+        )
+        return {
+            "process": build(document["process"], "process"),
+            "stop": build(document["stop"], "stop"),
+            "starts": {name: float(start) for name, start in document["starts"].items()},
+            "log_likelihood": float(document["log_likelihood"]),
+            "converged": bool(document["converged"]),
+            "notes": tuple(document["notes"]),
+            "steps": int(document["steps"]),
+            "data": str(document["data"]),
+            "_uncertainty": Uncertainty(
+                tuple(free["names"]), Coordinates(low, high, units), position, hessian, spread
+            ),
+        }
+    except KeyError as error:
+        raise ValueError(f"{path} is damaged: it has no {error}") from None
+    except (AttributeError, TypeError, ValueError) as error:
+        raise ValueError(f"{path} is damaged: {error}") from None

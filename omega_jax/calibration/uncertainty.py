@@ -1,0 +1,103 @@
+"""Standard errors and intervals from the curvature of the log-likelihood."""
+
+import statistics
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from .parameters import Coordinates
+from .search import FLAT
+
+
+class Interval(NamedTuple):
+    value: np.ndarray
+    stderr: np.ndarray
+    low: np.ndarray
+    high: np.ndarray
+
+
+def flat_parameters(hessian: np.ndarray) -> np.ndarray:
+    """Which take part in a direction along which the likelihood hardly changes."""
+    sizes, directions = np.linalg.eigh(hessian)
+    return (directions[:, np.abs(sizes) < FLAT] ** 2).sum(axis=1) > 1e-3
+
+
+def deviations_for(confidence: float) -> float:
+    if not 0 < confidence < 1:
+        raise ValueError(f"confidence must be strictly between 0 and 1, not {confidence}")
+    return statistics.NormalDist().inv_cdf((1 + confidence) / 2)
+
+
+class Uncertainty(NamedTuple):
+    """All in unconstrained coordinates."""
+
+    names: tuple[str, ...]
+    coordinates: Coordinates
+    position: np.ndarray
+    hessian: np.ndarray
+    spread: np.ndarray
+    """The sum of the squared scores of the clusters."""
+
+    def axes(self, robust: bool) -> tuple[np.ndarray, np.ndarray]:
+        """As columns: independent moves of one standard error, and unit moves along which the likelihood is flat."""
+        sizes, directions = np.linalg.eigh(self.hessian)
+        moves = directions[:, sizes >= FLAT] / np.sqrt(sizes[sizes >= FLAT])
+        if robust and np.isfinite(self.spread).all():
+            variances, turns = np.linalg.eigh(moves.T @ self.spread @ moves)
+            moves = moves @ turns * np.sqrt(np.maximum(variances, 0.0))
+        usable = sizes[0] >= -FLAT and (not robust or np.isfinite(self.spread).all())
+        return moves * (1.0 if usable else np.nan), directions[:, sizes < FLAT]
+
+    def covariance(self, robust: bool) -> np.ndarray:
+        scaled, flat = (
+            self.coordinates.slopes(self.position)[:, None] * self.axes(robust)[0],
+            flat_parameters(self.hessian),
+        )
+        covariance = scaled @ scaled.T
+        covariance[flat], covariance[:, flat] = np.nan, np.nan
+        covariance[flat, flat] = np.inf
+        return covariance
+
+    def intervals(self, confidence: float, robust: bool) -> np.ndarray:
+        """The ends for each parameter, by row."""
+        width, flat = (
+            deviations_for(confidence) * np.linalg.norm(self.axes(robust)[0], axis=1),
+            flat_parameters(self.hessian),
+        )
+        low, high = (self.coordinates.values(self.position + sign * width) for sign in (-1, 1))
+        return np.stack(
+            [np.where(flat, self.coordinates.low, low), np.where(flat, self.coordinates.high, high)], axis=1
+        )
+
+    def interval_of(
+        self, function: Callable[[np.ndarray], np.ndarray], confidence: float, robust: bool
+    ) -> Interval:
+        """The ends are the function's own values, a few standard errors away in the direction that changes it most.
+
+        So they keep within its range, and do not depend on the scale on which it is stated.
+        """
+        width, (moves, flats), value = deviations_for(confidence), self.axes(robust), function(self.position)
+        if np.isnan(moves).any():
+            raise ValueError("the fit is not at a maximum, so it has no standard errors")
+
+        def changes(columns: np.ndarray) -> np.ndarray:
+            rows = [
+                (function(self.position + h / 4) - function(self.position - h / 4)) * 2 for h in columns.T
+            ]
+            return np.reshape(rows, (len(rows), value.size))
+
+        slopes = changes(moves)
+        stderr = np.linalg.norm(slopes, axis=0)
+        unknown = np.linalg.norm(changes(flats), axis=0) / FLAT**0.5 > stderr
+        shifts = width * moves @ (slopes / np.where(stderr > 0, stderr, 1.0))
+        ends = np.array(
+            [
+                [function(self.position + sign * h).ravel()[k] for k, h in enumerate(shifts.T)]
+                for sign in (-1, 1)
+            ]
+        )
+        low, high = np.where(unknown, [[-np.inf], [np.inf]], np.sort(ends, axis=0))
+        return Interval(
+            value[()], *(x.reshape(value.shape)[()] for x in (np.where(unknown, np.inf, stderr), low, high))
+        )

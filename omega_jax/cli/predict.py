@@ -1,0 +1,73 @@
+"""Give each firm in a file its probability of failing, under a saved fit or a model."""
+
+import argparse
+import csv
+import re
+import sys
+from pathlib import Path
+from typing import Any, TextIO
+
+import numpy as np
+
+from ..data import read_surpluses
+from ..data.writing import replacing
+from ..questions.probabilities import probability
+from . import files, options, output
+
+_COLUMNS = ("surplus", "assets", "liabilities")
+_AT_ONCE = 512
+_NUMBER = re.compile(r"[+-]?[\d.,]+(e[+-]?\d+)?%?", re.IGNORECASE)
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("model", type=Path, help="a fit saved as JSON, or a model in TOML")
+    parser.add_argument("file", help="a row for each firm, with its surplus, or its assets and liabilities")
+    parser.add_argument("--horizon", type=float, nargs="+", default=[1.0], help="default: 1")
+    parser.add_argument(
+        "--output", type=Path, metavar="FILE", help="write the CSV there, not to standard output"
+    )
+    files.add_reading(parser, _COLUMNS)
+
+
+def run(arguments: argparse.Namespace) -> int:
+    process, stop = options.read_model(arguments.model)
+    if arguments.output is not None:
+        output.check_writable(arguments.output)
+    table, surplus = read_surpluses(arguments.file, **files.reading(arguments, _COLUMNS))
+    horizons = list(dict.fromkeys(arguments.horizon))
+    names = [f"probability_{horizon:g}" for horizon in horizons]
+    if taken := set(names) & set(map(str, table.columns)):
+        raise ValueError(f"{arguments.file} already has a column {taken.pop()}")
+
+    distinct, index = np.unique(surplus, return_inverse=True)
+    size = min(len(distinct), _AT_ONCE)
+    batches, parts = np.pad(distinct, (0, -len(distinct) % size), mode="edge").reshape(-1, size, 1), []
+    with output.progress("solving", len(batches), "batch") as bar:
+        for starts in batches:
+            parts.append(np.asarray(probability(process, stop, starts, horizon=np.array(horizons)[None])))
+            bar.update()
+    chances = np.concatenate(parts)[index].tolist()
+    header, texts = [*map(str, table.columns), *names], table.astype("string").fillna("").to_numpy().tolist()
+
+    if arguments.output is not None:
+        # The byte-order mark tells a spreadsheet the encoding.
+        with replacing(arguments.output) as draft, draft.open("w", newline="", encoding="utf-8-sig") as file:
+            _write(file, header, texts, chances)
+    if arguments.json:
+        output.print_json({"columns": header, "rows": [[*text, *row] for text, row in zip(texts, chances)]})
+    elif arguments.output is None:
+        _write(sys.stdout, header, texts, chances)
+    return 0
+
+
+def _as_text(cell: str) -> str:
+    """A spreadsheet runs a cell that begins like a formula, unless an apostrophe comes first."""
+    risky = cell.lstrip().startswith(("=", "+", "-", "@")) or cell.startswith(("\t", "\r", "\n"))
+    return f"'{cell}" if risky and not _NUMBER.fullmatch(cell.strip()) else cell
+
+
+def _write(file: TextIO, header: list[str], texts: list[list[str]], chances: list[Any]) -> None:
+    # Text is quoted, since some spreadsheets split a line at a semicolon too.
+    writer = csv.writer(file, quoting=csv.QUOTE_NONNUMERIC, lineterminator="\n")
+    writer.writerow(map(_as_text, header))
+    writer.writerows([*map(_as_text, text), *row] for text, row in zip(texts, chances))

@@ -1,0 +1,95 @@
+"""A fit beside its data."""
+
+from typing import Any
+
+import numpy as np
+
+from ..calibration import Fit
+from ..data import Claims, DefaultRates
+from ..model.panel import Panel
+from ..model.stops import Bankruptcy
+from ..numerics.arrays import Numbers
+from ..questions.probabilities import probability
+from .canvas import prepared, with_legend
+
+
+def omega(
+    fit: Fit, surplus: Numbers, *, confidence: float = 0.95, robust: bool = False, axes: Any = None
+) -> Any:
+    """The fitted rate of bankruptcy at each `surplus`, baseline included, with a pointwise band."""
+    if not isinstance(fit.stop, Bankruptcy):
+        raise ValueError(f"only Bankruptcy has an omega to draw, not {type(fit.stop).__name__}")
+    points = np.sort(np.ravel(np.asarray(surplus, float)))
+    value, _, low, high = fit.interval(lambda _, stop: stop.rate(points), confidence, robust=robust)
+    axes = prepared(axes, xlabel="surplus", ylabel="rate of bankruptcy")
+    axes.plot(points, value, color="tab:red", label="fitted")
+    axes.fill_between(
+        points, low, high, color="tab:red", alpha=0.2, linewidth=0, label=f"{100 * confidence:g}% band"
+    )
+    axes.set_ylim(bottom=0)
+    return with_legend(axes)
+
+
+def failures(fit: Fit, panel: Panel, *, bins: int = 12, axes: Any = None) -> Any:
+    """The share of reports that a failure followed within a period, by surplus, against the fitted probability."""
+    known = ~np.isnan(panel.bankrupt)
+    surplus, failed = panel.surplus[known], panel.bankrupt[known]
+    if not failed.any():
+        raise ValueError("the panel has no failure to draw")
+    # Finer where the failures are.
+    shares = np.linspace(0, 1, bins // 2 + 2)[1:-1]
+    edges = np.unique(
+        np.concatenate([np.quantile(surplus[failed == 1], shares), np.quantile(surplus, shares)])
+    )
+    _, group = np.unique(np.searchsorted(edges, surplus), return_inverse=True)
+    grid = np.unique(np.quantile(surplus, (1 - np.cos(np.linspace(0, np.pi, 120))) / 2))
+    chances = np.interp(surplus, grid, probability(fit.process, fit.stop, grid, horizon=panel.period))
+    counts = np.bincount(group)
+    centre, observed, predicted = (np.bincount(group, x) / counts for x in (surplus, failed, chances))
+    # Wilson's interval.
+    middle = (observed * counts + 1.92) / (counts + 3.84)
+    half = 1.96 * np.sqrt(observed * (1 - observed) * counts + 0.96) / (counts + 3.84)
+    axes = prepared(axes, xlabel="surplus", ylabel="share that fails within a period", yscale="log")
+    axes.plot(centre, predicted, color="tab:red", label="predicted")
+    axes.vlines(centre, middle - half, middle + half, color="black", linewidth=0.8)
+    axes.plot(
+        centre,
+        np.where(observed > 0, observed, np.nan),
+        "o",
+        color="black",
+        markersize=4,
+        label="observed, 95% interval",
+    )
+    axes.set_ylim(0.2 / counts.max(), min(2 * max((middle + half).max(), predicted.max()), 1.1))
+    return with_legend(axes)
+
+
+def losses(fit: Fit, claims: Claims, *, axes: Any = None) -> Any:
+    """The share of payments above each size, against the fitted distribution."""
+    paid, size = np.sort(claims.paid), fit.process.claims
+    points = np.geomspace(paid[0], paid[-1], 200)
+    axes = prepared(axes, xlabel="payment", ylabel="share that is larger", xscale="log", yscale="log")
+    axes.plot(
+        paid, 1 - (np.arange(len(paid)) + 0.5) / len(paid), ".", color="black", markersize=3, label="observed"
+    )
+    axes.plot(
+        points, size.sf(points) / size.sf(claims.least_paid), color="tab:red", label=type(size).__name__
+    )
+    axes.set_ylim(0.1 / len(paid), 1.3)
+    return with_legend(axes)
+
+
+def rates(fit: Fit, data: DefaultRates, *, axes: Any = None) -> Any:
+    """Cumulative default rates by group and horizon, as points, against the fitted curves."""
+    horizons = np.geomspace(data.horizon.min(), data.horizon.max(), 24)
+    starts = np.array([fit.starts[name] for name in data.groups])
+    curves = probability(fit.process, fit.stop, starts[:, None], horizon=horizons[None])
+    axes, observed = (
+        prepared(axes, xlabel="horizon", ylabel="cumulative default rate", yscale="log"),
+        data.cumulative,
+    )
+    for index, (name, curve) in enumerate(zip(data.groups, curves)):
+        rows, (line,) = (data.group == index) & (observed > 0), axes.plot(horizons, curve, label=name)
+        axes.plot(data.horizon[rows], observed[rows], "o", color=line.get_color(), markersize=4)
+    axes.set_ylim(observed[observed > 0].min(initial=1.0) / 5, 1)
+    return with_legend(axes, ncols=2, fontsize="small")
