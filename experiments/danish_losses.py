@@ -40,7 +40,7 @@ def main(path):
         value, stderr = oj.mc.probability(*model, START, horizon=1.0, key=jax.random.key(0), paths=100_000)
         capital = oj.required_capital(*model, 0.005, horizon=1.0)
         print(
-            f"{name}: ruin from {START:g} has the probability {chance.value:.3g} ({chance.low:.2g} to {chance.high:.2g}), "
+            f"{name}: ruin from {START:g} has a chance of {chance.value:.3g} ({chance.low:.2g} to {chance.high:.2g}), "
             f"simulated {value:.3g} ± {stderr:.1g}. The capital is {capital:.0f}",
             flush=True,
         )

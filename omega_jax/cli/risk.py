@@ -13,7 +13,7 @@ from .. import plot
 from ..model.diffusions import Brownian
 from ..model.omega import Constant, Linear
 from ..model.profiles import Shifted
-from ..questions.areas import area, area_in_red, time_in_red
+from ..questions.areas import Area, area, area_in_red, time_in_red
 from ..questions.capital import required_capital
 from ..questions.probabilities import probability, survival
 from . import files, options, output
@@ -30,7 +30,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "--target", type=float, nargs="+", help="probability that capital must meet (default: 0.005)"
     )
     asked.add_argument("--moments", type=options.count, help="how many raw moments (default: 2)")
-    files.add_plot(parser, "the probability against capital and horizon")
+    files.add_plot(
+        parser, "the probability against capital and horizon, and the distributions behind any moments"
+    )
 
 
 def _rows(inputs: dict[str, Any], **columns: Any) -> list[dict[str, Any]]:
@@ -41,12 +43,18 @@ def _rows(inputs: dict[str, Any], **columns: Any) -> list[dict[str, Any]]:
     ]
 
 
-def _moments(process: Any, stop: Any, starts: np.ndarray, order: int) -> list[dict[str, Any]]:
+def _in_the_red(process: Any, stop: Any, starts: np.ndarray) -> tuple[Area, Area]:
+    """The time and the area below the level of the stop."""
     level = jnp.asarray(getattr(stop, "level", 0.0))
     if isinstance(process, Brownian):
-        time, debt = time_in_red(process, starts - level), area_in_red(process, starts - level)
-    else:
-        time, debt = (area(process, Shifted(shape(1.0), level), starts) for shape in (Constant, Linear))
+        return time_in_red(process, starts - level), area_in_red(process, starts - level)
+    return area(process, Shifted(Constant(1.0), level), starts), area(
+        process, Shifted(Linear(1.0), level), starts
+    )
+
+
+def _moments(process: Any, stop: Any, starts: np.ndarray, order: int) -> list[dict[str, Any]]:
+    time, debt = _in_the_red(process, stop, starts)
     inputs = {"start": starts, "order": range(1, order + 1)}
     return _rows(inputs, time_in_red=time.moments(order), area_in_red=debt.moments(order))
 
@@ -87,17 +95,22 @@ def run(arguments: argparse.Namespace) -> int:
         }
         print("\n\n".join(f"{titles[name]}\n{output.table(section)}" for name, section in result.items()))
     if arguments.plot is not None:
-        _draw(arguments.plot, model, starts, horizons)
+        _draw(arguments.plot, model, starts, horizons, "moments" in work)
     return 0
 
 
-def _draw(path: Path, model: tuple[Any, Any], starts: np.ndarray, horizons: np.ndarray) -> None:
-    """Against capital if there are several starts, and against the horizon if one is finite."""
+def _draw(
+    path: Path, model: tuple[Any, Any], starts: np.ndarray, horizons: np.ndarray, in_the_red: bool
+) -> None:
+    """The probability against capital if there are several starts, and against the horizon if one is finite."""
     longest = horizons[horizons < math.inf].max(initial=0.0)
     curves = [(np.linspace(starts.min(), starts.max(), 41), horizons)] if np.ptp(starts) else []
     curves += [(starts, longest * np.linspace(0, 1, 25) ** 2)] if longest else []
-    if not curves:
-        raise ValueError("--plot needs several values of --start, or a finite --horizon")
-    with files.figure(path, len(curves)) as panels:
+    variables = dict(zip(("time", "area"), _in_the_red(*model, starts[0]))) if in_the_red else {}
+    if not curves and not variables:
+        raise ValueError("--plot needs several values of --start, a finite --horizon, or --moments")
+    with files.figure(path, len(curves) + len(variables)) as panels:
         for axes, (start, horizon) in zip(panels, curves):
             plot.probability(*model, start, horizon=horizon, axes=axes)
+        for axes, (name, variable) in zip(panels[len(curves) :], variables.items()):
+            plot.distribution(variable, axes=axes).set(xlabel=f"{name} in the red from {starts[0]:g}")

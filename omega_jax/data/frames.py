@@ -14,9 +14,7 @@ def read_parquet(data: bytes, path: str, score: HeaderScore) -> Grid:
     try:
         arrow, parquet = map(importlib.import_module, ("pyarrow", "pyarrow.parquet"))
     except ImportError:
-        raise ValueError(
-            f"{path} is a Parquet file, which needs pyarrow: pip install 'omega-jax[parquet]'"
-        ) from None
+        raise ValueError(f"{path} is a Parquet file, which needs pyarrow: pip install pyarrow") from None
     try:
         frame = _decode_within_limit(data, path, arrow, parquet).to_pandas(integer_object_nulls=True)
     except (arrow.ArrowException, OSError) as error:

@@ -57,6 +57,6 @@ def distribution(variable: Area, x: Numbers | None = None, *, axes: Any = None) 
         top = float(variable.quantile(atom + 0.97 * (finite - atom)))
         x = (top if 0 < top < math.inf else 1.0) * np.linspace(0, 1, 41) ** 2
     points = np.ravel(np.asarray(x, float))
-    axes = prepared(axes, xlabel="x", ylabel="P(A ≤ x)", ylim=(0, 1.02))
+    axes = prepared(axes, xlabel="x", ylabel="cumulative probability", ylim=(0, 1.02))
     axes.plot(points, variable.cdf(points))
     return axes
