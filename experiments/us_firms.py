@@ -9,6 +9,7 @@ sowide/bankruptcy_dataset, CC BY 4.0), with log(assets / liabilities) as the sur
 import sys
 import warnings
 
+import equinox as eqx
 import jax
 import numpy as np
 
@@ -20,14 +21,16 @@ CONSTANT = oj.Bankruptcy(oj.omega.Constant(0.1), baseline=0.002)
 SPLINE = oj.Bankruptcy(
     oj.omega.Spline([-1.0, -0.5, 0.0], [0.05, 0.05, 0.05], 0.01), level=0.5, baseline=0.001
 )
+LAYERS = eqx.nn.MLP("scalar", "scalar", 2, 1, jax.nn.tanh, jax.nn.softplus, key=jax.random.key(0))
+NETWORK = oj.Bankruptcy(LAYERS, level=0.5, baseline=0.001)
 BROWNIAN, RETURNS = oj.Brownian(0.0, 0.26), oj.StochasticReturns(0.03, 0.2, -0.1, 0.2)
 MODELS = {
     "Brownian": (BROWNIAN, CONSTANT, {}),
     "Brownian, fitted level": (BROWNIAN, CONSTANT, {"free": ["level"]}),
     "Brownian, spline": (BROWNIAN, SPLINE, {}),
+    "Brownian, network": (BROWNIAN, NETWORK, {"priors": {"omega": lambda weight: -(weight**2) / 18}}),
     "reverting": (oj.OrnsteinUhlenbeck(0.1, 0.5, 0.27), CONSTANT, {}),
     "reverting, varying volatility": (RETURNS, CONSTANT, {}),
-    "the same, spline": (RETURNS, SPLINE, {}),
 }
 
 

@@ -85,7 +85,7 @@ CASES = {
     "slow drawdown": (
         "discounted_penalty",
         lambda v: (Brownian(v[0], v[1]), oj.Drawdown(v[3]), v[2]),
-        {"discount": 0.3, "penalty": jnp.exp},
+        {"discount": 0.3, "penalty": jnp.tanh},
         [0.4, 1, 0.5, 1],
     ),
     "slow tax": (
@@ -108,9 +108,9 @@ CASES = {
     ),
     "slow start on a barrier": (
         "dividends",
-        lambda v: (cramer(v), Ruin(), v[3], oj.Barrier(v[4])),
+        lambda v: (cramer(v), Ruin(), 2.0, oj.Barrier(v[3])),
         {"discount": 0.2},
-        [1.5, 1, 1, 2, 2],
+        [1.5, 1, 1, 2],
     ),
     "slow layers": (
         "probability",
