@@ -1,6 +1,6 @@
 """How often 95% intervals cover the truth, over simulated panels.
 
-Usage: python experiments/coverage.py [PANELS]
+Usage: python experiments/interval_coverage.py [PANELS]
 """
 
 import sys
@@ -20,7 +20,7 @@ DERIVED = {
 }
 
 
-def main(count=400):
+def main(count=240):
     keys = jax.random.split(jax.random.key(0), count)
     panels = [oj.mc.panel(*TRUTH, 1.0, firms=FIRMS, periods=YEARS, key=key) for key in keys]
     results = oj.fit_many(oj.Brownian(0.0, 2.0), oj.Bankruptcy(oj.omega.Constant(1.0), baseline=0.1), panels)
