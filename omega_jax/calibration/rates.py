@@ -40,7 +40,8 @@ class _Curves(eqx.Module):
             choice = "volatility" if "volatility" in others else others[0]
             raise ValueError(
                 f"default rates do not fix the scale of money: {', '.join(others)} and the starts can all change "
-                f'together and give the same rates. Fix {choice}, at any value, with fixed=["{choice}"] or --fix {choice}'
+                f"together and give the same rates. Fix {choice}, at any value, "
+                f'with fixed=["{choice}"] or --fix {choice}'
             )
 
 
