@@ -275,7 +275,7 @@ def test_parquet(tmp_path, save):
 
 def test_parquet_without_pyarrow(save, monkeypatch):
     monkeypatch.setitem(sys.modules, "pyarrow", None)
-    with pytest.raises(ValueError, match=r"pip install 'omega-jax\[parquet\]'"):
+    with pytest.raises(ValueError, match="pip install pyarrow"):
         read_panel(save(b"PAR1"))
 
 
