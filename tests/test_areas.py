@@ -184,6 +184,12 @@ def test_a_band_that_is_never_left_has_an_infinite_time():
     close(times.covariance(), [[12, np.nan], [np.nan, np.inf]], 1e-12)
 
 
+def test_a_variance_that_has_cancelled_is_refused():
+    times = oj.band_times(oj.Brownian(1, 1e-7), [(-np.inf, -1), (-1, 0)], -2)
+    with pytest.raises(oj.AccuracyError, match="too small beside"):
+        times.covariance()
+
+
 def test_tiny_moments_keep_their_digits():
     starts = np.array([50.0, 80.0, 400.0])
     close(oj.area_in_red(SURPLUS, starts).moments(2), np.exp(-starts / 2)[:, None] * [4, 192], 1e-12)

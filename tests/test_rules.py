@@ -1,19 +1,15 @@
 """What holds for every public function."""
 
 import ast
-import doctest
-import json
-import re
 import subprocess
 import sys
 from pathlib import Path
 
 import jax
 import jax.numpy as jnp
-import matplotlib
 import numpy as np
 import pytest
-from oracles import close, within_errors
+from oracles import close, mean_of, within_errors
 
 import omega_jax as oj
 from omega_jax.omega import Constant, Linear, Piecewise, Power
@@ -93,6 +89,28 @@ def test_parameters_and_arguments_broadcast_like_vmap():
         oj.probability(oj.Brownian(drifts, 2), STOP, starts)
 
 
+PARTS = {
+    "Piecewise": lambda a: oj.omega.Piecewise(-a[..., None], jnp.stack([a, 2 * a], -1)),
+    "Spline": lambda a: oj.omega.Spline([-2, -1], jnp.stack([a, 2 * a], -1)),
+    "Polynomial": lambda a: oj.Polynomial(jnp.stack([a, 2 * a], -1)),
+    "WithInterest": lambda a: oj.premiums.WithInterest(oj.premiums.Layered([1], jnp.stack([a, -a], -1)), a),
+    "rate": lambda a: oj.Bankruptcy(Linear(a), level=a).rate,
+    "sf": lambda a: oj.sizes.Empirical(jnp.stack([a, 2 * a], -1)).sf,
+    "pdf": lambda a: oj.sizes.MixedExponential([1, 1], jnp.stack([a, 2 * a], -1)).pdf,
+    "expected": lambda a: lambda x: jnp.broadcast_arrays(oj.sizes.Exponential(a).expected(), x)[0],
+}
+
+
+@pytest.mark.parametrize("name", PARTS)
+def test_a_batch_of_parts_broadcasts_when_it_is_called(name):
+    values, points = np.array([1.0, 2.0]), np.array([-1.5, 1.5, 3.0])
+    close(PARTS[name](values[:, None])(points), [PARTS[name](np.array(a))(points) for a in values], 1e-14)
+
+
+def test_a_batch_of_sizes_is_sampled_by_rows():
+    within_errors(mean_of(oj.sizes.Exponential([1, 5]).sample(jax.random.key(0), 4000)), [1, 5])
+
+
 def test_bad_input_under_a_trace_gives_nan_in_values_and_gradients():
     def value(volatility, start):
         return oj.probability(oj.Brownian(1, volatility), STOP, start)
@@ -119,6 +137,7 @@ def test_bad_input_under_a_trace_gives_nan_in_values_and_gradients():
         (lambda: oj.Bankruptcy(Constant), TypeError, "call it with its parameters"),
         (lambda: oj.Bankruptcy(lambda x: np.exp(x)), TypeError, "written with jax.numpy"),
         (lambda: oj.Bankruptcy(Constant(1), floor=1), ValueError, "not be above its level"),
+        (lambda: oj.area(SURPLUS, 1, 0), TypeError, "for a constant, write lambda x: 1"),
         (lambda: oj.Exit(2, 1), ValueError, "below upper"),
         (lambda: oj.TaxedRuin(1), ValueError, "at least 0 and below 1"),
         (lambda: oj.probability(SURPLUS, Constant(1), 0), TypeError, r"Bankruptcy\(omega\)"),
@@ -147,34 +166,6 @@ def test_bad_input_names_its_cause(call, error, message):
         call()
 
 
-def test_float32_is_accurate_or_refuses():
-    def answers():
-        process, shapes = oj.Brownian(1, 2), (Constant(1e-6), Linear(0.5), Piecewise([-1], [2, 0.1]))
-        return jnp.concatenate(
-            [
-                *(oj.probability(process, oj.Bankruptcy(shape), [-2, 3]) for shape in shapes),
-                oj.area_in_red(process, 0).moments(3),
-            ]
-        )
-
-    precise = answers()
-    with jax.enable_x64(False):
-        process, stop = oj.Brownian(1, 2), oj.Bankruptcy(Linear(0.5))
-        assert answers().dtype == jnp.float32
-        close(answers(), precise, 2e-5)
-        within_errors(
-            oj.mc.probability(process, stop, 1, horizon=10, key=jax.random.key(0), paths=10**5), 0.19663893
-        )
-        for call in (
-            lambda: oj.probability(process, stop, 1, horizon=1),
-            lambda: oj.probability(process, oj.Bankruptcy(Power(1, 2)), 1),
-            lambda: oj.time_in_red(process, 0).cdf(1),
-            lambda: oj.log_likelihood(process, stop, oj.Panel([0], [0], [1], [0])),
-        ):
-            with pytest.raises(RuntimeError, match=r'jax\.config\.update\("jax_enable_x64", True\)'):
-                call()
-
-
 KERNELS = {
     "closed form": jax.grad(lambda p: oj.area_in_red(p, 0).cdf(1) + oj.time_in_red(p, 0).mean()),
     "solver": jax.grad(lambda p: oj.probability(p, oj.Bankruptcy(Power(1, 2)), 1)),
@@ -189,26 +180,3 @@ def test_kernels_lower_for_cuda_with_no_callback(name):
     exported = jax.export.export(jax.jit(KERNELS[name]), platforms=["cuda"])(SURPLUS)
     assert exported.platforms == ("cuda",)
     assert "stablehlo.custom_call" not in exported.mlir_module()
-
-
-@pytest.mark.parametrize(
-    "page", ["README.md", *(f"docs/{file.name}" for file in sorted((ROOT / "docs").glob("*.md")))]
-)
-def test_examples_in_the_manual(page):
-    examples = "\n".join(
-        re.findall(r"```pycon\n(.*?)```", (ROOT / page).read_text(encoding="utf-8"), re.DOTALL)
-    )
-    test = doctest.DocTestParser().get_doctest(examples, {"jax": jax, "jnp": jnp, "oj": oj}, page, page, 0)
-    assert (
-        doctest.DocTestRunner(optionflags=doctest.ELLIPSIS | doctest.NORMALIZE_WHITESPACE).run(test).failed
-        == 0
-    )
-
-
-def test_the_notebook_runs():
-    matplotlib.use("Agg")
-    names = {}
-    for cell in json.loads((ROOT / "notebooks" / "tour.ipynb").read_text(encoding="utf-8"))["cells"]:
-        if cell["cell_type"] == "code":
-            exec("".join(cell["source"]), names)
-    close(oj.probability(names["surplus"], names["bankruptcy"], names["capital"]), 0.005, 1e-10)

@@ -15,7 +15,7 @@ _SHAKY = 0.2
 
 
 class Estimate(eqx.Module):
-    """A Monte Carlo mean and its standard error. It unpacks as `value, stderr`."""
+    """A Monte Carlo mean, `value`, and its standard error, `stderr`. It unpacks as those two."""
 
     value: Any
     stderr: Any

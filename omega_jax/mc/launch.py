@@ -17,6 +17,7 @@ from ..numerics import faults
 from ..numerics.arrays import Numbers, as_count, as_float, is_traced, without_derivatives
 from ..numerics.batching import Devices, batch_shape
 from ..numerics.faults import Faults
+from ..numerics.source import keys_for
 from .derivatives import INSTEAD, Estimator, sums_of
 from .estimate import Estimate, pooled
 from .lanes import GROUPS, Share, lanes_for, most_lanes
@@ -27,15 +28,6 @@ _MOST_PATHS = 10**11
 _FIRST_ROUND = 1 << 14
 _UPDATES = 100
 _WATCHES = "target_stderr and progress watch the result, so they cannot be used under jit or grad"
-
-
-def keys_for(key: Array, shape: tuple[int, ...]) -> Array:
-    """An independent typed key for each element of a batch. The key may be of any implementation."""
-    if getattr(key, "dtype", None) == jnp.uint32 and jnp.ndim(key) == 1:
-        key = jax.random.wrap_key_data(key)
-    if not isinstance(key, jax.Array) or not jnp.issubdtype(key.dtype, jax.dtypes.prng_key) or key.shape:
-        raise TypeError(f"key must be one JAX random key, such as jax.random.key(0), not {key!r}")
-    return jax.random.split(key, shape) if shape else key
 
 
 def input_faults(problem: Problem, starts: Array, step: Array, horizon: Array) -> Faults:

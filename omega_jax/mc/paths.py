@@ -43,9 +43,16 @@ class Outcomes(NamedTuple):
 
 
 class Trajectories(NamedTuple):
+    """Paths on a grid of times.
+
+    Attributes:
+        times: the grid.
+        surplus: by path and time. It is NaN once the path is stopped.
+        outcomes: how each path ends.
+    """
+
     times: Array
     surplus: Array
-    """By path and time. It is NaN once the path is stopped."""
     outcomes: Outcomes
 
 

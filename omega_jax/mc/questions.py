@@ -41,6 +41,7 @@ def probability(
     """Estimate `omega_jax.probability`.
 
     Args:
+        key: a JAX random key. The same key gives the same estimate.
         paths: for each model and start. With a `target_stderr`, it is the most that are run.
         step: for a process that needs time steps, their length as a fraction of the time in which its
             coefficients change.

@@ -35,7 +35,11 @@ class CompoundPoisson(AbstractProcess):
     Args:
         premium: a number, which is negative in the dual model, or a function of the surplus, such as one
             from `omega_jax.premiums`.
-        claims: a distribution from `omega_jax.sizes`, as is `gains`.
+        claim_rate: the expected number of claims in a unit of time.
+        claims: the distribution of their sizes, from `omega_jax.sizes`.
+        gain_rate: the expected number of upward jumps in a unit of time.
+        gains: the distribution of their sizes.
+        volatility: the standard deviation of the Brownian part over a unit of time.
 
     >>> insurer = oj.CompoundPoisson(premium=1.5, claim_rate=1.0, claims=oj.sizes.Exponential(1.0))
     >>> print(oj.probability(insurer, oj.Ruin(), start=[0.0, 3.0]).round(6))

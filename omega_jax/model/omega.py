@@ -8,6 +8,7 @@ from jax import Array
 
 from ..numerics import faults
 from ..numerics.arrays import Numbers, as_float
+from ..numerics.batching import elementwise
 from ..numerics.faults import Faults
 from .component import Domain, parameter
 from .profiles import AbstractProfile, as_steps, is_increasing, step_at
@@ -25,6 +26,7 @@ class AbstractOmega(AbstractProfile):
     @abc.abstractmethod
     def _at_depth(self, depth: Array) -> Array: ...
 
+    @elementwise
     def __call__(self, surplus: Any) -> Array:
         return in_the_red(lambda x: self._at_depth(-x), as_float(surplus, "surplus"))
 

@@ -10,7 +10,7 @@ from jax import Array
 from ..numerics.arrays import Numbers, as_float, is_traced, relative_growth
 from .component import Domain, known, parameter
 from .diffusions import AbstractDiffusion
-from .profiles import AbstractProfile, as_profile
+from .profiles import AbstractProfile, Polynomial, as_profile
 
 
 class GeometricBrownian(AbstractDiffusion):
@@ -110,11 +110,15 @@ class StochasticReturns(AbstractDiffusion):
         return jnp.sqrt(self.volatility**2 + (self.return_volatility * surplus) ** 2)
 
 
+def _as_coefficient(value: Callable[[Array], Any] | Numbers, name: str) -> AbstractProfile:
+    return as_profile(value, name) if callable(value) else Polynomial(as_float(value, name)[..., None])
+
+
 class Diffusion(AbstractDiffusion):
     """dX = drift(X) dt + volatility(X) dW between `lower` and `upper`, with functions written in `jax.numpy`.
 
-    The volatility must be positive strictly between the ends. A path that reaches an end stays there, and is
-    stopped there only by a stop at that level. See `with_breaks` for a coefficient that jumps.
+    Either may be a number. The volatility must be positive strictly between the ends. A path that reaches an end
+    stays there, and is stopped there only by a stop at that level. See `with_breaks` for a coefficient that jumps.
 
     >>> square_root = oj.Diffusion(lambda x: 0.5 * x, jnp.sqrt, lower=0.0)
     >>> print(f"{oj.probability(square_root, oj.Ruin(), start=1.0):.8f}")
@@ -128,13 +132,13 @@ class Diffusion(AbstractDiffusion):
 
     def __init__(
         self,
-        drift: Callable[[Array], Any],
-        volatility: Callable[[Array], Any],
+        drift: Callable[[Array], Any] | Numbers,
+        volatility: Callable[[Array], Any] | Numbers,
         lower: float = -math.inf,
         upper: float = math.inf,
     ) -> None:
-        self.drift = as_profile(drift, "drift")
-        self.volatility = as_profile(volatility, "volatility")
+        self.drift = _as_coefficient(drift, "drift")
+        self.volatility = _as_coefficient(volatility, "volatility")
         if is_traced((lower, upper)):
             raise TypeError(
                 "lower and upper fix the state space, so they cannot be traced: put a level in the stop"

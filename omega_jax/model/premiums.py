@@ -8,6 +8,7 @@ from jax import Array
 
 from ..numerics import faults
 from ..numerics.arrays import Numbers, as_float
+from ..numerics.batching import elementwise
 from ..numerics.faults import Faults
 from .component import Domain, parameter, part
 from .omega import in_the_red
@@ -76,6 +77,7 @@ class WithInterest(AbstractProfile):
         self.interest = as_float(interest, "interest")
         self.borrowing_rate = as_rate(borrowing_rate, "borrowing_rate")
 
+    @elementwise
     def __call__(self, surplus: Any) -> Array:
         surplus = as_float(surplus, "surplus")
         owed = in_the_red(lambda x: rate_at(self.borrowing_rate, -x), surplus)
@@ -103,6 +105,7 @@ class Layered(AbstractProfile):
         ordered = is_increasing(self.breaks)
         return faults.bad_input(~ordered, "breaks of Layered must be increasing")
 
+    @elementwise
     def __call__(self, surplus: Any) -> Array:
         return step_at(self.breaks, self.rates, as_float(surplus, "surplus"))
 

@@ -10,6 +10,7 @@ from jax import Array
 
 from ..numerics import faults
 from ..numerics.arrays import Numbers, as_float
+from ..numerics.batching import elementwise
 from ..numerics.faults import Faults
 from ..numerics.function import Function
 from .component import Component, Domain, parameter
@@ -63,6 +64,7 @@ class Polynomial(AbstractProfile):
     def __init__(self, coefficients: Numbers) -> None:
         self.coefficients = jnp.atleast_1d(as_float(coefficients, "coefficients"))
 
+    @elementwise
     def __call__(self, surplus: Any) -> Array:
         surplus = as_float(surplus, "surplus")
         return functools.reduce(

@@ -10,6 +10,7 @@ from jax import Array
 
 from ..numerics import faults
 from ..numerics.arrays import Numbers, as_float, is_always
+from ..numerics.batching import elementwise
 from ..numerics.faults import Faults
 from .component import Component, Domain, known, parameter
 from .omega import AbstractOmega, in_the_red
@@ -108,9 +109,12 @@ class Bankruptcy(AbstractLocalStop):
         omega: a shape from `omega_jax.omega`, or any function of one negative number written with
             `jax.numpy`. It may be a pytree with parameters, such as a neural network. See `with_breaks`
             if it jumps.
+        level: the surplus below which the firm is in the red.
+        baseline: a rate of failure from causes that have nothing to do with the surplus.
+        floor: a surplus that no firm survives.
 
     >>> stop = oj.Bankruptcy(lambda x: x**2, level=1.0, baseline=0.01)
-    >>> print(stop.rate(jnp.array([-1.0, 2.0])))
+    >>> print(stop.rate([-1.0, 2.0]))
     [4.01 0.01]
     """
 
@@ -153,8 +157,10 @@ class Bankruptcy(AbstractLocalStop):
         limits = jnp.finfo(self.level.dtype)
         return self.level - 4 * limits.eps * jnp.abs(self.level) - limits.tiny**0.25
 
-    def rate(self, surplus: Array) -> Array:
-        return self.baseline + in_the_red(self.omega, surplus - self.level)
+    @elementwise
+    def rate(self, surplus: Numbers) -> Array:
+        """The whole rate of bankruptcy at a surplus above the floor."""
+        return self.baseline + in_the_red(self.omega, as_float(surplus, "surplus") - self.level)
 
     def jumps(self) -> Array:
         inner = self.omega.jumps()

@@ -4,7 +4,7 @@ import dataclasses
 import functools
 import math
 from collections.abc import Callable
-from typing import Any
+from typing import Any, TypeVar, cast
 
 import equinox as eqx
 import jax
@@ -14,9 +14,11 @@ from jax import Array
 from jax.custom_batching import custom_vmap
 from jax.sharding import Mesh, PartitionSpec
 
+from .arrays import as_float
 from .function import Function
 
 Devices = tuple[Any, ...]
+Method = TypeVar("Method", bound=Callable[..., Array])
 _AXIS = "omega_jax"
 
 
@@ -125,6 +127,20 @@ def broadcast(
         return jnp.moveaxis(leaf, range(len(full)), order)
 
     return jax.tree.map(restore, results)
+
+
+def elementwise(method: Method) -> Method:
+    """Let a method that is written for one set of parameters broadcast a batch of them against its points."""
+
+    @functools.wraps(method)
+    def broadcasting(self: Any, *arguments: Any, **options: Any) -> Array:
+        if not batch_shape(self):
+            return method(self, *arguments, **options)
+        if given := [*arguments, *options.values()]:
+            return broadcast(method, self, as_float(given[0], "the argument"))
+        return broadcast(lambda one, _: method(one)[None], self, jnp.zeros(()))
+
+    return cast(Method, broadcasting)
 
 
 def _spread(devices: Devices, function: Callable[[Any], Any], arguments: Any, size: int, chunk: int) -> Any:

@@ -14,7 +14,7 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from .arrays import is_traced
+from .arrays import ENABLE_FLOAT64, float_dtype, is_traced
 
 
 class AccuracyError(ArithmeticError):
@@ -89,4 +89,7 @@ def raise_first(faults: Faults) -> None:
         return
     for fault in sorted(faults):
         if np.asarray(faults[fault]).any():
-            raise (AccuracyError if fault.rank == _INACCURATE else ValueError)(fault.message)
+            if fault.rank != _INACCURATE:
+                raise ValueError(fault.message)
+            cure = "" if float_dtype() == np.float64 else f". This was in float32: try {ENABLE_FLOAT64}"
+            raise AccuracyError(fault.message + cure)

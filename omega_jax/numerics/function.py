@@ -1,6 +1,7 @@
 """A user's scalar function as a pytree of arrays, safe to pass through `jit`."""
 
 from collections.abc import Callable, Iterator, Sequence
+from numbers import Real
 from typing import Any
 
 import equinox as eqx
@@ -62,7 +63,9 @@ class Function(eqx.Module):
 
     def __init__(self, function: Callable[..., Any], name: str, arity: int = 1) -> None:
         if not callable(function):
-            raise TypeError(f"{name} must be a function, not {function!r}")
+            names = "x" if arity == 1 else "before, after"
+            hint = f": for a constant, write lambda {names}: {function}" if isinstance(function, Real) else ""
+            raise TypeError(f"{name} must be a function, not {function!r}{hint}")
         self.parameters, skeleton = eqx.partition(function, eqx.is_inexact_array)
         dtype = float_dtype()
 

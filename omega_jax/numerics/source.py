@@ -25,6 +25,15 @@ _ROTATIONS = 13, 15, 26, 6, 17, 29, 16, 24
 Pair = tuple[Array, Array]
 
 
+def keys_for(key: Array, shape: tuple[int, ...]) -> Array:
+    """An independent typed key for each element of a batch. The key may be of any implementation."""
+    if getattr(key, "dtype", None) == jnp.uint32 and jnp.ndim(key) == 1:
+        key = jax.random.wrap_key_data(key)
+    if not isinstance(key, jax.Array) or not jnp.issubdtype(key.dtype, jax.dtypes.prng_key) or key.shape:
+        raise TypeError(f"key must be one JAX random key, such as jax.random.key(0), not {key!r}")
+    return jax.random.split(key, shape) if shape else key
+
+
 def threefry(key: Pair, counter: Pair, rounds: int = 13) -> Pair:
     keys = *key, key[0] ^ key[1] ^ np.uint32(0x1BD11BDA)
     left, right = counter[0] + keys[0], counter[1] + keys[1]

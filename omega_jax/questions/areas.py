@@ -11,7 +11,6 @@ import numpy as np
 from jax import Array
 
 from ..mc import occupation
-from ..mc.launch import keys_for
 from ..model import omega
 from ..model.component import Domain
 from ..model.diffusions import AbstractProcess
@@ -22,11 +21,13 @@ from ..numerics import faults
 from ..numerics.arrays import Numbers, as_count, as_float, is_always, is_traced, require_float64
 from ..numerics.batching import batch_shape
 from ..numerics.faults import Faults
+from ..numerics.source import keys_for
 from . import distribution, fixed_horizon, sampling
 from .ask import ask, choose
-from .moments import as_order, from_coefficients
+from .moments import as_order, cancellation, from_coefficients
 
 _GUARDED_ORDERS = 4
+_INVERSION_NOISE = 1e-9
 
 
 class Area(eqx.Module):
@@ -35,24 +36,29 @@ class Area(eqx.Module):
     A may be 0 or infinite with a positive probability. Arguments broadcast against the start and the parameters.
     """
 
-    problem: Problem
-    start: Array
-    horizon: Array | None
-    method: AbstractMethod | None
+    _problem: Problem
+    _start: Array
+    _horizon: Array | None
+    _method: AbstractMethod | None
+
+    def __repr__(self) -> str:
+        return f"<Area of {self._problem.process!r}: ask for its mean, cdf or quantile>"
 
     def _ask(self, kernel: Any, *arguments: Any, **options: Any) -> Array:
-        return ask(kernel, choose(self.method, self.problem), self.problem, self.start, *arguments, **options)
+        return ask(
+            kernel, choose(self._method, self._problem), self._problem, self._start, *arguments, **options
+        )
 
     def _invert(self, kernel: Any, *arguments: Any, **options: Any) -> Array:
         self._require_distribution()
-        return ask(kernel, self._inverter(), self.problem, self.start, *arguments, inverts=True, **options)
+        return ask(kernel, self._inverter(), self._problem, self._start, *arguments, inverts=True, **options)
 
     def _inverter(self) -> AbstractMethod:
-        return choose(self.method, self.problem.replace(argument=0j))
+        return choose(self._method, self._problem.replace(argument=0j))
 
     def _require_distribution(self) -> None:
         require_float64("The distribution of a time or an area")
-        if self.horizon is not None:
+        if self._horizon is not None:
             raise NotImplementedError(
                 "up to a fixed horizon there are laplace, moments, mean and variance, but no distribution. "
                 "There is one up to an exponential horizon, with horizon_rate"
@@ -60,15 +66,15 @@ class Area(eqx.Module):
 
     def _by_horizon(self, kernel: Any, problem: Problem, **options: Any) -> Array:
         require_float64("A finite horizon")
-        method = choose(self.method, problem.replace(discount=0.0))
-        return ask(kernel, method, problem, self.start, self.horizon, inverts=True, **options)
+        method = choose(self._method, problem.replace(discount=0.0))
+        return ask(kernel, method, problem, self._start, self._horizon, inverts=True, **options)
 
     def _with_penalty(self, penalty: Callable[[Array], Any] | None) -> Problem:
         if penalty is None:
-            return self.problem
-        if isinstance(self.problem.stop, Never):
+            return self._problem
+        if isinstance(self._problem.stop, Never):
             raise ValueError("penalty is paid at the stop, so it needs an area with an until")
-        return self.problem.replace(penalty=as_profile(penalty, "penalty"), at_escape=0.0, per_time=0.0)
+        return self._problem.replace(penalty=as_profile(penalty, "penalty"), at_escape=0.0, per_time=0.0)
 
     def laplace(self, s: Numbers, penalty: Callable[[Array], Any] | None = None) -> Array:
         """E[exp(-s A)], or with a penalty E[exp(-s A) penalty(X(T)); T < ∞].
@@ -83,30 +89,36 @@ class Area(eqx.Module):
         problem = self._with_penalty(penalty).replace(
             argument=jnp.asarray(s) if is_complex else as_float(s, "s")
         )
-        if self.horizon is not None:
+        if self._horizon is not None:
             if is_complex:
                 raise NotImplementedError("up to a fixed horizon s must be real")
             return self._by_horizon(fixed_horizon.transform, problem)
         guarded = is_traced(s) and not is_complex and penalty is None
-        return ask(transform, choose(self.method, problem), problem, self.start, guarded=guarded)
+        return ask(transform, choose(self._method, problem), problem, self._start, guarded=guarded)
 
     def moments(self, order: int) -> Array:
         """The raw moments 1..order, on the last axis, by Taylor-mode differentiation of `laplace` at 0."""
-        if self.horizon is not None:
-            return self._by_horizon(fixed_horizon.moments, self.problem, order=as_order(order))
+        if self._horizon is not None:
+            return self._by_horizon(fixed_horizon.moments, self._problem, order=as_order(order))
         return self._ask(_moments, order=as_order(order))
 
     def mean(self) -> Array:
+        """E[A], which may be infinite."""
         return self.moments(1)[..., 0]
 
     def variance(self) -> Array:
+        """The variance, which may be infinite."""
         first, second = jnp.moveaxis(self.moments(2), -1, 0)
-        return second - jnp.where(jnp.isinf(second), 0.0, first) ** 2
+        variance = second - jnp.where(jnp.isinf(second), 0.0, first) ** 2
+        noise = choose(self._method, self._problem).noise if self._horizon is None else _INVERSION_NOISE
+        report = cancellation(variance, first, noise)
+        faults.raise_first(report)
+        return faults.poison(variance, report)
 
     def atom(self) -> Array:
         """P(A = 0)."""
         self._require_distribution()
-        return ask(distribution.atom, self._inverter(), self.problem, self.start)
+        return ask(distribution.atom, self._inverter(), self._problem, self._start)
 
     def pdf(self, x: Numbers) -> Array:
         """The density on (0, ∞), and 0 elsewhere. It leaves out the atom at 0."""
@@ -128,7 +140,7 @@ class Area(eqx.Module):
         size = as_float(x, "x")
         may_be_zero = is_traced(x) or bool((np.asarray(x) == 0).any())
         kernel = distribution.cumulative if penalty is None else distribution.penalised
-        area = Area(self._with_penalty(penalty), self.start, self.horizon, self.method)
+        area = Area(self._with_penalty(penalty), self._start, self._horizon, self._method)
         return area._invert(kernel, size, upper=upper, may_be_zero=may_be_zero)
 
     def quantile(self, probability: Numbers) -> Array:
@@ -141,13 +153,13 @@ class Area(eqx.Module):
         The Brownian time in the red is drawn exactly. Anything else is drawn from a table of the distribution
         function, which is checked to be within 1e-5 of the true one everywhere.
         """
-        count, shape = as_count(n, "n"), batch_shape((self.problem, self.start))
+        count, shape = as_count(n, "n"), batch_shape((self._problem, self._start))
         keys = keys_for(key, shape)
-        if self.horizon is None and occupation.is_brownian_time_in_red(self.problem):
+        if self._horizon is None and occupation.is_brownian_time_in_red(self._problem):
             return self._ask(_draw_exactly, keys, one_start=True, count=count)
-        if self.problem.has_jumps and self._inverter().shares_solves:
+        if self._problem.has_jumps and self._inverter().shares_solves:
             raise NotImplementedError(
-                "with jumps, only the time of Ruin with phase-type sizes can be sampled from its transform. "
+                "with jumps, only the time to ruin with phase-type sizes can be sampled from its transform. "
                 "Use mc.outcomes for the time of any stop, and mc.trajectories for paths"
             )
         return self._invert(sampling.draw, keys, one_start=True, count=count)
@@ -169,6 +181,8 @@ def area(
     stochastic area of Cui's section 3.
 
     Args:
+        weight: a function of the surplus, of at least 0.
+        until: a stop at which the integral ends.
         horizon: a fixed time at which the integral ends, if the stop has not come.
         horizon_rate: the rate of an independent exponential time at which it does.
 

@@ -17,6 +17,7 @@ from ..numerics.arrays import Numbers, as_float
 from ..numerics.faults import Faults
 from .areas import transform
 from .ask import ask, choose
+from .moments import cancellation
 
 _HIGHEST_ORDER = 6
 
@@ -24,13 +25,16 @@ _HIGHEST_ORDER = 6
 class BandTimes(eqx.Module):
     """The vector L of the times spent in each band. Made by `band_times`. Bands run along the last axes."""
 
-    problem: Problem
-    start: Array
-    method: AbstractMethod | None
+    _problem: Problem
+    _start: Array
+    _method: AbstractMethod | None
+
+    def __repr__(self) -> str:
+        return f"<BandTimes of {self._problem.process!r}: ask for their mean or covariance>"
 
     @property
     def _count(self) -> int:
-        return _bands(self.problem).edges.shape[-2]
+        return _bands(self._problem).edges.shape[-2]
 
     def laplace(self, s: Numbers) -> Array:
         """E[exp(-Σ s[k] L[k])]: (48) of Gerber, Shiu and Yang (2012)."""
@@ -39,15 +43,16 @@ class BandTimes(eqx.Module):
             raise ValueError(
                 f"s needs one entry for each of the {self._count} bands, but has shape {rates.shape}"
             )
-        problem = _with_rates(self.problem, rates)
-        return ask(transform, choose(self.method, problem), problem, self.start)
+        problem = _with_rates(self._problem, rates)
+        return ask(transform, choose(self._method, problem), problem, self._start)
 
     def mean(self) -> Array:
-        return ask(_mean, choose(self.method, self.problem), self.problem, self.start)
+        """The expected time in each band, which may be infinite."""
+        return ask(_mean, choose(self._method, self._problem), self._problem, self._start)
 
     def covariance(self) -> Array:
         """The covariance matrix. A time with no finite variance has inf on the diagonal, and NaN beside it."""
-        return ask(_covariance, choose(self.method, self.problem), self.problem, self.start)
+        return ask(_covariance, choose(self._method, self._problem), self._problem, self._start)
 
     def moment(self, powers: Sequence[int]) -> Array:
         """The mixed moment E[Π L[k] ** powers[k]], of a total order up to 6."""
@@ -56,7 +61,9 @@ class BandTimes(eqx.Module):
             raise ValueError(
                 f"powers must be {self._count} whole numbers of at least 0, with a sum from 1 to {_HIGHEST_ORDER}"
             )
-        return ask(_mixed_moment, choose(self.method, self.problem), self.problem, self.start, powers=powers)
+        return ask(
+            _mixed_moment, choose(self._method, self._problem), self._problem, self._start, powers=powers
+        )
 
 
 def band_times(
@@ -124,8 +131,14 @@ def _covariance(method: AbstractMethod, problem: Problem, starts: Array) -> tupl
         value, report = _joint(method, problem, starts)(rates)
         return jnp.log1p(value), report
 
-    curvature, report = jax.jacfwd(jax.jacfwd(cumulants, has_aux=True), has_aux=True)(_bands(problem).heights)
+    def slopes(rates: Array) -> tuple[Array, tuple[Array, Faults]]:
+        value, report = jax.jacfwd(cumulants, has_aux=True)(rates)
+        return value, (value, report)
+
+    curvature, (means, report) = jax.jacfwd(slopes, has_aux=True)(_bands(problem).heights)
     finite = _finite(method, problem, starts, 2)[..., 1]
+    lost = faults.only_where(finite, cancellation(jnp.diagonal(curvature, 0, 1, 2), means, method.noise))
+    report = faults.merge(report, faults.reduce(lost, axis=1))
     missing = jnp.where(jnp.eye(finite.shape[1], dtype=bool), jnp.inf, jnp.nan)[None]
     return jnp.where(finite[:, None] & finite[..., None], curvature, missing), report
 

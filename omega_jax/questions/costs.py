@@ -15,7 +15,7 @@ from ..model.problem import AbstractMethod, Problem
 from ..model.stops import AbstractStop, Bankruptcy, Ruin, Window
 from ..model.strategies import Barrier, Strategy
 from ..numerics import faults
-from ..numerics.arrays import Numbers, as_float
+from ..numerics.arrays import Numbers, as_float, require_float64
 from ..numerics.faults import Faults
 from ..numerics.roots import implicit_root
 from . import jump_barriers
@@ -94,6 +94,7 @@ def optimal_barrier(
         raise NotImplementedError(
             f"optimal_barrier works with Ruin and Bankruptcy, not {type(stop).__name__}"
         )
+    require_float64("The optimal barrier")
     if problem.has_jumps:
         return ask(jump_barriers.best, choose(method, problem.replace(barrier=0.0)), problem, jnp.zeros(()))
     return ask(

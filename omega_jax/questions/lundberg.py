@@ -17,11 +17,11 @@ from ..numerics.arrays import Numbers, as_float
 from ..numerics.faults import Faults
 
 
-def require_levy(process: Any, question: str) -> None:
+def require_levy(process: Any, question: str, hint: str = "") -> None:
     if not (isinstance(process, Brownian) or (isinstance(process, CompoundPoisson) and process.is_levy)):
         raise NotImplementedError(
             f"{question} needs a process that moves alike from every surplus: "
-            "Brownian, or CompoundPoisson with a number for its premium"
+            f"Brownian, or CompoundPoisson with a number for its premium{hint}"
         )
 
 

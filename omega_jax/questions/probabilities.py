@@ -33,6 +33,13 @@ def probability(
 
     For Brownian motion and `Bankruptcy` this is ψ of Gerber, Shiu and Yang (2012), (23).
 
+    Args:
+        process: how the surplus moves.
+        stop: what ends the business.
+        start: the surplus at time 0. It broadcasts against the horizon and the parameters.
+        horizon: the last time that counts.
+        method: `ClosedForm()` or `Numerical(...)`. By default, a formula if there is one.
+
     >>> surplus, bankruptcy = oj.Brownian(1.0, 2.0), oj.Bankruptcy(oj.omega.Linear(0.5))
     >>> print(oj.probability(surplus, bankruptcy, start=[-1.0, 1.0]).round(6))
     [0.537642 0.207659]

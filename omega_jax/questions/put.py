@@ -25,9 +25,15 @@ _EDGES = np.append(0.0, 40 * 3.0 ** np.arange(-18, 1))
 
 
 class PerpetualPut(NamedTuple):
+    """The result of `perpetual_put`.
+
+    Attributes:
+        price: the value of the option.
+        boundary: the price of the stock below which to exercise. It is 0 if waiting is always better.
+    """
+
     price: Array
     boundary: Array
-    """The price of the stock below which to exercise. It is 0 if waiting is always better."""
 
 
 class _Payoff(AbstractProfile):
@@ -58,7 +64,9 @@ def perpetual_put(
     12.3200 71.4286
     """
     problem = Problem.of(process, Ruin(), discount=as_float(discount, "discount"))
-    require_levy(process, "perpetual_put")
+    require_levy(
+        process, "perpetual_put", ". It is the logarithm of the price, so a geometric motion is Brownian"
+    )
     spot, strike = as_float(spot, "spot"), as_float(strike, "strike")
     faults.raise_first(Domain.POSITIVE.check(spot, "spot") | Domain.POSITIVE.check(strike, "strike"))
     price, boundary = ask(_in_strikes, choose(method, problem), problem, jnp.log(spot) - jnp.log(strike))

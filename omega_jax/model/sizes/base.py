@@ -10,8 +10,9 @@ import numpy as np
 from jax import Array
 
 from ...numerics.arrays import Numbers, as_count, as_float, relative_growth, without_derivatives
+from ...numerics.batching import batch_shape, broadcast, elementwise
 from ...numerics.quadrature import gauss, integrate
-from ...numerics.source import Source
+from ...numerics.source import Source, keys_for
 from ...numerics.transport import carried
 from ..component import Component
 
@@ -23,13 +24,15 @@ _NODES, _WEIGHTS = gauss(20)
 
 
 class AbstractSize(Component):
-    """A distribution on the positive numbers. Its methods take one set of parameters."""
+    """A distribution on the positive numbers.
+
+    `expected`, `sample`, `sf` and `pdf` are for users, and broadcast. The rest take one set of parameters.
+    """
 
     is_phase_type: ClassVar[bool] = False
 
     @abc.abstractmethod
-    def expected(self) -> Array:
-        """The mean, which may be infinite."""
+    def _mean(self) -> Array: ...
 
     @abc.abstractmethod
     def typical(self) -> Array:
@@ -59,11 +62,21 @@ class AbstractSize(Component):
     @abc.abstractmethod
     def _tail(self, size: Array) -> Array: ...
 
-    def sample(self, key: Array, n: int) -> Array:
-        """`n` independent draws."""
-        size = without_derivatives(self, "draws of a size cannot be differentiated")
-        return size.sampler(jnp.zeros(()))(Source.lanes(key, as_count(n, "n")))
+    @elementwise
+    def expected(self) -> Array:
+        """The mean, which may be infinite."""
+        return self._mean()
 
+    def sample(self, key: Array, n: int) -> Array:
+        """`n` independent draws, on the last axis."""
+        size, count = without_derivatives(self, "draws of a size cannot be differentiated"), as_count(n, "n")
+
+        def draw(shared: tuple[AbstractSize, Array], _: Array) -> Array:
+            return shared[0].sampler(jnp.zeros(()))(Source.lanes(shared[1], count))[None]
+
+        return broadcast(draw, (size, keys_for(key, batch_shape(self))), jnp.zeros(()))
+
+    @elementwise
     def sf(self, size: Numbers) -> Array:
         """P(Y > size)."""
         size = as_float(size, "size")
@@ -90,7 +103,9 @@ class AbstractDensity(AbstractSize):
         """The lower end of the support."""
         return jnp.zeros(())
 
+    @elementwise
     def pdf(self, size: Numbers) -> Array:
+        """The density."""
         size = as_float(size, "size")
         outside = (size <= 0) | (size < self.least())
         return jnp.where(outside, 0.0, self._density(jnp.where(outside, self.typical(), size)))

@@ -26,7 +26,7 @@ class Empirical(AbstractSize):
         if not self.values.shape[-1]:
             raise ValueError("values of Empirical must not be empty")
 
-    def expected(self) -> Array:
+    def _mean(self) -> Array:
         return self.values.mean()
 
     def typical(self) -> Array:

@@ -22,7 +22,7 @@ class Gamma(AbstractDensity):
         self.shape = as_float(shape, "shape")
         self.scale = as_float(scale, "scale")
 
-    def expected(self) -> Array:
+    def _mean(self) -> Array:
         return self.shape * self.scale
 
     def typical(self) -> Array:

@@ -26,7 +26,7 @@ class AbstractPhaseType(AbstractDensity):
     def phases(self) -> tuple[Array, Array]:
         """The initial probabilities and the generator."""
 
-    def expected(self) -> Array:
+    def _mean(self) -> Array:
         return self.tail_transform(jnp.zeros(()))
 
     def typical(self) -> Array:

@@ -29,7 +29,7 @@ class Weibull(AbstractWideTail):
         self.shape = as_float(shape, "shape")
         self.scale = as_float(scale, "scale")
 
-    def expected(self) -> Array:
+    def _mean(self) -> Array:
         return self.scale * jnp.exp(special.gammaln(1 + 1 / self.shape))
 
     def typical(self) -> Array:
@@ -75,7 +75,7 @@ class LogNormal(AbstractWideTail):
         self.log_mean = as_float(log_mean, "log_mean")
         self.log_sd = as_float(log_sd, "log_sd")
 
-    def expected(self) -> Array:
+    def _mean(self) -> Array:
         return jnp.exp(self.log_mean + self.log_sd**2 / 2)
 
     def typical(self) -> Array:
@@ -115,7 +115,7 @@ class Lomax(AbstractWideTail):
         self.shape = as_float(shape, "shape")
         self.scale = as_float(scale, "scale")
 
-    def expected(self) -> Array:
+    def _mean(self) -> Array:
         return _power_mean(self.scale, self.shape)
 
     def typical(self) -> Array:
@@ -147,7 +147,7 @@ class Pareto(AbstractWideTail):
         self.shape = as_float(shape, "shape")
         self.minimum = as_float(minimum, "minimum")
 
-    def expected(self) -> Array:
+    def _mean(self) -> Array:
         return _power_mean(self.shape * self.minimum, self.shape)
 
     def typical(self) -> Array:
