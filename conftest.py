@@ -3,6 +3,7 @@
 import importlib.metadata
 import os
 
+import hypothesis
 import pytest
 
 # Nearly all of the suite's time is compilation, which these flags cut to a third.
@@ -19,6 +20,14 @@ jax.config.update("jax_numpy_rank_promotion", "raise")
 
 def pytest_addoption(parser):
     parser.addoption("--slow", action="store_true", help="run the slow tests too")
+
+
+def pytest_configure(config):
+    examples = 150 if config.getoption("--slow") else 25
+    hypothesis.settings.register_profile(
+        "seeded", derandomize=True, database=None, deadline=None, max_examples=examples
+    )
+    hypothesis.settings.load_profile("seeded")
 
 
 def pytest_collection_modifyitems(config, items):
