@@ -1,0 +1,74 @@
+"""Each cell of process × stop × question gives an answer that agrees with its neighbours, or names what would."""
+
+import grid
+import jax
+import numpy as np
+import pytest
+from oracles import close, mean_of, within_errors
+
+import omega_jax as oj
+
+
+def test_the_manual_shows_the_grid_as_it_is():
+    assert grid.PAGE.read_text(encoding="utf-8") == grid.page(), "run make docs"
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("stop", grid.STOPS)
+@pytest.mark.parametrize("process", grid.PROCESSES)
+def test_every_question(process, stop):
+    model, answers, errors = (grid.PROCESSES[process](), grid.STOPS[stop]()), {}, []
+    for title, question in grid.QUESTIONS.items():
+        if grid.refusal(question, *model):
+            with pytest.raises(NotImplementedError, match=r"works? with|Use |There is one|It has one| fit "):
+                question(*model)
+            continue
+        if "sample" in title and (process != "Brownian" or stop not in ("Ruin", "Exit")):
+            # Through the solver this is hundreds of the inversions that the distribution already checks.
+            assert jax.eval_shape(question, *model).shape == (4000,)
+            continue
+        try:
+            answers[title.replace("`", "")] = question(*model)
+        except (oj.AccuracyError, ValueError) as error:
+            errors.append(f"{title}: {error}")
+    assert not errors
+    if answers:
+        check_stopping(answers, model)
+        check_payments(answers)
+        check_areas(answers)
+
+
+def check_stopping(answers, model):
+    ever, soon = answers["probability"], answers["probability with a horizon"]
+    assert 0 < soon < ever <= 1
+    close(ever + answers["survival"], 1, 1e-7)
+    close(answers["time_to: distribution"], soon, 1e-6)
+    within_errors(answers["mc.probability"], soon)
+    within_errors(mean_of(answers["mc.outcomes"].stopped), soon)
+    within_errors(mean_of(np.isnan(answers["mc.trajectories"].surplus[:, -1])), soon)
+    within_errors(mean_of(answers["mc.panel"].bankrupt), soon)
+    if "Likelihood of a Panel" in answers:
+        close(np.exp(answers["Likelihood of a Panel"]), soon, 1e-3)
+    if "Likelihood of DefaultRates" in answers:
+        close(np.exp(answers["Likelihood of DefaultRates"]), soon, 1e-6)
+    if (capital := answers.get("required_capital")) is not None:
+        close(*((ever, 1) if capital == np.inf else (oj.probability(*model, capital), 0.3)), 1e-6)
+
+
+def check_payments(answers):
+    for title in ("discounted_penalty", "discounted_cost", "dividends, Barrier", "dividends, Threshold"):
+        if title in answers:
+            within_errors(answers[f"mc.{title}"], answers[title])
+    for title in ("stopped_density", "optimal_barrier"):
+        assert answers.get(title, 1) > 0
+
+
+def check_areas(answers):
+    mean, square = answers["area: moments"]
+    assert 0 < answers["area with a horizon: moments"] < mean < np.sqrt(square)
+    close(answers["band_times"], [mean], 1e-6)
+    assert np.exp(-0.5 * mean) < answers["area: laplace"] < 1
+    if (draws := answers.get("area: sample")) is not None:
+        within_errors(mean_of(draws), mean)
+        within_errors(mean_of(draws <= 0.7), answers["area: distribution"])
+        within_errors(mean_of(np.exp(-0.5 * draws)), answers["area: laplace"])
