@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test test-all lint bench clean
+.PHONY: demo test test-all lint docs notebooks experiments bench clean
 
 demo: $(VENV)/.core
 	$(BIN)/omega-jax demo
@@ -18,11 +18,21 @@ lint: $(VENV)/.lint
 	$(BIN)/ruff format --check .
 	$(BIN)/pyright --pythonpath $(BIN)/python
 
+docs: $(VENV)/.docs
+	$(BIN)/python tests/grid.py
+	PATH="$(abspath $(BIN)):$$PATH" mkdocs build --quiet --strict
+
+notebooks: $(VENV)/.notebooks
+	PATH="$(abspath $(BIN)):$$PATH" jupyter execute --inplace --NbClientApp.timeout=900 notebooks/*.ipynb
+
+experiments: $(VENV)/.experiments
+	$(BIN)/python experiments/run_all.py $(if $(DATA),--data "$(DATA)")
+
 bench: $(VENV)/.bench
 	$(BIN)/python experiments/bench.py
 
 clean:
-	rm -rf $(VENV) build *.egg-info
+	rm -rf $(VENV) build site *.egg-info
 
 $(VENV)/.core: pyproject.toml
 	$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "omega_jax needs Python 3.11 or later")'
@@ -30,6 +40,6 @@ $(VENV)/.core: pyproject.toml
 	$(BIN)/pip install -q -e .
 	touch $@
 
-$(VENV)/.test $(VENV)/.lint $(VENV)/.bench: $(VENV)/.%: $(VENV)/.core
+$(addprefix $(VENV)/.,test lint docs notebooks experiments bench): $(VENV)/.%: $(VENV)/.core
 	$(BIN)/pip install -q -e '.[$*]'
 	touch $@

@@ -1,0 +1,45 @@
+site_name: omega_jax
+site_description: Differentiable ruin theory in JAX
+use_directory_urls: false
+theme:
+  name: readthedocs
+  highlightjs: false
+  navigation_depth: 3
+nav:
+  - index.md
+  - questions.md
+  - jumps.md
+  - grid.md
+  - simulation.md
+  - calibration.md
+  - files.md
+  - command-line.md
+  - accuracy.md
+  - papers.md
+  - experiments.md
+  - architecture.md
+  - reference.md
+validation:
+  anchors: warn
+  omitted_files: warn
+markdown_extensions:
+  - tables
+  - pymdownx.highlight
+  - pymdownx.superfences
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          options:
+            members: false
+            heading_level: 3
+            show_root_heading: true
+            show_root_full_path: false
+            show_bases: false
+            show_source: false
+            merge_init_into_class: true
+            separate_signature: true
+            line_length: 100
+            docstring_section_style: list
+            docstring_options: {warn_missing_types: false, warn_unknown_params: false}
