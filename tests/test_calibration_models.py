@@ -10,6 +10,8 @@ from oracles import check_gradient, close, mean_of, within_errors
 from scipy import integrate, stats
 
 import omega_jax as oj
+from omega_jax.calibration.evidence import Model
+from omega_jax.calibration.likelihood import background_of, evidence_of
 from omega_jax.omega import Constant, Linear, Spline
 
 KEY, RUIN, SURPLUS = jax.random.key(6), oj.Ruin(), oj.Brownian(0.3, 1.0)
@@ -49,6 +51,9 @@ def test_densities_with_no_bankruptcy_outliers_included():
     panel = oj.Panel([0, 1, 2] * 2, [0] * 3 + [1] * 3, [*before, *after], unknown)
     truth = stats.lognorm.logpdf(after, 0.2, scale=before * np.exp(0.05 - 0.02)).sum()
     close(oj.log_likelihood(oj.GeometricBrownian(0.05, 0.2), RUIN, panel), truth, 1e-7)
+    # With no fate known, only the gaps tell the unit of time.
+    brief = oj.Panel(panel.firm, 1e-9 * panel.time, panel.surplus, panel.bankrupt, period=1e-9)
+    close(oj.log_likelihood(oj.GeometricBrownian(0.05e9, 0.2 * 1e9**0.5), RUIN, brief), truth, 1e-7)
 
 
 @pytest.fixture(scope="module")
@@ -180,6 +185,25 @@ def test_many_fits_are_each_as_if_alone(ruined):
             list(oj.fit(SURPLUS, RUIN, parts[index]).estimates.values()),
             1e-8,
         )
+
+
+def test_a_period_that_does_not_fit_the_reports_is_pointed_out(ruined):
+    def with_gap(gap):
+        return oj.Panel(ruined.firm, gap * ruined.time, ruined.surplus, ruined.bankrupt)
+
+    def notes(panel):
+        return " ".join(background_of(SURPLUS, RUIN, panel).notes)
+
+    assert not notes(ruined)
+    assert "live on for 0.75 after their last report" in notes(with_gap(0.25))
+    with pytest.warns(oj.FitWarning, match="cannot have been recorded.*set the period option to 12"):
+        oj.fit(SURPLUS, RUIN, with_gap(12))
+
+
+def test_firms_that_tell_nothing_do_not_hide_the_others():
+    firm, time = np.append(np.arange(6000), 5999), np.append(np.zeros(6000), 1)
+    evidence = evidence_of(SURPLUS, RUIN, oj.Panel(firm, time, 50 + time, np.full(6001, np.nan)))
+    close(eqx.filter_jit(evidence.terms)(Model(SURPLUS, RUIN))[5999], stats.norm.logpdf(1, 0.3), 1e-12)
 
 
 def test_robust_errors_allow_for_firms_that_differ():

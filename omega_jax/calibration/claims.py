@@ -1,22 +1,24 @@
 """The likelihood of dated losses: a Poisson process, seen only above a threshold."""
 
+import dataclasses
 from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.scipy import special, stats
 
 from ..data import Claims
 from ..model.compound_poisson import CompoundPoisson
 from ..model.sizes.base import AbstractDensity
-from ..model.sizes.phase_type import PhaseType
-from ..model.sizes.wide_tails import Pareto
+from ..model.sizes.gamma import Gamma
+from ..model.sizes.phase_type import Erlang, Exponential, MixedExponential
+from ..model.sizes.wide_tails import LogNormal, Pareto, Weibull
 from ..numerics.faults import Faults
-from .evidence import Background, Evidence, Model, in_words
-from .parameters import matches, parameters_of
+from .evidence import Background, Evidence, Model, fingerprint_of, in_words
 
 
-def prepare(claims: Claims, process: Any, stop: Any) -> tuple["Payments", Model, Background]:
+def evidence_of(claims: Claims, process: Any, stop: Any) -> "Payments":
     if not isinstance(process, CompoundPoisson) or process.claims is None:
         raise NotImplementedError(f"Claims fit a CompoundPoisson with claims, not {process!r}")
     paid, least = claims.paid, claims.least_paid
@@ -24,19 +26,14 @@ def prepare(claims: Claims, process: Any, stop: Any) -> tuple["Payments", Model,
         raise ValueError("no loss is above the deductible, so there is nothing to fit")
     if least and not isinstance(process.claims, AbstractDensity):
         raise NotImplementedError("Empirical sizes say nothing of losses below a threshold: leave that out")
-    model, logs = Model(process, stop), np.log(paid)
+    return Payments(*map(jnp.asarray, (paid, least, claims.span)))
+
+
+def background_of(claims: Claims, process: Any, stop: Any) -> Background:
+    paid, logs = claims.paid, np.log(claims.paid)
     # Losses say nothing of the premium or the stop. The minimum of a Pareto has no standard error.
-    others = [
-        p.name for p in parameters_of(model) if not matches(p.name, "claims") and p.name != "claim_rate"
-    ]
-    resting = (
-        *others,
-        "claims.minimum",
-        "claims.values",
-        "claims.weights[0]",
-        "claims.initial",
-        "claims.generator",
-    )
+    fields = (field.name for part in (process, stop) for field in dataclasses.fields(part))
+    others = [name for name in fields if name not in ("claims", "claim_rate")]
     suggested = {
         "claim_rate": len(paid) / claims.span,
         "claims.mean": paid.mean(),
@@ -46,10 +43,37 @@ def prepare(claims: Claims, process: Any, stop: Any) -> tuple["Payments", Model,
     if phases := np.size(getattr(process.claims, "means", ())):
         means = np.geomspace(np.median(paid), np.quantile(paid, 0.995), phases)
         suggested |= {f"claims.means[{k}]": mean for k, mean in enumerate(means)}
-    background = Background(
-        in_words(claims), len(paid), float(np.median(paid)), claims.span, suggested, resting
+    # With no density for the sizes, the likelihood is that of the times alone.
+    seen = paid if isinstance(process.claims, AbstractDensity) else len(paid)
+    return Background(
+        in_words(claims),
+        fingerprint_of(seen, claims.least_paid, claims.span),
+        len(paid),
+        float(np.median(paid)),
+        claims.span / len(paid),
+        suggested,
+        resting=(*others, "claims.minimum"),
     )
-    return Payments(*map(jnp.asarray, (paid, least, claims.span))), model, background
+
+
+def _log_density(size: Any, paid: Array) -> Array:
+    """One large loss is enough to make the density of a light tail underflow."""
+    match size:
+        case Exponential():
+            return -paid / size.mean - jnp.log(size.mean)
+        case Erlang() | Gamma():
+            return stats.gamma.logpdf(paid, size.shape, scale=size.scale)
+        case MixedExponential():
+            powers, heights = -paid[:, None] / size.means[None], size.phases()[0] / size.means
+            return special.logsumexp(powers, axis=1, b=heights[None])
+        case Weibull():
+            log_hazard = size.shape * jnp.log(paid / size.scale)
+            return jnp.log(size.shape / paid) + log_hazard - jnp.exp(log_hazard)
+        case LogNormal():
+            return stats.norm.logpdf(jnp.log(paid), size.log_mean, size.log_sd) - jnp.log(paid)
+        case AbstractDensity():
+            return jnp.log(size.pdf(paid))
+    return jnp.zeros_like(paid)
 
 
 class Payments(Evidence):
@@ -63,15 +87,7 @@ class Payments(Evidence):
         return self.terms(model).sum() - process.claim_rate * self.span * process.claims.sf(self.least), {}
 
     def terms(self, model: Model) -> Array:
-        rate, size = model.process.claim_rate, model.process.claims
-        density = size.pdf(self.paid) if isinstance(size, AbstractDensity) else jnp.ones_like(self.paid)
-        return jnp.log(rate) + jnp.log(density)
-
-    def check(self, model: Model, slopes_of: Any, names: list[str]) -> None:
-        if isinstance(model.process.claims, PhaseType) and any(matches(name, "claims") for name in names):
-            raise NotImplementedError(
-                "the matrix of a PhaseType cannot be fitted: use MixedExponential, Erlang or Gamma"
-            )
+        return jnp.log(model.process.claim_rate) + _log_density(model.process.claims, self.paid)
 
     def why_impossible(self, model: Model) -> str | None:
         size, smallest = model.process.claims, float(self.paid.min())

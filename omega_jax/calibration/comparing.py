@@ -1,7 +1,8 @@
 """Which of several models the data supports."""
 
+import dataclasses
 from collections.abc import Mapping
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any
 
 import equinox as eqx
 import numpy as np
@@ -11,24 +12,37 @@ from ..model.panel import Panel
 from ..model.stops import AbstractStop
 from ..numerics.arrays import as_count
 from . import task as compiled
+from .evidence import fingerprint_of
 from .fitting import Plan, warn_of
 from .observations import FEWEST_CLUSTERS
 from .panels import Reports
 from .result import Fit
 
+if TYPE_CHECKING:
+    import pandas as pd
 
-class HeldOut(NamedTuple):
-    """The result of `cross_validate`."""
+
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class HeldOut:
+    """The result of `cross_validate`, for `compare`.
+
+    Attributes:
+        by_firm: The log-likelihood of each firm, in the order of the panel, under the fit that left it out.
+        fold: For each firm, the index in `fits` of that fit.
+        fits: The fit to all but each fold.
+    """
 
     by_firm: np.ndarray
-    """The log-likelihood of each firm, in the order of the panel, under the fit that left it out."""
     fold: np.ndarray
-    """Which of the `fits` that was."""
     fits: list[Fit]
 
     @property
     def log_likelihood(self) -> float:
+        """The sum over all firms. Higher is better."""
         return float(self.by_firm.sum())
+
+    def __repr__(self) -> str:
+        return f"HeldOut(log-likelihood {self.log_likelihood:.2f}, {len(self.fold):,} firms, {len(self.fits)} folds)"
 
 
 def cross_validate(
@@ -40,7 +54,22 @@ def cross_validate(
     seed: int = 0,
     **settings: Any,
 ) -> HeldOut:
-    """Split the firms at random into folds, and score each by a `fit`, with these settings, to the others."""
+    """Split the firms at random into folds, and score each fold by a `fit` to the others.
+
+    Args:
+        process: The surplus, with the values to start from.
+        stop: What ends the business, with the values to start from.
+        panel: At least ten firms.
+        folds: How many folds, and so how many fits.
+        seed: Sets the split. Results to be compared need the same one.
+        **settings: Any keyword arguments of `fit`.
+
+    Returns:
+        The log-likelihood of each firm under the fit that left it out, and the fits.
+
+    Warns:
+        FitWarning: For the `notes` of each fit, and if a fold cannot be scored accurately.
+    """
     plan, folds = Plan(**settings), as_count(folds, "folds")
     if not isinstance(panel, Panel) or not 2 <= folds <= panel.firms or panel.firms < FEWEST_CLUSTERS:
         raise ValueError(
@@ -53,30 +82,54 @@ def cross_validate(
         np.empty(panel.firms),
         [],
     )
+    notes = list(background.notes)
     for left_out in range(folds):
         training = eqx.tree_at(lambda t: t.evidence, task, task.evidence.of_clusters(fold != left_out))
-        description = f"{background.description}, without fold {left_out} of {folds}"
-        fits.append(plan.run(training, background._replace(description=description)))
-        terms = np.asarray(compiled.terms(task, fits[-1]._uncertainty.position))[: panel.firms]
+        part = background._replace(
+            description=f"{background.description}, without fold {left_out} of {folds}",
+            fingerprint=fingerprint_of(background.fingerprint, fold, left_out),
+            notes=(),
+        )
+        fits.append(plan.run(training, part))
+        testing = eqx.tree_at(lambda t: t.evidence, task, task.evidence.of_clusters(fold == left_out))
+        position = fits[-1]._uncertainty.position
+        terms = np.asarray(compiled.terms(testing, position))[: panel.firms]
         scores[fold == left_out] = terms[fold == left_out]
-    warn_of([f"Fold {index}: {note}" for index, result in enumerate(fits) for note in result.notes])
+        report = compiled.loss_and_gradient(testing, position)[0][1]
+        lapses = [f"For the firms left out, {fault.message}." for fault, flag in report.items() if flag]
+        notes += [f"Fold {left_out}: {note}" for note in (*fits[-1].notes, *lapses)]
+    warn_of(notes)
     return HeldOut(scores, fold, fits)
 
 
-def compare(results: Mapping[str, Fit] | Mapping[str, HeldOut]) -> Any:
-    """A pandas DataFrame that ranks named results for the same data, the best first.
+def compare(results: Mapping[str, Fit] | Mapping[str, HeldOut]) -> "pd.DataFrame":
+    """Rank models of the same data, the best first.
 
-    Results of `fit` are ranked by AIC. Those of `cross_validate` are ranked by held-out log-likelihood, with the
-    standard error of each one's gap to the best.
+    Args:
+        results: Results of `fit`, or results of `cross_validate`, each under a name.
+
+    Returns:
+        A row for each name. Fits have the columns `parameters`, `log_likelihood`, `aic`, `behind` (the AIC above
+            the best) and `converged`. Results of `cross_validate` have `log_likelihood`, `behind` (how far that is
+            below the best), `stderr` (of that gap) and `converged`.
+
+    Raises:
+        ValueError: If the data differs, even in its unit of money, or was split into other folds.
     """
     import pandas as pd
 
-    fits = {name: result for name, result in results.items() if isinstance(result, Fit)}
-    held = {name: result for name, result in results.items() if isinstance(result, HeldOut)}
-    if not results or len(results) not in (len(fits), len(held)):
+    named = results.items() if isinstance(results, Mapping) else ()
+    fits = {name: result for name, result in named if isinstance(result, Fit)}
+    held = {name: result for name, result in named if isinstance(result, HeldOut)}
+    if not named or len(named) not in (len(fits), len(held)):
         raise TypeError("results must be a dict of fits, or a dict of results of cross_validate")
-    if len({result.data for result in fits.values()} | {result.fits[0].data for result in held.values()}) > 1:
-        raise ValueError("only results for the same data can be compared")
+    every = [*fits.values(), *(result.fits[0] for result in held.values())]
+    # A saved fit need not have a fingerprint.
+    if len({r.description for r in every}) > 1 or len({r._fingerprint for r in every} - {""}) > 1:
+        raise ValueError(
+            "only results for the same data, in the same units and folds, can be compared. "
+            "Empirical sizes have no likelihood to set against that of others"
+        )
     if fits:
         least = min(result.aic for result in fits.values())
         rows = {

@@ -1,10 +1,11 @@
 """What `fit` needs of each kind of data."""
 
 import abc
+import hashlib
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -23,6 +24,8 @@ class Background(NamedTuple):
     """What is read off the data once, outside any kernel."""
 
     description: str
+    fingerprint: str
+    """Likelihoods can be compared only if this is the same."""
     rows: int
     money: float
     """A typical move, which with a typical `time` sets the scale of the parameters."""
@@ -31,11 +34,29 @@ class Background(NamedTuple):
     """Rough values of parameters, by name."""
     resting: tuple[str, ...] = ()
     """Parameters of which this data says nothing, and which stay fixed unless they are freed."""
-    groups: tuple[str, ...] = ()
+    starts: tuple[tuple[str, float], ...] = ()
+    """Each group, and a rough value of its start."""
+    notes: tuple[str, ...] = ()
+    """Signs that the data does not mean what it was taken to."""
+
+    def noting(self, *notes: str) -> "Background":
+        return self._replace(notes=(*self.notes, *notes))
 
 
 def in_words(data: Any) -> str:
     return repr(data).partition("(")[2].removesuffix(")")
+
+
+def fingerprint_of(*parts: Any) -> str:
+    """Of texts and of arrays of numbers."""
+    digest = hashlib.sha256()
+    for part in parts:
+        numbers = np.asarray(list(part.encode()) if isinstance(part, str) else part, float)
+        # NaN and 0 each have several patterns of bits.
+        digest.update(
+            np.nan_to_num(np.append(numbers.size, numbers) + 0.0, nan=-1e308).astype("<f8").tobytes()
+        )
+    return digest.hexdigest()[:16]
 
 
 class Evidence(eqx.Module):
@@ -45,9 +66,9 @@ class Evidence(eqx.Module):
     def log_likelihood(self, model: Model) -> tuple[Array, Faults]:
         """Where accuracy is missed it is still a usable guide for an optimiser."""
 
-    @abc.abstractmethod
     def terms(self, model: Model) -> Array:
         """The independent parts of the log-likelihood, from whose slopes a robust standard error follows."""
+        raise NotImplementedError
 
     def doubts(self, model: Model) -> Faults:
         """Any check of accuracy that costs too much to make at each step of a search."""
@@ -61,8 +82,16 @@ class Evidence(eqx.Module):
         """The same data, in arrays as large as those of the others if that can be done."""
         return self
 
-    def check(self, model: Model, slopes_of: Any, names: list[str]) -> None:
-        """Raise an error if the free parameters, of these `names`, cannot be fitted to this data."""
+    def dispersion(self, log_likelihood: float, parameters: int) -> float | None:
+        """How many times as variable as the model says the data is, if it has too few terms for a sandwich."""
+        return None
+
+    def predictions(self, model: Model) -> Array:
+        """Numbers through which alone the likelihood depends on the model, if `check` needs their slopes."""
+        raise NotImplementedError
+
+    def check(self, slopes: Callable[[], np.ndarray], names: list[str]) -> None:
+        """Raise an error if these parameters, in which `predictions` has these `slopes`, cannot be fitted."""
 
     def why_impossible(self, model: Model) -> str | None:
         return None
@@ -79,7 +108,15 @@ class Residuals(Evidence):
     def residuals(self, model: Model) -> tuple[Array, Array]:
         """The residuals, and the standard error that simulation adds to each."""
 
-    def variance(self, squares: Any, count: int) -> Any:
+    def clusters(self, count: int) -> np.ndarray:
+        """Residuals of different clusters are independent, and may differ in size."""
+        return np.arange(count)
+
+    def correlated(self, residuals: np.ndarray, columns: np.ndarray) -> np.ndarray:
+        """The correlation matrix of the errors, times `columns`."""
+        return columns
+
+    def variance(self, squares: Any, count: float) -> Any:
         """It is kept from 0, where exact data would make the likelihood infinite."""
         return 1.0 if self.has_known_size else squares / count + 1e-12
 
@@ -90,9 +127,3 @@ class Residuals(Evidence):
 
     def log_likelihood(self, model: Model) -> tuple[Array, Faults]:
         return self.from_residuals(self.residuals(model)[0], jnp), {}
-
-    def terms(self, model: Model) -> Array:
-        residuals = self.residuals(model)[0]
-        return -(residuals**2) / (
-            2 * self.variance(jax.lax.stop_gradient(residuals @ residuals), len(residuals))
-        )

@@ -1,11 +1,13 @@
 """Maximum likelihood."""
 
 import dataclasses
+import functools
 import math
 import warnings
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
+import jax.numpy as jnp
 import numpy as np
 import optax
 
@@ -15,9 +17,18 @@ from ..numerics import faults
 from ..numerics.arrays import as_count, is_traced
 from . import least_squares, minibatch, search
 from . import task as compiled
-from .evidence import Background, Residuals
-from .likelihood import Data, prepare
-from .parameters import Coordinates, check_names, free_parameters, most_specific, parameters_of, read
+from .evidence import Background, Model, Residuals
+from .likelihood import Data, background_of, evidence_of
+from .parameters import (
+    Coordinates,
+    check_names,
+    constants_of,
+    free_parameters,
+    matches,
+    most_specific,
+    parameters_of,
+    read,
+)
 from .result import Fit
 from .search import Objective, Point
 from .task import Prior, Task
@@ -25,7 +36,7 @@ from .uncertainty import Uncertainty, flat_parameters
 
 
 class FitWarning(UserWarning):
-    """A fit did not converge, or the data does not identify a parameter."""
+    """A fit has `notes`: it did not converge, a parameter is not identified, or the input looks mistaken."""
 
 
 def fit(
@@ -37,6 +48,7 @@ def fit(
     free: Sequence[str] = (),
     bounds: Mapping[str, tuple[float, float]] | None = None,
     priors: Mapping[str, Prior] | None = None,
+    starts: Mapping[str, float] | None = None,
     optimizer: optax.GradientTransformation | None = None,
     batch_size: int | None = None,
     max_steps: int = 1000,
@@ -47,25 +59,35 @@ def fit(
     A name such as "omega" stands for all the parameters under it.
 
     Args:
-        fixed: parameters to hold at their given values, such as "drift" or "omega.rate".
-        free: parameters to fit that are held by default, such as "level", "floor" and a "baseline" of 0.
-        bounds: the (low, high) within which to keep a parameter.
-        priors: the log density of a parameter, as a function of it. The estimates are then the posterior mode.
-        optimizer: any optax optimiser, in place of L-BFGS. It sees the loss for each report, as a function of
+        process: The surplus, with the values to start from.
+        stop: What ends the business, with the values to start from.
+        data: A `Panel`, `Claims`, `DefaultRates` or `Observed`.
+        fixed: Parameters to hold at their given values, such as "drift" or "omega.rate".
+        free: Parameters to fit that are held by default, such as "level", "floor" and a "baseline" of 0.
+        bounds: The (low, high) within which to keep a parameter.
+        priors: The log density of a parameter, as a function of it. The estimates are then the posterior mode.
+        starts: For `DefaultRates`, the start of some or all groups, by name: where the search begins, or with
+            `fixed=["start"]` their known values.
+        optimizer: Any optax optimiser, in place of L-BFGS. It sees the loss for each report, as a function of
             the logarithms of positive parameters and of the others in units of a typical move.
-        batch_size: with an `optimizer` and a `Panel`, how many random reports to look at in each step.
-        progress: called with the log-likelihood each time it is evaluated.
+        batch_size: With an `optimizer` and a `Panel`, how many random reports to look at in each step.
+        max_steps: When to give up.
+        progress: Called with the log-likelihood each time it is evaluated.
+
+    Returns:
+        The fitted model, its standard errors, and whether it has converged.
 
     Warns:
-        FitWarning: if the fit did not converge, or a parameter is not identified.
+        FitWarning: For each of the `notes` of the result.
 
-    >>> truth = oj.Brownian(0.3, 1.0), oj.Bankruptcy(oj.omega.Constant(0.5))
-    >>> panel = oj.mc.panel(*truth, start=0.5, firms=2000, periods=8, key=jax.random.key(0))
-    >>> result = oj.fit(oj.Brownian(0.0, 2.0), oj.Bankruptcy(oj.omega.Constant(1.0)), panel)
-    >>> result.converged, abs(result.estimates["omega.rate"] - 0.5) < 3 * result.stderr["omega.rate"]
-    (True, True)
+    Examples:
+        >>> truth = oj.Brownian(0.3, 1.0), oj.Bankruptcy(oj.omega.Constant(0.5))
+        >>> panel = oj.mc.panel(*truth, start=0.5, firms=2000, periods=8, key=jax.random.key(0))
+        >>> result = oj.fit(oj.Brownian(0.0, 2.0), oj.Bankruptcy(oj.omega.Constant(1.0)), panel)
+        >>> result.converged, abs(result.estimates["omega.rate"] - 0.5) < 3 * result.stderr["omega.rate"]
+        (True, True)
     """
-    plan = Plan(fixed, free, bounds, priors, optimizer, batch_size, max_steps, progress)
+    plan = Plan(fixed, free, bounds, priors, starts, optimizer, batch_size, max_steps, progress)
     result = plan.run(*plan.set_up(process, stop, data))
     warn_of(result.notes)
     return result
@@ -88,6 +110,7 @@ class Plan:
     free: Sequence[str] = ()
     bounds: Mapping[str, tuple[float, float]] | None = None
     priors: Mapping[str, Prior] | None = None
+    starts: Mapping[str, float] | None = None
     optimizer: optax.GradientTransformation | None = None
     batch_size: int | None = None
     max_steps: int = 1000
@@ -108,25 +131,67 @@ class Plan:
             raise TypeError(
                 "fit runs its own loop, so it cannot be traced: use fit_many, or log_likelihood under jit"
             )
-        evidence, model, background = prepare(process, stop, data)
-        every = parameters_of(model, background.groups)
-        parameters = free_parameters(
-            model, every, background.resting, self.fixed, self.free, self.bounds or {}
+        evidence, background = evidence_of(process, stop, data), background_of(process, stop, data)
+        fixed, free = (
+            [names] if isinstance(names, str) else list(names) for names in (self.fixed, self.free)
         )
-        check_names(list(self.priors or ()), parameters, "free parameter")
-        coordinates = Coordinates.of(parameters, background.money, background.time)
-        task = Task(evidence, model, coordinates, parameters)
-        if not self.priors:
-            given, names = (
-                coordinates.point(read(model, parameters)),
-                [parameter.name for parameter in parameters],
+        starts = self._starts(background, fixed)
+        model = Model(process, stop, jnp.array(list(starts.values()), float) if starts else None)
+        every, constants = parameters_of(model, list(starts)), [*constants_of(process), *constants_of(stop)]
+        at_rest = (*fixed, *background.resting)
+        if missed := [name for name in constants if not any(matches(name, held) for held in at_rest)]:
+            note = (
+                f"Only arrays of floats are fitted, so {', '.join(missed)} stayed as given. Write such a number "
+                "as jnp.asarray(1.0) to fit it, or name it in fixed."
             )
-            evidence.check(model, lambda function: task.slopes_of(function, given), names)
+            background = background.noting(note)
+        fixed = [
+            held
+            for held in fixed
+            if any(matches(p.name, held) for p in every) or not any(matches(c, held) for c in constants)
+        ]
+        parameters = free_parameters(model, every, background.resting, fixed, free, self.bounds or {})
+        check_names(list(self.priors or ()), parameters, "free parameter")
+        given = read(model, parameters)
+        coordinates = Coordinates.of(parameters, given, background.money, background.time)
+        task = Task(evidence, model, coordinates, parameters)
+
+        if self.priors and not _freedom(task, background):
+            raise ValueError(
+                "with no more values than parameters, nothing shows how far to trust them against the priors: "
+                "give Observed a stderr, or fix a parameter"
+            )
+        # A prior settles what the data leaves open.
+        if bare := [k for k, prior in enumerate(self._priors(task)) if prior is None]:
+            predict, position = functools.partial(compiled.predictions, task), coordinates.point(given)
+            evidence.check(
+                lambda: compiled.differences(predict, position, 1e-4)[:, bare],
+                [parameters[k].name for k in bare],
+            )
         return task, background
+
+    def _starts(self, background: Background, fixed: list[str]) -> dict[str, float]:
+        rough, given = (
+            dict(background.starts),
+            {str(name): float(x) for name, x in (self.starts or {}).items()},
+        )
+        for name, start in given.items():
+            if name not in rough or not math.isfinite(start):
+                raise ValueError(
+                    f"starts must give finite numbers for groups of the data ({', '.join(rough) or 'it has none'}), "
+                    f"not {start} for {name!r}"
+                )
+        for name in rough:
+            if name not in given and any(matches(f"start[{name}]", held) for held in fixed):
+                raise ValueError(f"to fix the start of {name}, give its value in the starts of omega_jax.fit")
+        return rough | given
+
+    def _priors(self, task: Task) -> list[Prior | None]:
+        return [most_specific(parameter.name, self.priors or {}) for parameter in task.parameters]
 
     def run(self, task: Task, background: Background, call: Callable[..., Any] = _call) -> Fit:
         """`call(kernel, task, position)` runs a compiled kernel, perhaps together with those of other fits."""
-        priors = [most_specific(parameter.name, self.priors or {}) for parameter in task.parameters]
+        priors = self._priors(task)
         penalty = compiled.penalty_of(priors, task.coordinates) if self.priors else lambda _: (0.0, 0.0)
         values = read(task.model, task.parameters)
         guesses = [most_specific(p.name, background.suggested, x) for p, x in zip(task.parameters, values)]
@@ -134,14 +199,17 @@ class Plan:
         steps = as_count(self.max_steps, "max_steps")
 
         if isinstance(task.evidence, Residuals) and self.optimizer is None and not self.priors:
-            found = least_squares.descend(
+            best, converged, taken = least_squares.descend(
                 task.evidence,
                 lambda x: call(compiled.residuals_and_slopes, task, x),
                 given,
                 steps,
                 self.progress,
             )
-            return _result(task, background, *found, report={})
+            uncertainty = _of_residuals(task, background, best, 0.0)
+            background = background.noting(*least_squares.misfit_notes(task.evidence, best))
+            value = float(task.evidence.from_residuals(best.residuals))
+            return _result(task, background, uncertainty, value, converged, taken, report={})
 
         def objective(position: np.ndarray) -> tuple[float, np.ndarray]:
             ((value, _), gradient), (extra, slope) = (
@@ -168,6 +236,10 @@ class Plan:
             if reason := task.evidence.why_impossible(task.model):
                 raise ValueError(reason)
             faults.raise_first(call(compiled.loss_and_gradient, task, rough)[0][1])
+            if not math.isfinite(penalty(given)[0]):
+                raise ValueError(
+                    "the priors rule out the starting model: start from other values, or add bounds"
+                )
             raise ValueError("the data is impossible under the starting model: start from other values")
         point, hessian, taken = descend(point, steps)
         if taken < steps and (better := _off_plateau(objective, point, hessian, rough)) is not None:
@@ -175,11 +247,41 @@ class Plan:
             taken += more
         (loss, report), _ = call(compiled.loss_and_gradient, task, point.position)
         converged = search.shortfall(point, hessian) < search.CLOSE_ENOUGH
-        spread = compiled.spread_of_scores(task, point.position)
         report = faults.merge(report, compiled.doubts(task, point.position))
-        return _result(
-            task, background, point.position, -float(loss), hessian, spread, converged, taken, report=report
-        )
+        known = compiled.information_in(priors, task.coordinates, point.position) if self.priors else 0.0
+        if isinstance(task.evidence, Residuals):
+            parts = map(np.asarray, compiled.residuals_and_slopes(task, point.position))
+            best = least_squares.Trial(point.position, *parts)
+            uncertainty = _of_residuals(task, background, best, known)
+            background = background.noting(*least_squares.misfit_notes(task.evidence, best))
+        else:
+            uncertainty = _of_likelihood(task, point.position, -float(loss), hessian, known)
+        return _result(task, background, uncertainty, -float(loss), converged, taken, report=report)
+
+
+def _freedom(task: Task, background: Background) -> float:
+    if isinstance(task.evidence, Residuals) and not task.evidence.has_known_size:
+        return max(background.rows - len(task.parameters), 0)
+    return math.inf
+
+
+def _of_residuals(task: Task, background: Background, trial: least_squares.Trial, known: Any) -> Uncertainty:
+    """`known` is the information in the priors."""
+    assert isinstance(task.evidence, Residuals)
+    hessian, spread = least_squares.curvature_and_spread(task.evidence, trial)
+    freedom = _freedom(task, background)
+    return Uncertainty(task.names, task.coordinates, trial.position, hessian + known, spread + known, freedom)
+
+
+def _of_likelihood(
+    task: Task, position: np.ndarray, log_likelihood: float, hessian: np.ndarray, known: Any
+) -> Uncertainty:
+    """The priors count as one more source of error, or a parameter that they alone settle would seem exact."""
+    if (dispersion := task.evidence.dispersion(log_likelihood, len(position))) is None:
+        spread = compiled.spread_of_scores(task, position, hessian)
+    else:
+        spread = dispersion * (hessian - known)
+    return Uncertainty(task.names, task.coordinates, position, hessian, spread + known)
 
 
 def _off_plateau(objective: Objective, point: Point, hessian: np.ndarray, rough: np.ndarray) -> Point | None:
@@ -196,10 +298,8 @@ def _off_plateau(objective: Objective, point: Point, hessian: np.ndarray, rough:
 def _result(
     task: Task,
     background: Background,
-    position: np.ndarray,
+    uncertainty: Uncertainty,
     log_likelihood: float,
-    hessian: np.ndarray,
-    spread: np.ndarray,
     converged: bool,
     steps: int,
     *,
@@ -212,22 +312,27 @@ def _result(
             "The fit has not converged, so do not rely on the estimates. Raise max_steps, use the default "
             "optimizer, start from other values, or fix a parameter."
         )
-    names = tuple(parameter.name for parameter in task.parameters)
-    if flat := [name for name, is_flat in zip(names, flat_parameters(hessian)) if is_flat]:
+    if not uncertainty.freedom:
+        notes.append(
+            "There are no standard errors, since no value is left over to show the size of the errors. "
+            "Give Observed a stderr, or fix a parameter."
+        )
+    if flat := [name for name, is_flat in zip(task.names, flat_parameters(uncertainty.hessian)) if is_flat]:
         listed = ", ".join(flat[:8]) + (f" and {len(flat) - 8} more" if len(flat) > 8 else "")
         notes.append(
             f"The data does not identify {listed}: the likelihood is flat there, or best on a bound or at "
             "infinity. Fix such a parameter, give it a prior, or choose a simpler model."
         )
-    process, stop, starts = task.at(position)
+    process, stop, starts = task.at(uncertainty.position)
     return Fit(
         process=process,
         stop=stop,
-        starts={} if starts is None else dict(zip(background.groups, starts.tolist())),
+        starts={} if starts is None else dict(zip(dict(background.starts), starts.tolist())),
         log_likelihood=log_likelihood,
         converged=converged,
-        notes=tuple(notes),
+        notes=(*notes, *background.notes),
         steps=steps,
-        data=background.description,
-        _uncertainty=Uncertainty(names, task.coordinates, position, hessian, spread),
+        description=background.description,
+        _fingerprint=background.fingerprint,
+        _uncertainty=uncertainty,
     )

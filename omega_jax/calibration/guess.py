@@ -9,7 +9,6 @@ from ..model.omega import Linear, Power
 from ..model.other_diffusions import GeometricBrownian, OrnsteinUhlenbeck, StochasticReturns
 from ..model.panel import Panel
 from ..model.stops import Bankruptcy
-from ..numerics.arrays import is_traced
 
 
 def typical_move(panel: Panel, values: np.ndarray | None = None) -> tuple[float, float, float]:
@@ -25,8 +24,6 @@ def typical_move(panel: Panel, values: np.ndarray | None = None) -> tuple[float,
 
 def from_data(panel: Panel, process: Any, stop: Any) -> dict[str, Any]:
     """Rough values, by the name of the parameter."""
-    if is_traced((process, stop)):
-        return {}
     drift, volatility, gap = typical_move(panel)
     suggested = _for_process(panel, process, drift, volatility, gap)
     if isinstance(stop, Bankruptcy):

@@ -34,26 +34,37 @@ def log_likelihood(
     differentiable, for use with a sampler such as NumPyro or BlackJAX, and -inf for data that the model rules out.
 
     Args:
-        starts: for `DefaultRates`, the start of each group.
+        process: The surplus.
+        stop: What ends the business.
+        data: A `Panel`, `Claims`, `DefaultRates` or `Observed`. For cumulative rates and `Observed`, the result
+            is the Gaussian log-likelihood of the scaled residuals.
+        starts: For `DefaultRates`, the start of each group, by name.
 
-    >>> panel = oj.Panel(["a", "a", "b"], [0, 1, 0], [1.0, 0.4, -0.2], [0, 0, 1])
-    >>> print(f"{oj.log_likelihood(oj.Brownian(0.1, 1.0), oj.Bankruptcy(oj.omega.Constant(0.5)), panel):.5f}")
-    -2.66618
+    Returns:
+        One number.
+
+    Raises:
+        AccuracyError: If it cannot be computed accurately at these parameters. Under a trace it is then NaN.
+
+    Examples:
+        >>> panel = oj.Panel(["a", "a", "b"], [0, 1, 0], [1.0, 0.4, -0.2], [0, 0, 1])
+        >>> stop = oj.Bankruptcy(oj.omega.Constant(0.5))
+        >>> print(f"{oj.log_likelihood(oj.Brownian(0.1, 1.0), stop, panel):.5f}")
+        -2.66618
     """
-    evidence, model, background = prepare(process, stop, data)
-    if set(starts or ()) != set(background.groups):
-        wanted = ", ".join(background.groups) or "nothing, since this data has no groups"
+    evidence, model = evidence_of(process, stop, data), Model(process, stop)
+    groups = data.groups if isinstance(data, DefaultRates) else ()
+    if set(starts or ()) != set(groups):
+        wanted = ", ".join(groups) or "nothing, since this data has no groups"
         raise ValueError(f"starts must give a start for {wanted}")
     if starts:
-        model = model._replace(
-            starts=jnp.stack([as_float(starts[name], "starts") for name in background.groups])
-        )
+        model = model._replace(starts=jnp.stack([as_float(starts[name], "starts") for name in groups]))
     value, report = _checked(evidence, model)
     faults.raise_first(report)
     return value
 
 
-def prepare(process: AbstractProcess, stop: AbstractStop, data: Data) -> tuple[Evidence, Model, Background]:
+def evidence_of(process: AbstractProcess, stop: AbstractStop, data: Data) -> Evidence:
     check_model(process, stop)
     require_float64("The likelihood")
     if type(data) not in _KINDS:
@@ -63,7 +74,11 @@ def prepare(process: AbstractProcess, stop: AbstractStop, data: Data) -> tuple[E
         )
     if batch_shape((process, stop)):
         raise ValueError("the likelihood takes one model, not arrays of parameters: use jax.vmap or fit_many")
-    return _KINDS[type(data)].prepare(data, process, stop)
+    return _KINDS[type(data)].evidence_of(data, process, stop)
+
+
+def background_of(process: AbstractProcess, stop: AbstractStop, data: Data) -> Background:
+    return _KINDS[type(data)].background_of(data, process, stop)
 
 
 def model_faults(model: Model) -> Faults:

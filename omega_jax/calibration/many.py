@@ -23,9 +23,21 @@ _AT_ONCE = 16
 def fit_many(
     process: AbstractProcess, stop: AbstractStop, data: Sequence[Data], **settings: Any
 ) -> list[Fit]:
-    """`fit` for each of several sets of data, such as sectors or bootstrap samples. It takes the same settings.
+    """`fit` for each of several sets of data, such as sectors or bootstrap samples.
 
     The fits advance in step, and are compiled once for all sets of a like shape.
+
+    Args:
+        process: The surplus, with the values from which each fit starts.
+        stop: What ends the business, with the values from which each fit starts.
+        data: The data of each fit.
+        **settings: Any keyword arguments of `fit`.
+
+    Returns:
+        The fits, in the order of `data`.
+
+    Warns:
+        FitWarning: For the `notes` of each fit.
     """
     plan = Plan(**settings)
     if not isinstance(data, Sequence) or not data:

@@ -1,5 +1,6 @@
 """A panel rearranged into the terms of its likelihood."""
 
+import math
 from typing import NamedTuple
 
 import jax
@@ -7,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..model.panel import Panel
+from ..model.panel import Panel, fates_of
 from .schedule import Schedule
 
 CHUNK = 1024
@@ -76,7 +77,7 @@ def observe(panel: Panel, volatility: float) -> Observations:
     first = np.flatnonzero(~panel.is_last)
     first = first[np.argsort(np.minimum(panel.surplus[first], panel.surplus[first + 1]))]
     gaps = panel.time[first + 1] - panel.time[first]
-    move_scales, table = _cover(gaps)
+    move_scales, table = _cover(gaps, panel.period)
     columns = (
         panel.surplus[first],
         panel.surplus[first + 1],
@@ -89,7 +90,7 @@ def observe(panel: Panel, volatility: float) -> Observations:
     safe = panel.surplus.max()
     moves = Moves(*map(_chunked, columns, (safe, safe, move_scales[0], 0, move_scales[0], False, 0)))
 
-    survived, failed_by, failed_at = panel.fates()
+    survived, failed_by, failed_at = fates_of(panel)
     surplus, exact = panel.surplus[panel.is_last], np.isfinite(failed_at)
     failed = np.isfinite(failed_by) | exact
     waited = failed & ~exact & (survived > 0)
@@ -97,7 +98,7 @@ def observe(panel: Panel, volatility: float) -> Observations:
     known = np.flatnonzero(time > 0)
     known = known[np.lexsort((surplus[known], ~failed[known]))]
     times = np.stack([time, np.where(waited, survived, time)][: 1 + int(waited.any())], axis=1)[known]
-    fate_scales, table = _cover(times)
+    fate_scales, table = _cover(times, move_scales[0])
     columns = (
         surplus[known],
         times,
@@ -110,7 +111,8 @@ def observe(panel: Panel, volatility: float) -> Observations:
         clusters[panel.is_last][known],
     )
     padding = safe, fate_scales[0], len(move_scales), fate_scales[0], False, False, False, False, 0
-    fates = Fates(*map(_chunked, columns, padding))
+    # A row for every firm, so that the count of rows bounds that of clusters.
+    fates = Fates(*(_chunked(*pair, least=len(surplus)) for pair in zip(columns, padding)))
 
     scales = np.concatenate([move_scales, fate_scales])
     drifts = np.arange(len(scales)) >= len(move_scales)
@@ -125,16 +127,16 @@ def observe(panel: Panel, volatility: float) -> Observations:
     return Observations(moves, fates, *arrays, reach=jax.tree.map(jnp.asarray, reach), schedule=schedule)
 
 
-def _cover(times: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _cover(times: np.ndarray, otherwise: float) -> tuple[np.ndarray, np.ndarray]:
     """The fewest scales that cover the times, and the scale of each."""
     distinct, scales = np.unique(times), []
     while len(distinct):
         scales.append(distinct[0])
         distinct = distinct[distinct > 2.000001 * distinct[0]]
-    return np.array(scales or [1.0]), np.searchsorted(scales, times, side="right") - 1
+    return np.array(scales or [otherwise]), np.searchsorted(scales, times, side="right") - 1
 
 
-def _chunked(values: np.ndarray, padding: float) -> Array:
-    missing = -len(values) % CHUNK if len(values) else CHUNK
+def _chunked(values: np.ndarray, padding: float, least: int = 1) -> Array:
+    missing = CHUNK * math.ceil(max(len(values), least) / CHUNK) - len(values)
     filler = np.full((missing, *values.shape[1:]), padding, values.dtype)
     return jnp.asarray(np.concatenate([values, filler]).reshape(-1, CHUNK, *values.shape[1:]))

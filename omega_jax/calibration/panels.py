@@ -10,14 +10,14 @@ from jax import Array
 from jax.scipy.stats import norm
 
 from ..model.diffusions import AbstractDiffusion, Brownian
-from ..model.panel import Panel
+from ..model.panel import Panel, fates_of
 from ..model.stops import Bankruptcy, Ruin
 from ..numerics import faults
 from ..numerics.faults import Faults
 from . import brownian, diffusion, guess
 from .brownian import SMALLEST_SURVIVAL, Failure
 from .chunks import sum_chunks
-from .evidence import Background, Evidence, Model, in_words
+from .evidence import Background, Evidence, Model, fingerprint_of, in_words
 from .observations import Fates, Moves, Observations, observe
 from .resolvent import tabulate
 
@@ -34,7 +34,7 @@ _TOLERANCE = 5e-3
 _CACHE: weakref.WeakKeyDictionary[Panel, "Reports"] = weakref.WeakKeyDictionary()
 
 
-def prepare(panel: Panel, process: Any, stop: Any) -> tuple["Reports", Model, Background]:
+def evidence_of(panel: Panel, process: Any, stop: Any) -> "Reports":
     if not isinstance(process, AbstractDiffusion) or not isinstance(stop, Ruin | Bankruptcy):
         raise NotImplementedError(
             f"a Panel has no likelihood for {type(process).__name__} with {type(stop).__name__}. "
@@ -47,15 +47,45 @@ def prepare(panel: Panel, process: Any, stop: Any) -> tuple["Reports", Model, Ba
             f"firm {panel.firm[row]} reports a surplus of {panel.surplus[row]:g} at time {panel.time[row]:g}, "
             f"outside the state space ({bottom:g}, {top:g}) of {type(process).__name__}"
         )
-    _, volatility, gap = guess.typical_move(panel)
     if panel not in _CACHE:
         with jax.ensure_compile_time_eval():
-            _CACHE[panel] = Reports(observe(panel, volatility))
-    suggested = guess.from_data(panel, process, stop)
+            _CACHE[panel] = Reports(observe(panel, guess.typical_move(panel)[1]))
+    return _CACHE[panel]
+
+
+def background_of(panel: Panel, process: Any, stop: Any) -> Background:
+    _, volatility, gap = guess.typical_move(panel)
+    columns = panel.is_last, panel.time, panel.surplus, panel.bankrupt, panel.failure_time
+    return Background(
+        in_words(panel),
+        fingerprint_of(panel.period, *columns),
+        len(panel),
+        volatility * gap**0.5,
+        gap,
+        guess.from_data(panel, process, stop),
+        notes=_doubts_of_period(panel, gap),
+    )
+
+
+def _doubts_of_period(panel: Panel, gap: float) -> tuple[str, ...]:
+    """`bankrupt` most often means before the next report, whatever the period was left at."""
+    survived, failed_by, when = fates_of(panel)
+    failed, reports = (
+        np.isfinite(failed_by) & np.isnan(when),
+        np.diff(np.flatnonzero(panel.is_last), prepend=-1),
+    )
+    waits = survived[failed & (reports > 1)]
+    if failed.any() and gap > 1.5 * panel.period:
+        sign = "a failure later in a gap cannot have been recorded, and the rates may be far off"
+    elif len(waits) >= 5 and np.mean(waits > panel.period / 4) > 0.9:
+        sign = (
+            f"firms are taken to live on for {np.median(waits):.3g} after their last report before they fail"
+        )
+    else:
+        return ()
     return (
-        _CACHE[panel],
-        Model(process, stop),
-        Background(in_words(panel), len(panel), volatility * gap**0.5, gap, suggested),
+        f"Reports are usually {gap:.3g} apart, but bankrupt looks {panel.period:.3g} ahead, so {sign}. "
+        f"If bankrupt means before the next report, set the period option to {gap:.6g}.",
     )
 
 

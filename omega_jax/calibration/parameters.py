@@ -10,11 +10,28 @@ import jax.numpy as jnp
 import numpy as np
 
 from ..model.component import Component, Domain
-from ..model.profiles import Curve
+from ..model.compound_poisson import CompoundPoisson
+from ..model.profiles import Curve, Polynomial
 from .evidence import Model
 
-_FIXED_BY_DEFAULT = ("level", "floor", "omega.breaks", "omega.knots")
-_FREE_NUMBER = {"domain": Domain.REAL, "unit": (0, 0)}
+_PHASES = ("claims.initial", "claims.generator", "gains.initial", "gains.generator")
+# The weights of a mixture count only in proportion to one another.
+_FIXED_BY_DEFAULT = (
+    "level", "floor", "omega.breaks", "omega.knots", *_PHASES,
+    "claims.weights[0]", "gains.weights[0]", "claims.values", "gains.values",
+)  # fmt: skip
+_FREE_NUMBER = {"domain": Domain.REAL, "unit": None}
+# The powers of money and time in what a function returns, by the argument that it fills.
+_UNITS_OF_FUNCTIONS = {
+    "drift": (1, -1),
+    "volatility": (1, -0.5),
+    "premium": (1, -1),
+    "borrowing_rate": (0, -1),
+    "omega": (0, -1),
+    "boundary": (1, 0),
+}
+# A rate that is given as 0 starts a little above, in its own unit.
+_RATES = ("baseline", "claim_rate", "gain_rate", "reversion", "omega.rate", "omega.rates")
 _RANGES = {
     Domain.POSITIVE: (0.0, math.inf),
     Domain.NON_NEGATIVE: (0.0, math.inf),
@@ -27,7 +44,8 @@ class Parameter(NamedTuple):
     leaf: int
     entry: int
     range: tuple[float, float]
-    unit: tuple[float, float]
+    unit: tuple[float, float] | None
+    """Its powers of money and time, which are not known in a user's own function."""
 
 
 def _leaves(component: Component, prefix: str = "") -> Iterator[tuple[str | None, Any]]:
@@ -36,6 +54,10 @@ def _leaves(component: Component, prefix: str = "") -> Iterator[tuple[str | None
         for path, _ in jax.tree.leaves_with_path(component.traced.parameters):
             yield prefix + jax.tree_util.keystr(path, simple=True, separator="."), _FREE_NUMBER
         yield from [(None, None)] * (len(component.traced.captured) + 1)
+        return
+    if isinstance(component, Polynomial):
+        unit = _UNITS_OF_FUNCTIONS.get(prefix.removesuffix(".").rpartition(".")[2], (0, 0))
+        yield f"{prefix}coefficients", {"domain": Domain.REAL, "unit": unit, "by_power": True}
         return
     for field in dataclasses.fields(component):
         value = getattr(component, field.name)
@@ -47,6 +69,24 @@ def _leaves(component: Component, prefix: str = "") -> Iterator[tuple[str | None
             yield from [(None, None)] * len(jax.tree.leaves(value))
 
 
+def _unit(name: str, about: Any, entry: int) -> tuple[float, float] | None:
+    if about.get("by_power"):
+        return about["unit"][0] - entry, about["unit"][1]
+    return (0, -1) if name in _RATES and about["domain"] is Domain.NON_NEGATIVE else about["unit"]
+
+
+def constants_of(component: Component, prefix: str = "") -> Iterator[str]:
+    """The numbers in a user's own function that look like parameters, but are compiled into it."""
+    if isinstance(component, Curve):
+        for path, leaf in jax.tree.leaves_with_path(component.function):
+            name = jax.tree_util.keystr(path, simple=True, separator=".")
+            is_whole = getattr(leaf, "shape", None) == () and jnp.issubdtype(leaf.dtype, jnp.integer)
+            if (type(leaf) in (int, float) or is_whole) and not matches(name, "breaks"):
+                yield prefix + name
+    for name, part in component.parts():
+        yield from constants_of(part, f"{prefix}{name}.")
+
+
 def parameters_of(model: Model, groups: Sequence[str] = ()) -> list[Parameter]:
     values, described = jax.tree.leaves(model), [*_leaves(model.process), *_leaves(model.stop)]
     every = [
@@ -55,7 +95,7 @@ def parameters_of(model: Model, groups: Sequence[str] = ()) -> list[Parameter]:
             leaf,
             entry,
             _RANGES.get(about["domain"], (-math.inf, math.inf)),
-            about["unit"],
+            _unit(name, about, entry),
         )
         for leaf, (name, about) in enumerate(described)
         if name is not None
@@ -93,21 +133,39 @@ def free_parameters(
     free: Sequence[str],
     bounds: Mapping[str, tuple[float, float]],
 ) -> tuple[Parameter, ...]:
-    fixed, free = ([names] if isinstance(names, str) else list(names) for names in (fixed, free))
     check_names([*fixed, *free], every)
     if both := set(fixed) & set(free):
         raise ValueError(f"{both.pop()} cannot be both fixed and free")
     wishes, chosen = dict.fromkeys(fixed, False) | dict.fromkeys(free, True), []
+    absent = _absent(model.process)
     for parameter, value in zip(every, read(model, every)):
-        rests = any(matches(parameter.name, name) for name in (*_FIXED_BY_DEFAULT, *resting))
+        rests = any(matches(parameter.name, name) for name in (*_FIXED_BY_DEFAULT, *absent, *resting))
         if most_specific(parameter.name, wishes, not rests and (parameter.name, value) != ("baseline", 0)):
             if math.isinf(value):
                 raise ValueError(f"to fit {parameter.name}, start it at a finite value")
+            if parameter.name in absent:
+                raise ValueError(f"to fit {parameter.name}, give CompoundPoisson {absent[parameter.name]}")
+            if any(matches(parameter.name, name) for name in _PHASES):
+                raise NotImplementedError(
+                    "the matrix of a PhaseType cannot be fitted: use MixedExponential, Erlang or Gamma"
+                )
             chosen.append(_bounded(parameter, most_specific(parameter.name, bounds)))
     if not chosen:
         raise ValueError("every parameter is fixed, so there is nothing to fit: use log_likelihood")
     check_names(list(bounds), chosen, "free parameter")
     return tuple(chosen)
+
+
+def _absent(process: Any) -> dict[str, str]:
+    """The parameters of parts that the process was built without, and what each would need."""
+    if not isinstance(process, CompoundPoisson):
+        return {}
+    parts = (
+        ("claim_rate", "claims", process.claims is not None),
+        ("gain_rate", "gains", process.gains is not None),
+        ("volatility", "a volatility above 0", process.has_noise),
+    )
+    return {name: need for name, need, is_there in parts if not is_there}
 
 
 def _bounded(parameter: Parameter, bounds: tuple[float, float] | None) -> Parameter:
@@ -144,8 +202,11 @@ class Coordinates(NamedTuple):
     units: np.ndarray
 
     @staticmethod
-    def of(parameters: Sequence[Parameter], money: float, time: float) -> "Coordinates":
-        units = [money ** parameter.unit[0] * time ** parameter.unit[1] for parameter in parameters]
+    def of(parameters: Sequence[Parameter], given: np.ndarray, money: float, time: float) -> "Coordinates":
+        units = [
+            max(abs(value), 1.0) if p.unit is None else money ** p.unit[0] * time ** p.unit[1]
+            for p, value in zip(parameters, given)
+        ]
         low, high = np.array([parameter.range for parameter in parameters], float).T
         return Coordinates(low, high, np.array(units, float))
 

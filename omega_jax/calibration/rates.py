@@ -1,8 +1,9 @@
 """Default rates by group and horizon, where each group has an unknown start."""
 
+from collections.abc import Callable
 from typing import Any
 
-import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -13,10 +14,10 @@ from ..model.diffusions import AbstractDiffusion
 from ..model.stops import Bankruptcy, Ruin
 from ..numerics.faults import Faults
 from ..questions.probabilities import probability
-from .evidence import Background, Evidence, Model, Residuals, in_words
+from .evidence import Background, Evidence, Model, Residuals, fingerprint_of, in_words
 
 
-class _Curves(eqx.Module):
+class _Curves(Evidence):
     group: Array
     column: Array
     horizons: Array
@@ -26,13 +27,21 @@ class _Curves(eqx.Module):
         table = probability(model.process, model.stop, model.starts[:, None], horizon=self.horizons[None])
         return table[self.group, self.column]
 
-    def check_scale(self, slopes_of: Any, names: list[str]) -> None:
+    def predictions(self, model: Model) -> Array:
+        return jnp.sqrt(self.chances(model) + 1e-12)
+
+    def check(self, slopes: Callable[[], np.ndarray], names: list[str]) -> None:
         """Doubling every amount of money changes no rate, unless some fixed parameter is an amount of money."""
-        slopes = slopes_of(lambda model: jnp.sqrt(self.chances(model) + 1e-12))
-        if len(slopes) < len(names):
-            raise ValueError(f"{len(slopes)} rates cannot fix {len(names)} parameters: hold some with fixed")
-        sizes = np.linalg.norm(slopes, axis=0)
-        _, strengths, directions = np.linalg.svd(slopes / np.maximum(sizes, 1e-6 * sizes.max()))
+        if len(self.group) < len(names):
+            raise ValueError(
+                f"{len(self.group)} rates cannot fix {len(names)} parameters: hold some with fixed"
+            )
+        matrix = slopes()
+        sizes = np.linalg.norm(matrix, axis=0)
+        # The search says what is wrong with a starting model that gives NaN.
+        if not sizes.max() > 0:
+            return
+        _, strengths, directions = np.linalg.svd(matrix / np.maximum(sizes, 1e-6 * sizes.max()))
         idle = (directions[strengths < 1e-6] ** 2).sum(axis=0) > 1e-4
         involved = [name for name, is_idle in zip(names, idle) if is_idle]
         others = [name for name in involved if not name.startswith("start[")]
@@ -41,70 +50,92 @@ class _Curves(eqx.Module):
             raise ValueError(
                 f"default rates do not fix the scale of money: {', '.join(others)} and the starts can all change "
                 f"together and give the same rates. Fix {choice}, at any value, "
-                f'with fixed=["{choice}"] or --fix {choice}'
+                f'with fixed=["{choice}"] or with --fix {choice} and its value'
             )
 
 
-class Cumulative(Residuals):
+def _angle(share: Any, xp: Any = jnp) -> Any:
+    return xp.arctan2(xp.sqrt(share + 1e-12), xp.sqrt(1 - share + 1e-12))
+
+
+class Cumulative(_Curves, Residuals):
     """Least squares on the arcsine scale, on which a share has the same variance whether it is small or large."""
 
-    curves: _Curves
     rate: Array
 
     def residuals(self, model: Model) -> tuple[Array, Array]:
-        def angle(share: Array) -> Array:
-            return jnp.arctan2(jnp.sqrt(share + 1e-12), jnp.sqrt(1 - share + 1e-12))
+        return _angle(self.chances(model)) - _angle(self.rate), jnp.zeros_like(self.rate)
 
-        return angle(self.curves.chances(model)) - angle(self.rate), jnp.zeros_like(self.rate)
+    def clusters(self, count: int) -> np.ndarray:
+        return np.asarray(self.group)
 
-    def check(self, model: Model, slopes_of: Any, names: list[str]) -> None:
-        self.curves.check_scale(slopes_of, names)
+    def correlated(self, residuals: np.ndarray, columns: np.ndarray) -> np.ndarray:
+        """The shares of one cohort that fail by two horizons correlate as the root of the ratio of their odds."""
+        roots, group = np.tan(residuals + _angle(np.asarray(self.rate), np)), np.asarray(self.group)
+        ratios = np.minimum.outer(roots, roots) / np.maximum.outer(roots, roots)
+        # Two equal shares must not make the matrix singular.
+        return (1 - 1e-6) * (ratios * np.equal.outer(group, group)) @ columns + 1e-6 * columns
 
 
-class LifeTable(Evidence):
+class LifeTable(_Curves):
     """The failures in each interval are binomial."""
 
-    curves: _Curves
     failures: Array
     at_risk: Array
 
     def log_likelihood(self, model: Model) -> tuple[Array, Faults]:
-        return self.terms(model).sum(), {}
+        by = self.chances(model)
+        before = jnp.where(jnp.diff(self.group, prepend=-1) == 0, jnp.roll(by, 1), 0.0)
+        return self._binomial((by - before) / (1 - before)), {}
 
-    def terms(self, model: Model) -> Array:
-        by, group, spared = self.curves.chances(model), self.curves.group, self.at_risk - self.failures
-        before = jnp.where(jnp.diff(group, prepend=-1) == 0, jnp.roll(by, 1), 0.0)
-        chance = jnp.clip((by - before) / (1 - before), 1e-300, 1 - 1e-16)
+    def _binomial(self, chance: Array) -> Array:
+        spared, chance = self.at_risk - self.failures, jnp.clip(chance, 1e-300, 1 - 1e-16)
         ways = gammaln(self.at_risk + 1) - gammaln(self.failures + 1) - gammaln(spared + 1)
-        return ways + xlogy(self.failures, chance) + xlog1py(spared, -chance)
+        return (ways + xlogy(self.failures, chance) + xlog1py(spared, -chance)).sum()
 
-    def check(self, model: Model, slopes_of: Any, names: list[str]) -> None:
-        self.curves.check_scale(slopes_of, names)
+    def dispersion(self, log_likelihood: float, parameters: int) -> float:
+        """The deviance for each degree of freedom. Rows with few failures make it small, so it is at least 1."""
+        freedom = int(np.count_nonzero(self.at_risk)) - parameters
+        perfect = float(_perfect_fit(self))
+        return max(2 * (perfect - log_likelihood) / freedom, 1.0) if freedom > 0 else 1.0
 
 
-def prepare(rates: DefaultRates, process: Any, stop: Any) -> tuple[Evidence, Model, Background]:
+@jax.jit
+def _perfect_fit(table: LifeTable) -> Array:
+    return table._binomial(table.failures / jnp.where(table.at_risk > 0, table.at_risk, 1.0))
+
+
+def evidence_of(rates: DefaultRates, process: Any, stop: Any) -> Evidence:
     if not isinstance(stop, Ruin | Bankruptcy):
         raise NotImplementedError(f"DefaultRates fit Ruin or Bankruptcy, not {type(stop).__name__}")
-    horizons, column = np.unique(rates.horizon, return_inverse=True)
-    curves = _Curves(*map(jnp.asarray, (rates.group, column, horizons)))
-    if rates.rate is None:
-        assert rates.failures is not None
-        assert rates.at_risk is not None
-        evidence = LifeTable(curves, *(jnp.asarray(x, float) for x in (rates.failures, rates.at_risk)))
-    else:
-        evidence = Cumulative(curves, jnp.asarray(rates.rate))
-    worst = np.array([rates.cumulative[rates.group == k].max() for k in range(len(rates.groups))])
+    horizons, places = np.unique(rates.horizon, return_inverse=True)
+    group, column, horizons = map(jnp.asarray, (rates.group, places, horizons))
+    if rates.rate is not None:
+        return Cumulative(group, column, horizons, jnp.asarray(rates.rate))
+    return LifeTable(group, column, horizons, jnp.asarray(rates.failures), jnp.asarray(rates.at_risk))
 
+
+def background_of(rates: DefaultRates, process: Any, stop: Any) -> Background:
+    worst = np.array([rates.cumulative[rates.group == k].max() for k in range(len(rates.groups))])
     # Where a path with no drift would have that chance of touching the level.
-    time, deviations = float(horizons[-1]), -ndtri(np.clip(worst, 1e-5, 0.9) / 2)
+    deviations = -ndtri(np.clip(worst, 1e-5, 0.9) / 2) * rates.horizon.max() ** 0.5
     if isinstance(process, AbstractDiffusion):
         level = jnp.maximum(
             stop.level, process.some_surplus if stop.level <= process.state_space[0] else -jnp.inf
         )
-        money = float(process.volatility_at(level))
-        starts = process.displaced(level, 0.5 * deviations * time**0.5)
+        volatility = float(process.volatility_at(level))
+        starts = process.displaced(level, 0.5 * deviations)
     else:
-        money = float(process.typical_jump())
-        starts = stop.level + deviations * money * (time * (process.claim_rate + process.gain_rate)) ** 0.5
-    background = Background(in_words(rates), len(rates), money, 1.0, {}, groups=rates.groups)
-    return evidence, Model(process, stop, starts), background
+        volatility = float(process.typical_jump() * (process.claim_rate + process.gain_rate) ** 0.5)
+        starts = stop.level + deviations * volatility
+    time = float(np.median(rates.horizon))
+    columns = (x for x in (rates.horizon, rates.rate, rates.failures, rates.at_risk) if x is not None)
+    return Background(
+        in_words(rates),
+        fingerprint_of(rates.group, *columns),
+        len(rates),
+        volatility * time**0.5,
+        time,
+        suggested={},
+        starts=tuple(zip(rates.groups, starts.tolist())),
+    )

@@ -23,13 +23,17 @@ _HEADINGS = "estimate", "std. error", "robust s.e.", "95% low", "95% high"
 class Fit:
     """The result of `fit`. Parameters are keyed by name: "drift", "omega.rate", "omega.rates[0]" and so on.
 
+    Printing a fit shows its `summary`, and a notebook shows that as a table.
+
     Attributes:
-        process, stop: the fitted model.
-        starts: for `DefaultRates`, the fitted start of each group.
-        log_likelihood: without any priors.
-        converged: whether the estimates are within a tenth of a standard error of a maximum.
-        notes: what went wrong, if anything, and what to do about it.
-        data: what was fitted, in words.
+        process: The fitted surplus.
+        stop: The fitted stop.
+        starts: For `DefaultRates`, the start of each group. Otherwise it is empty.
+        log_likelihood: At the estimates, without any priors.
+        converged: Whether the estimates are within a tenth of a standard error of a maximum, which may be local.
+        notes: What went wrong or looks mistaken, if anything, and what to do about it.
+        steps: How many steps the search took.
+        description: The data that was fitted, in words.
     """
 
     process: Any
@@ -39,7 +43,8 @@ class Fit:
     converged: bool
     notes: tuple[str, ...]
     steps: int
-    data: str
+    description: str
+    _fingerprint: str
     _uncertainty: Uncertainty
 
     def _layout(self) -> tuple[Model, list[Parameter]]:
@@ -52,22 +57,30 @@ class Fit:
 
     @property
     def estimates(self) -> dict[str, float]:
-        """The free parameters."""
+        """The value of each free parameter."""
         return self._named(read(*self._layout()))
 
     @property
     def covariance(self) -> np.ndarray:
-        """Of the estimates, in their order, from the curvature of the log-likelihood."""
+        """The covariance matrix of the `estimates`, in their order, whose diagonal gives `stderr`."""
         return self._uncertainty.covariance(robust=False)
 
     @property
     def stderr(self) -> dict[str, float]:
-        """They assume that the model is right, and are infinite for `unidentified` parameters."""
+        """The standard error of each estimate, if the model is right.
+
+        It is infinite for an `unidentified` parameter, and NaN if the `notes` say that there is none.
+        """
         return self._named(np.sqrt(np.diag(self.covariance)))
 
     @property
     def robust_stderr(self) -> dict[str, float]:
-        """Sandwich standard errors, which hold if the model is wrong. Those of a panel are clustered by firm."""
+        """Standard errors that assume less of the model.
+
+        Those of a panel are clustered by firm. Those of claims allow for a wrong distribution of sizes, but
+        not for counts that vary more than Poisson ones. Those of a life table, or of values with a
+        `stderr`, grow with any excess scatter. Other least squares allows for errors of unequal size.
+        """
         return self._named(np.sqrt(np.diag(self._uncertainty.covariance(robust=True))))
 
     @property
@@ -79,20 +92,45 @@ class Fit:
 
     @property
     def aic(self) -> float:
+        """Akaike's criterion: twice the free parameters less twice the log-likelihood. Lower is better.
+
+        A parameter counts in full even if it has a prior, so judge such a fit by `cross_validate`.
+        """
         return 2 * len(self._uncertainty.names) - 2 * self.log_likelihood
 
     def intervals(self, confidence: float = 0.95, *, robust: bool = False) -> dict[str, tuple[float, float]]:
-        """Wald intervals. Those of positive parameters are made on the log scale, so they stay positive."""
+        """A Wald interval for each parameter. That of a positive one is made on the log scale, so it stays positive.
+
+        Args:
+            confidence: The share of such intervals that should hold the truth.
+            robust: Whether to use `robust_stderr`.
+
+        Returns:
+            The (low, high) of each parameter, by name.
+        """
         ends = self._named(self._uncertainty.intervals(confidence, robust))
         return {name: (low, high) for name, (low, high) in ends.items()}
 
     def interval(
         self, function: Callable[[Any, Any], Any], confidence: float = 0.95, *, robust: bool = False
     ) -> Interval:
-        """The `value`, `stderr`, `low` and `high` of `function(process, stop)`, such as a probability or a capital.
+        """A quantity derived from the model, such as a probability or a capital, with its uncertainty.
 
-        The function is called twice for each free parameter, and twice for each number that it returns. An
-        interval is infinite if it depends on what the data does not identify.
+        An interval is infinite if it depends mainly on what the data does not identify. A parameter that is best
+        on a bound counts as known to be there.
+
+        Args:
+            function: Takes a process and a stop, and returns a number or an array. It is called twice for each
+                free parameter, and twice for each number that it returns. A simulation needs a fixed key, and
+                its own error is left out.
+            confidence: The share of such intervals that should hold the truth.
+            robust: Whether to use `robust_stderr`.
+
+        Returns:
+            The `value`, `stderr`, `low` and `high`.
+
+        Raises:
+            ValueError: If the fit has no standard errors.
         """
         model, parameters = self._layout()
 
@@ -103,7 +141,14 @@ class Fit:
         return self._uncertainty.interval_of(at, confidence, robust)
 
     def save(self, path: str | os.PathLike[str]) -> None:
-        """Write it as JSON, for `load_fit`. The model must be made of built-in parts."""
+        """Write the fit as JSON, for `load_fit` and the command line.
+
+        Args:
+            path: The file. An older one is replaced only once the new one is complete.
+
+        Raises:
+            ValueError: If the model holds a function of your own, since the file holds no code.
+        """
         saving.save(path, {field.name: getattr(self, field.name) for field in dataclasses.fields(self)})
 
     def _title(self) -> str:
@@ -143,7 +188,7 @@ class Fit:
         rows = [["parameter", *_HEADINGS], *self._rows()]
         width = max(len(row[0]) for row in rows)
         table = (name.ljust(width) + "".join(cell.rjust(13) for cell in cells) for name, *cells in rows)
-        return "\n".join([self._title(), self.data, "", *table, "", *self._footer()])
+        return "\n".join([self._title(), self.description, "", *table, "", *self._footer()])
 
     def __repr__(self) -> str:
         return self.summary()
@@ -156,12 +201,22 @@ class Fit:
             tagged("th", ["parameter", *_HEADINGS]),
             *(tagged("th", row[:1]) + tagged("td", row[1:]) for row in self._rows()),
         ]
-        caption = tagged("caption", [f"{self._title()}: {self.data}"])
+        caption = tagged("caption", [f"{self._title()}: {self.description}"])
         return f"<table>{caption}{''.join(f'<tr>{row}</tr>' for row in rows)}</table>{tagged('p', self._footer())}"
 
 
 def load_fit(path: str | os.PathLike[str]) -> Fit:
-    """Read what `Fit.save` wrote, in this release or any earlier one."""
+    """Read what `Fit.save` wrote, in this release or any earlier one.
+
+    Args:
+        path: The JSON file.
+
+    Returns:
+        The same fit, with its standard errors.
+
+    Raises:
+        ValueError: If the file is not a saved fit, is damaged, or comes from a later release.
+    """
     result = Fit(**saving.load(path))
     try:
         result._layout()

@@ -17,7 +17,8 @@ _FORMAT, _VERSION = "omega-jax fit", 1
 
 
 def save(path: str | os.PathLike[str], fields: dict[str, Any]) -> None:
-    names, coordinates, position, hessian, spread = fields.pop("_uncertainty")
+    names, coordinates, position, hessian, spread, freedom = fields.pop("_uncertainty")
+    fields["data"], fields["fingerprint"] = fields.pop("description"), fields.pop("_fingerprint")
     document = {
         "format": _FORMAT,
         "version": _VERSION,
@@ -30,17 +31,18 @@ def save(path: str | os.PathLike[str], fields: dict[str, Any]) -> None:
             "position": position,
             "hessian": hessian,
             "spread": spread,
+            "freedom": freedom,
         },
     }
     text = json.dumps(plain(document), indent=1, allow_nan=False)
-    with replacing(Path(path)) as draft:
+    with replacing(Path(path).expanduser()) as draft:
         draft.write_text(text + "\n", encoding="utf-8")
 
 
 def load(path: str | os.PathLike[str]) -> dict[str, Any]:
     require_float64("A saved fit")
     try:
-        document = json.loads(Path(path).read_bytes())
+        document = json.loads(Path(path).expanduser().read_bytes())
     except (ValueError, RecursionError) as error:
         raise ValueError(f"{path} is not a saved fit: it is not JSON, or is cut short ({error})") from None
     if not isinstance(document, dict) or document.get("format") != _FORMAT:
@@ -66,9 +68,15 @@ def load(path: str | os.PathLike[str]) -> dict[str, Any]:
             "converged": bool(document["converged"]),
             "notes": tuple(document["notes"]),
             "steps": int(document["steps"]),
-            "data": str(document["data"]),
+            "description": str(document["data"]),
+            "_fingerprint": str(document.get("fingerprint", "")),
             "_uncertainty": Uncertainty(
-                tuple(free["names"]), Coordinates(low, high, units), position, hessian, spread
+                tuple(free["names"]),
+                Coordinates(low, high, units),
+                position,
+                hessian,
+                spread,
+                float(free.get("freedom", "Infinity")),
             ),
         }
     except KeyError as error:

@@ -38,12 +38,16 @@ def visit(objective: Objective, position: np.ndarray) -> Point:
 def curvature(objective: Objective, point: Point, *, rough: bool = False) -> np.ndarray:
     """The Hessian, from differences of the exact gradient, which needs nothing more to be compiled."""
 
+    def row(shift: np.ndarray) -> np.ndarray:
+        change = objective(point.position + shift)[1] - point.gradient
+        # A step must be well within a standard error, whatever the unit of its parameter.
+        if not abs(change @ shift) < 1e-2 and abs(shift.sum()) > 1e-14:
+            return row(shift / 100)
+        return change / shift.sum()
+
     def differences(step: float) -> np.ndarray:
-        rows = [
-            objective(point.position + shift)[1] - point.gradient
-            for shift in step * np.eye(len(point.position))
-        ]
-        matrix = np.nan_to_num(np.array(rows) / step, posinf=0.0, neginf=0.0)
+        rows = [row(shift) for shift in step * np.eye(len(point.position))]
+        matrix = np.nan_to_num(np.array(rows), posinf=0.0, neginf=0.0)
         return (matrix + matrix.T) / 2
 
     forward = differences(1e-5)
@@ -52,14 +56,24 @@ def curvature(objective: Objective, point: Point, *, rough: bool = False) -> np.
     return forward if rough or sizes[0] > 1e-3 * sizes[-1] else (forward + differences(-1e-5)) / 2
 
 
+def principal_axes(hessian: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The curvatures, their directions as columns, and the share of each parameter in each.
+
+    A parameter that is known very closely is first put in smaller units, or rounding would swamp the others.
+    """
+    units = np.sqrt(1e8 / np.maximum(np.abs(np.diag(hessian)), 1e8))
+    sizes, directions = np.linalg.eigh(hessian * np.outer(units, units))
+    return sizes, units[:, None] * directions, directions**2
+
+
 def _whitening(hessian: np.ndarray) -> np.ndarray:
-    sizes, directions = np.linalg.eigh(hessian)
+    sizes, directions, _ = principal_axes(hessian)
     return directions / np.sqrt(np.maximum(np.abs(sizes), FLAT))
 
 
 def shortfall(point: Point, hessian: np.ndarray) -> float:
     """The squared distance to the optimum in standard errors. It is infinite at a saddle."""
-    if np.linalg.eigvalsh(hessian)[0] < -FLAT:
+    if principal_axes(hessian)[0][0] < -FLAT:
         return math.inf
     return float(np.sum((point.gradient @ _whitening(hessian)) ** 2))
 

@@ -25,6 +25,10 @@ class Task(eqx.Module):
     coordinates: Coordinates
     parameters: tuple[Parameter, ...] = eqx.field(static=True)
 
+    @property
+    def names(self) -> tuple[str, ...]:
+        return tuple(parameter.name for parameter in self.parameters)
+
     def at(self, position: Any) -> Model:
         return write(self.model, self.parameters, self.coordinates.values(position, jnp))
 
@@ -33,16 +37,12 @@ class Task(eqx.Module):
         value, report = self.evidence.log_likelihood(model)
         return -faults.poison(value, model_faults(model)), report
 
-    def slopes_of(self, function: Callable[[Model], Array], position: np.ndarray) -> np.ndarray:
-        """By central differences, which compile much sooner than a Jacobian."""
-        return _differences(jax.jit(lambda x: function(self.at(x))), position, 1e-4)
 
-
-def _differences(function: Callable[[np.ndarray], Any], position: np.ndarray, step: float) -> np.ndarray:
-    shifts = step * np.eye(len(position))
-    return np.stack([np.asarray(function(position + h) - function(position - h)) for h in shifts], axis=1) / (
-        2 * step
-    )
+def differences(function: Callable[[np.ndarray], Any], position: np.ndarray, steps: Any) -> np.ndarray:
+    """A Jacobian by central differences, which compile much sooner than the exact one."""
+    shifts = steps * np.eye(len(position))
+    changes = [np.asarray(function(position + h) - function(position - h)) for h in shifts]
+    return np.stack(changes, axis=1) / (2 * steps)
 
 
 @jax.jit
@@ -69,23 +69,42 @@ def terms(task: Task, position: Array) -> Array:
 
 
 @jax.jit
+def predictions(task: Task, position: Array) -> Array:
+    return task.evidence.predictions(task.at(position))
+
+
+@jax.jit
 def doubts(task: Task, position: Array) -> Faults:
     return task.evidence.doubts(task.at(position))
 
 
-def spread_of_scores(task: Task, position: np.ndarray) -> np.ndarray:
+def spread_of_scores(task: Task, position: np.ndarray, hessian: np.ndarray) -> np.ndarray:
     """The sum over independent terms of the square of each one's gradient."""
-    scores = _differences(functools.partial(terms, task), position, 1e-5)
+    steps = np.minimum(1e-5, 0.1 / np.sqrt(1 + np.abs(np.diag(hessian))))
+    scores = differences(functools.partial(terms, task), position, steps)
     return scores.T @ scores
+
+
+def _applied(priors: list[Prior | None], values: Array, transform: Callable[[Prior], Prior]) -> Array:
+    """For each parameter, a transform of its prior at its value, or 0."""
+    results = jnp.zeros_like(values)
+    for prior in {id(prior): prior for prior in priors if prior is not None}.values():
+        members = np.flatnonzero([other is prior for other in priors])
+        function = transform(lambda value, prior=prior: jnp.asarray(prior(value), float).reshape(()))
+        results = results.at[members].set(jax.vmap(function)(values[members]))
+    return results
 
 
 def penalty_of(priors: list[Prior | None], coordinates: Coordinates) -> Callable[[Any], tuple[Array, Array]]:
     """Minus the log density of the priors, and its gradient."""
 
     def penalty(position: Array) -> Array:
-        values, total = coordinates.values(position, jnp), jnp.zeros(())
-        for prior in dict.fromkeys(filter(None, priors)):
-            total -= jax.vmap(prior)(values[np.flatnonzero([other is prior for other in priors])]).sum()
-        return total
+        return -_applied(priors, coordinates.values(position, jnp), lambda prior: prior).sum()
 
     return jax.jit(jax.value_and_grad(penalty))
+
+
+def information_in(priors: list[Prior | None], coordinates: Coordinates, position: np.ndarray) -> np.ndarray:
+    """The curvature that the priors add."""
+    bends = jax.jit(lambda values: _applied(priors, values, jax.hessian))(coordinates.values(position))
+    return np.diag(np.maximum(-np.asarray(bends), 0.0) * coordinates.slopes(position) ** 2)

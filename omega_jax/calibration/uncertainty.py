@@ -1,5 +1,6 @@
 """Standard errors and intervals from the curvature of the log-likelihood."""
 
+import math
 import statistics
 from collections.abc import Callable
 from typing import NamedTuple
@@ -7,10 +8,19 @@ from typing import NamedTuple
 import numpy as np
 
 from .parameters import Coordinates
-from .search import FLAT
+from .search import FLAT, principal_axes
 
 
 class Interval(NamedTuple):
+    """A quantity derived from a fit, and its uncertainty, from `Fit.interval`. Each field has its shape.
+
+    Attributes:
+        value: The quantity at the estimates.
+        stderr: Its standard error, by the delta method.
+        low: The lower end of its confidence interval.
+        high: The upper end.
+    """
+
     value: np.ndarray
     stderr: np.ndarray
     low: np.ndarray
@@ -19,14 +29,20 @@ class Interval(NamedTuple):
 
 def flat_parameters(hessian: np.ndarray) -> np.ndarray:
     """Which take part in a direction along which the likelihood hardly changes."""
-    sizes, directions = np.linalg.eigh(hessian)
-    return (directions[:, np.abs(sizes) < FLAT] ** 2).sum(axis=1) > 1e-3
+    sizes, _, shares = principal_axes(hessian)
+    return shares[:, np.abs(sizes) < FLAT].sum(axis=1) > 1e-3
 
 
-def deviations_for(confidence: float) -> float:
+def deviations_for(confidence: float, freedom: float) -> float:
+    """The half-width of a central interval of Student's distribution."""
     if not 0 < confidence < 1:
         raise ValueError(f"confidence must be strictly between 0 and 1, not {confidence}")
-    return statistics.NormalDist().inv_cdf((1 + confidence) / 2)
+    if not 0 < freedom < 1e4:
+        return statistics.NormalDist().inv_cdf((1 + confidence) / 2)
+    # The angle whose tangent is t / √freedom has a density in proportion to a power of its cosine.
+    angles = np.linspace(0, math.pi / 2, 50_001)
+    masses = np.append(0.0, np.cumsum(np.cos((angles[1:] + angles[:-1]) / 2) ** (freedom - 1)))
+    return freedom**0.5 * math.tan(np.interp(confidence * masses[-1], masses, angles))
 
 
 class Uncertainty(NamedTuple):
@@ -38,15 +54,17 @@ class Uncertainty(NamedTuple):
     hessian: np.ndarray
     spread: np.ndarray
     """The sum of the squared scores of the clusters."""
+    freedom: float = math.inf
+    """How many residuals are left over to show the size of the errors, where that is not known."""
 
     def axes(self, robust: bool) -> tuple[np.ndarray, np.ndarray]:
         """As columns: independent moves of one standard error, and unit moves along which the likelihood is flat."""
-        sizes, directions = np.linalg.eigh(self.hessian)
+        sizes, directions, _ = principal_axes(self.hessian)
         moves = directions[:, sizes >= FLAT] / np.sqrt(sizes[sizes >= FLAT])
         if robust and np.isfinite(self.spread).all():
             variances, turns = np.linalg.eigh(moves.T @ self.spread @ moves)
             moves = moves @ turns * np.sqrt(np.maximum(variances, 0.0))
-        usable = sizes[0] >= -FLAT and (not robust or np.isfinite(self.spread).all())
+        usable = self.freedom > 0 and sizes[0] >= -FLAT and (not robust or np.isfinite(self.spread).all())
         return moves * (1.0 if usable else np.nan), directions[:, sizes < FLAT]
 
     def covariance(self, robust: bool) -> np.ndarray:
@@ -62,7 +80,7 @@ class Uncertainty(NamedTuple):
     def intervals(self, confidence: float, robust: bool) -> np.ndarray:
         """The ends for each parameter, by row."""
         width, flat = (
-            deviations_for(confidence) * np.linalg.norm(self.axes(robust)[0], axis=1),
+            deviations_for(confidence, self.freedom) * np.linalg.norm(self.axes(robust)[0], axis=1),
             flat_parameters(self.hessian),
         )
         low, high = (self.coordinates.values(self.position + sign * width) for sign in (-1, 1))
@@ -77,9 +95,10 @@ class Uncertainty(NamedTuple):
 
         So they keep within its range, and do not depend on the scale on which it is stated.
         """
-        width, (moves, flats), value = deviations_for(confidence), self.axes(robust), function(self.position)
+        width = deviations_for(confidence, self.freedom)
+        (moves, flats), value = self.axes(robust), function(self.position)
         if np.isnan(moves).any():
-            raise ValueError("the fit is not at a maximum, so it has no standard errors")
+            raise ValueError("the fit has no standard errors: see its notes")
 
         def changes(columns: np.ndarray) -> np.ndarray:
             rows = [
@@ -97,7 +116,9 @@ class Uncertainty(NamedTuple):
                 for sign in (-1, 1)
             ]
         )
-        low, high = np.where(unknown, [[-np.inf], [np.inf]], np.sort(ends, axis=0))
+        # Near a turning point of the function, both ends lie on one side of its value.
+        ends = np.vstack([ends, value.ravel()])
+        low, high = np.where(unknown, [[-np.inf], [np.inf]], [ends.min(axis=0), ends.max(axis=0)])
         return Interval(
             value[()], *(x.reshape(value.shape)[()] for x in (np.where(unknown, np.inf, stderr), low, high))
         )

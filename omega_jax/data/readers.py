@@ -1,6 +1,6 @@
 """Reading panels, surpluses and claims."""
 
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -13,9 +13,11 @@ from .table import Format, Table
 if TYPE_CHECKING:
     import pandas as pd
 
+    from .table import Source
+
 
 def read_panel(
-    source: Any,
+    source: "Source",
     *,
     firm: str | None = None,
     time: str | None = None,
@@ -31,25 +33,39 @@ def read_panel(
     day_first: bool | None = None,
     sheet: str | int | None = None,
 ) -> Panel:
-    """Read a `Panel` from a DataFrame, or from the path of a CSV (gzipped too), TSV, xlsx or Parquet file.
+    """Read a `Panel` from a table with one row for each report of a firm.
 
     No row is dropped and nothing ambiguous is guessed: an error gives the row, and the option that settles it.
+    A heading need be given only if it is not a usual one.
 
     Args:
-        firm, time, surplus, bankrupt, failure_time: the headings of those columns, if not the usual ones.
-            Dates become years, with anniversaries exactly 1 apart.
-        assets, liabilities: columns that give the surplus as log(assets / liabilities). They are used without
-            being named only if there is no surplus column.
-        period: how far ahead `bankrupt` looks.
-        encoding: of a text file that is neither Unicode nor Windows-1252, such as "cp1251".
-        delimiter: the character between cells.
-        decimal: "." or ",".
-        day_first: whether 03/04/2020 is in April.
-        sheet: the name of a workbook's sheet, or its number from 1.
+        source: A pandas DataFrame, or the path of a CSV, TSV, xlsx or Parquet file, which may be gzipped.
+        firm: The heading of the firms' names.
+        time: The heading of the times. Dates become years, with anniversaries exactly 1 apart.
+        surplus: The heading of the surpluses.
+        bankrupt: The heading of whether the firm failed within `period` of the report.
+        failure_time: The heading of the exact times of failure, if there are any.
+        assets: The heading of the assets, for a surplus of log(assets / liabilities). Both are used without being
+            named only if there is no surplus column.
+        liabilities: The heading of the liabilities.
+        period: How far ahead `bankrupt` looks, such as 0.25 for a quarter of a year.
+        encoding: That of a text file which is neither Unicode nor Windows-1252, such as "cp1251".
+        delimiter: The character between cells, or "tab".
+        decimal: The decimal mark, "." or ",".
+        day_first: Whether 03/04/2020 is in April.
+        sheet: The name of a workbook's sheet, or its number from 1.
 
-    >>> import pandas as pd
-    >>> oj.read_panel(pd.DataFrame({"firm": "a", "year": [2001, 2002], "surplus": [1.0, -0.5], "bankrupt": [0, 1]}))
-    Panel(2 reports, 1 firms, 1 bankruptcies)
+    Returns:
+        The reports, sorted by firm and time.
+
+    Raises:
+        ValueError: If a column is missing, or a cell is faulty or ambiguous.
+
+    Examples:
+        >>> import pandas as pd
+        >>> table = pd.DataFrame({"firm": "a", "year": [2001, 2002], "surplus": [1.0, -0.5], "bankrupt": [0, 1]})
+        >>> oj.read_panel(table)
+        Panel(2 reports, 1 firm, 1 bankruptcy)
     """
     firms = Role(
         "firm", firm, ["firm", "company", "id", "firm_id", "company_id", "firm_name", "company_name"]
@@ -91,7 +107,7 @@ def read_panel(
 
 
 def read_surpluses(
-    source: Any,
+    source: "Source",
     *,
     surplus: str | None = None,
     assets: str | None = None,
@@ -102,12 +118,31 @@ def read_surpluses(
     day_first: bool | None = None,
     sheet: str | int | None = None,
 ) -> "tuple[pd.DataFrame, np.ndarray]":
-    """Read a table's rows as text, in their own order, and the surplus of each. Options are as in `read_panel`.
+    """Read a table of firms to score, with a surplus in each row.
 
-    >>> import pandas as pd
-    >>> frame, surplus = oj.read_surpluses(pd.DataFrame({"firm": ["b", "a"], "surplus": ["1,5", "(0,25)"]}))
-    >>> frame["surplus"].tolist(), surplus.tolist()
-    (['1,5', '(0,25)'], [1.5, -0.25])
+    Args:
+        source: A pandas DataFrame, or the path of a CSV, TSV, xlsx or Parquet file, which may be gzipped.
+        surplus: The heading of the surpluses, if it is not the usual one.
+        assets: The heading of the assets, for a surplus of log(assets / liabilities). Both are used without being
+            named only if there is no surplus column.
+        liabilities: The heading of the liabilities.
+        encoding: That of a text file which is neither Unicode nor Windows-1252, such as "cp1251".
+        delimiter: The character between cells, or "tab".
+        decimal: The decimal mark, "." or ",".
+        day_first: Whether 03/04/2020 is in April.
+        sheet: The name of a workbook's sheet, or its number from 1.
+
+    Returns:
+        The rows as a DataFrame of text, in their own order, and the surplus of each.
+
+    Raises:
+        ValueError: If a column is missing, or a cell is faulty or ambiguous.
+
+    Examples:
+        >>> import pandas as pd
+        >>> frame, surplus = oj.read_surpluses(pd.DataFrame({"firm": ["b", "a"], "surplus": ["1,5", "(0,25)"]}))
+        >>> frame["surplus"].tolist(), surplus.tolist()
+        (['1,5', '(0,25)'], [1.5, -0.25])
     """
     wealth = _surplus_roles(surplus, assets, liabilities)
     table = Table(source, naming(*wealth), Format(encoding, delimiter, decimal, day_first, sheet))
@@ -119,7 +154,7 @@ def read_surpluses(
 
 
 def read_claims(
-    source: Any,
+    source: "Source",
     *,
     time: str | None = None,
     loss: str | None = None,
@@ -134,12 +169,30 @@ def read_claims(
 ) -> Claims:
     """Read `Claims` from a table with one row for each loss.
 
-    `time` and `loss` name the columns, if their headings are not the usual ones. Times are years, or dates
-    that give the day. `span`, `threshold` and `deductible` are as in `Claims`, and the rest as in `read_panel`.
+    Args:
+        source: A pandas DataFrame, or the path of a CSV, TSV, xlsx or Parquet file, which may be gzipped.
+        time: The heading of the times, if it is not a usual one. They are years, or dates that give the day.
+        loss: The heading of the losses, before any deductible.
+        span: The years observed. `Claims` gives the default.
+        threshold: Only losses of at least this were recorded.
+        deductible: The part of each loss that is not paid.
+        encoding: That of a text file which is neither Unicode nor Windows-1252, such as "cp1251".
+        delimiter: The character between cells, or "tab".
+        decimal: The decimal mark, "." or ",".
+        day_first: Whether 03/04/2020 is in April.
+        sheet: The name of a workbook's sheet, or its number from 1.
 
-    >>> import pandas as pd
-    >>> oj.read_claims(pd.DataFrame({"Date": ["3 Jan 2020", "25 Dec 2021"], "Loss": ["$1,200.50", "$80"]}), span=2)
-    Claims(2 losses in 2 years)
+    Returns:
+        The losses, sorted by time.
+
+    Raises:
+        ValueError: If a column is missing, or a cell is faulty or ambiguous.
+
+    Examples:
+        >>> import pandas as pd
+        >>> table = pd.DataFrame({"Date": ["3 Jan 2020", "25 Dec 2021"], "Loss": ["$1,200.50", "$80"]})
+        >>> oj.read_claims(table, span=2)
+        Claims(2 losses in 2 years)
     """
     times = Role(
         "time", time, ["date", "time", "year", "loss_date", "date_of_loss", "claim_date", "accident_date"]

@@ -6,7 +6,7 @@ import os
 import re
 import unicodedata
 from collections.abc import Callable, Iterator, Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any, TypeAlias
 
 import numpy as np
 
@@ -19,6 +19,11 @@ from .grid import Grid, HeaderScore, as_text
 from .headings import Role
 from .numerals import BLANKS, Numbers, Plausible, parse_numbers, tidy
 from .workbook import read_workbook
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+    Source: TypeAlias = str | os.PathLike[str] | pd.DataFrame
 
 _YES = "1 yes y true t failed bankrupt defaulted ja wahr oui vrai sí verdadero"
 _NO = "0 no n false f alive active solvent survived nein nej nee falsch non faux falso"

@@ -22,17 +22,24 @@ class RowError(ValueError):
 class Panel:
     """One row for each report of a firm. Rows may come in any order, and are kept sorted by firm and time.
 
-    Args:
-        firm: a name or number for each row.
-        time: when the report was made. Gaps may be uneven.
-        surplus: the surplus then.
-        bankrupt: whether the firm failed within `period` of the report. So a survivor's last row counts as
-            one more period survived. NaN or None means unknown.
-        period: how far ahead `bankrupt` looks.
-        failure_time: when the firm failed, in its rows, where that is known exactly; otherwise NaN.
+    Each argument is also an attribute, with the columns as read-only NumPy arrays. `len(panel)` counts the
+    rows, and `panel[mask]` selects some.
 
-    >>> oj.Panel(["a", "a", "b"], [2001, 2002, 2001], [1.0, 0.4, -0.2], [0, 0, 1])
-    Panel(3 reports, 2 firms, 1 bankruptcies)
+    Args:
+        firm: A name or number for each row.
+        time: When the report was made. Gaps may be uneven.
+        surplus: The surplus then.
+        bankrupt: Whether the firm failed within `period` of the report. So a survivor's last row counts as
+            one more period survived. NaN or None means unknown.
+        period: How far ahead `bankrupt` looks, in the unit of `time`.
+        failure_time: When the firm failed, in its rows, where that is known exactly; otherwise NaN.
+
+    Raises:
+        ValueError: If a row is incomplete, or contradicts another row of its firm.
+
+    Examples:
+        >>> oj.Panel(["a", "a", "b"], [2001, 2002, 2001], [1.0, 0.4, -0.2], [0, 0, 1])
+        Panel(3 reports, 2 firms, 1 bankruptcy)
     """
 
     firm: np.ndarray
@@ -78,14 +85,6 @@ class Panel:
         """Whether each row is its firm's last report."""
         return np.append(self.firm[1:] != self.firm[:-1], True)
 
-    def fates(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """For each firm, counted from its last report: how long it is known to have survived, by when it had
-        failed (or inf), and exactly when (or NaN)."""
-        firsts, ahead, exact = self._ahead()
-        survived = np.maximum.reduceat(np.where(self.bankrupt == 0, np.maximum(ahead, 0.0), 0.0), firsts)
-        failed_by = np.minimum.reduceat(np.where(self.bankrupt == 1, ahead, np.inf), firsts)
-        return survived, failed_by, np.fmax.reduceat(exact, firsts)
-
     def _ahead(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Each firm's first row; and the end of each row's period, and its failure time, after the last report."""
         lasts = np.flatnonzero(self.is_last)
@@ -114,7 +113,7 @@ class Panel:
             np.isnan(exact) | ((exact > 0) & (exact < np.inf)),
             "has a failure time that is not after its last report",
         )
-        survived, failed_by, when = (np.repeat(x, np.diff(firsts, append=len(self))) for x in self.fates())
+        survived, failed_by, when = (np.repeat(x, np.diff(firsts, append=len(self))) for x in fates_of(self))
         require(survived < failed_by, "is marked both as surviving a period and as failing within it")
         require(np.isnan(exact) | (exact == when), "has two different failure times")
         slack = 1e-9 * self.period
@@ -133,15 +132,31 @@ class Panel:
 
     @property
     def firms(self) -> int:
+        """How many firms there are."""
         return int(self.is_last.sum())
 
     @property
     def bankruptcies(self) -> int:
-        _, failed_by, when = self.fates()
+        """How many firms are known to have failed."""
+        _, failed_by, when = fates_of(self)
         return int((np.isfinite(failed_by) | np.isfinite(when)).sum())
 
     def __repr__(self) -> str:
-        return f"Panel({len(self):,} reports, {self.firms:,} firms, {self.bankruptcies:,} bankruptcies)"
+        failed = counted(self.bankruptcies, "bankruptcy", "bankruptcies")
+        return f"Panel({counted(len(self), 'report')}, {counted(self.firms, 'firm')}, {failed})"
+
+
+def fates_of(panel: Panel) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """For each firm, counted from its last report: how long it is known to have survived, by when it had
+    failed (or inf), and exactly when (or NaN)."""
+    firsts, ahead, exact = panel._ahead()
+    survived = np.maximum.reduceat(np.where(panel.bankrupt == 0, np.maximum(ahead, 0.0), 0.0), firsts)
+    failed_by = np.minimum.reduceat(np.where(panel.bankrupt == 1, ahead, np.inf), firsts)
+    return survived, failed_by, np.fmax.reduceat(exact, firsts)
+
+
+def counted(count: int, noun: str, plural: str = "") -> str:
+    return f"{count:,} {noun if count == 1 else plural or noun + 's'}"
 
 
 def _ranked(names: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
