@@ -7,7 +7,7 @@ import jax
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..model.panel import RowError, as_column, require_rows, store_sorted
+from ..model.panel import RowError, as_column, counted, require_rows, store_sorted
 from .dates import years_by_day
 
 
@@ -16,17 +16,20 @@ from .dates import years_by_day
 class Claims:
     """One row for each loss. Rows may come in any order, and are kept sorted by time.
 
+    Each argument is also an attribute, with the columns as read-only NumPy arrays. `len(claims)` counts the rows.
+
     Args:
-        time: when each loss happened, in years, or as NumPy dates.
-        loss: the whole loss, before any deductible.
-        span: the length of the time observed. By default it is `(last - first) * (n + 1) / (n - 1)`, which
+        time: When each loss happened, in years, or as NumPy dates.
+        loss: The whole loss, before any deductible.
+        span: The length of the time observed. By default it is `(last - first) * (n + 1) / (n - 1)`, which
             allows for the waits before the first loss and after the last; but `last - first + 1` if all times
             are whole years.
-        threshold: only losses of at least this were recorded.
-        deductible: the insurer pays `loss - deductible`. A loss at or below it is kept, and pays nothing.
+        threshold: Only losses of at least this were recorded.
+        deductible: The insurer pays `loss - deductible`. A loss at or below it is kept, and pays nothing.
 
-    >>> oj.Claims([2001, 2003, 2001], [1.5, 8.0, 3.0], deductible=2.0)
-    Claims(3 losses in 3 years, deductible 2 with 1 at or below it)
+    Examples:
+        >>> oj.Claims([2001, 2003, 2001], [1.5, 8.0, 3.0], deductible=2.0)
+        Claims(3 losses in 3 years, deductible 2 with 1 at or below it)
     """
 
     time: np.ndarray
@@ -99,7 +102,7 @@ class Claims:
         return len(self.time)
 
     def __repr__(self) -> str:
-        parts = [f"{len(self):,} losses in {self.span:.4g} years"]
+        parts = [f"{counted(len(self), 'loss', 'losses')} in {self.span:.4g} year{'s' * (self.span != 1)}"]
         if self.threshold:
             parts.append(f"threshold {self.threshold:g}")
         if self.deductible:

@@ -6,7 +6,7 @@ import jax
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..model.panel import RowError, as_column, require_rows, store_sorted
+from ..model.panel import RowError, as_column, counted, require_rows, store_sorted
 
 
 @jax.tree_util.register_static
@@ -14,19 +14,27 @@ from ..model.panel import RowError, as_column, require_rows, store_sorted
 class DefaultRates:
     """One row for each group and horizon: a life table, or cumulative rates.
 
-    `groups` holds the names in order of first appearance, and `group` each row's index into it. Rows are kept
-    sorted by that index and the horizon.
+    Rows are kept sorted by group and horizon, as read-only NumPy arrays. `len(rates)` counts them.
 
     Args:
-        group: a name for each row.
-        horizon: the time since the group was formed.
-        failures: how many of those at risk failed by this horizon.
-        at_risk: how many were alive at the group's previous horizon, or at 0.
-        rate: in place of those two, the fraction that failed between 0 and this horizon. It may fall with the
+        group: A name for each row.
+        horizon: The time since the group was formed.
+        failures: How many of those at risk failed by this horizon.
+        at_risk: How many were alive at the group's previous horizon, or at 0.
+        rate: In place of those two, the fraction that failed between 0 and this horizon. It may fall with the
             horizon, as averages over different cohorts do.
 
-    >>> oj.DefaultRates(["B", "B", "A"], [1, 5, 5], rate=[0.04, 0.19, 0.006])
-    DefaultRates(3 cumulative rates, 2 groups, horizons 1 to 5)
+    Attributes:
+        groups: The names, in order of first appearance.
+        group: Each row's index into `groups`.
+        horizon: Each row's horizon.
+        failures: Those of a life table, or None.
+        at_risk: Those of a life table, or None.
+        rate: The cumulative rates, or None for a life table.
+
+    Examples:
+        >>> oj.DefaultRates(["B", "B", "A"], [1, 5, 5], rate=[0.04, 0.19, 0.006])
+        DefaultRates(3 cumulative rates, 2 groups, horizons 1 to 5)
     """
 
     groups: tuple[str, ...]
@@ -93,4 +101,4 @@ class DefaultRates:
     def __repr__(self) -> str:
         kind = "rows of a life table" if self.rate is None else "cumulative rates"
         horizons = f"horizons {self.horizon.min():g} to {self.horizon.max():g}"
-        return f"DefaultRates({len(self):,} {kind}, {len(self.groups):,} groups, {horizons})"
+        return f"DefaultRates({len(self):,} {kind}, {counted(len(self.groups), 'group')}, {horizons})"

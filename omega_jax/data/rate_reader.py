@@ -1,7 +1,7 @@
 """Reading default rates, with a row or a column for each horizon."""
 
 import re
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -10,6 +10,9 @@ from .default_rates import DefaultRates
 from .headings import Role, is_total, naming, says_percent, unit
 from .numerals import hundredth, tidy
 from .table import Format, Table
+
+if TYPE_CHECKING:
+    from .table import Source
 
 _HORIZON = re.compile(
     r"(?:years?|yr|y|horizon|x)?[ _]?(?P<count>\d+(?:[.,]\d+)?(?:e[+-]?\d\d?)?)[ _-]?"
@@ -20,7 +23,7 @@ _LONGEST_HORIZON = 1000
 
 
 def read_default_rates(
-    source: Any,
+    source: "Source",
     *,
     group: str | None = None,
     horizon: str | None = None,
@@ -40,15 +43,31 @@ def read_default_rates(
     The wide form has a row for each group, and a column of cumulative rates for each horizon.
 
     Args:
-        group, horizon, failures, at_risk, rate: the headings of those columns, if not the usual ones.
-        percent: whether rates with no % sign are per cent. It is needed unless % signs, a percent cell format
+        source: A pandas DataFrame, or the path of a CSV, TSV, xlsx or Parquet file, which may be gzipped.
+        group: The heading of the groups. This and the next four are needed only if it is not a usual one.
+        horizon: The heading of the horizons, which are years, or text such as "6 months".
+        failures: The heading of how many of those at risk failed by each horizon.
+        at_risk: The heading of how many were alive at the previous horizon.
+        rate: The heading of the cumulative rates.
+        percent: Whether rates with no % sign are per cent. It is needed unless % signs, a percent cell format
             or a value above 1 settle that.
-        encoding, delimiter, decimal, day_first, sheet: as in `read_panel`.
+        encoding: That of a text file which is neither Unicode nor Windows-1252, such as "cp1251".
+        delimiter: The character between cells, or "tab".
+        decimal: The decimal mark, "." or ",".
+        day_first: Whether 03/04/2020 is in April.
+        sheet: The name of a workbook's sheet, or its number from 1.
 
-    >>> import pandas as pd
-    >>> rates = oj.read_default_rates(pd.DataFrame({"rating": ["A", "B"], "1": [0.06, 3.76], "5": [0.57, 19.25]}))
-    >>> rates.groups, rates.rate.tolist()
-    (('A', 'B'), [0.0006, 0.0057, 0.0376, 0.1925])
+    Returns:
+        A life table, or cumulative rates as fractions.
+
+    Raises:
+        ValueError: If a column is missing, or a cell is faulty or ambiguous.
+
+    Examples:
+        >>> import pandas as pd
+        >>> rates = oj.read_default_rates(pd.DataFrame({"rating": ["A", "B"], "1": [0.06, 3.76], "5": [0.57, 19.25]}))
+        >>> rates.groups, rates.rate.tolist()
+        (('A', 'B'), [0.0006, 0.0057, 0.0376, 0.1925])
     """
     if rate is not None and (failures is not None or at_risk is not None):
         raise ValueError("give the rate option, or the failures and at_risk options, but not both")
