@@ -3,9 +3,12 @@
 import json
 from pathlib import Path
 
+import equinox as eqx
 import jax
+import jax.numpy as jnp
 import matplotlib.figure
 import numpy as np
+import optax
 import oracles
 import pytest
 from oracles import close, within_errors
@@ -56,6 +59,71 @@ def test_models_are_ranked_by_aic(fitted):
         oj.fit(CompoundPoisson(1500, 1, sizes.Pareto(2, 1)), RUIN, losses())
 
 
+def test_only_likelihoods_of_the_same_data_are_compared(fitted, tmp_path):
+    claims = losses()
+    thousands = oj.fit(fitted.process, RUIN, oj.Claims(claims.time, claims.loss / 1000, span=10))
+    times_only = oj.fit(CompoundPoisson(1500, 1, sizes.Empirical([1, 2])), RUIN, claims)
+    fitted.save(tmp_path / "fit.json")
+    loaded = oj.load_fit(tmp_path / "fit.json")
+    assert oj.compare({"loaded": loaded, "fitted": fitted}).behind.tolist() == [0, 0]
+    for other in (thousands, times_only):
+        with pytest.raises(ValueError, match="same data"):
+            oj.compare({"loaded": loaded, "other": other})
+
+
+@pytest.mark.parametrize(
+    ("size", "log_density"),
+    [
+        (sizes.Exponential(2), stats.expon(scale=2).logpdf),
+        (sizes.Erlang(3, 2), stats.gamma(3, scale=2).logpdf),
+        (sizes.Weibull(1.5, 2), stats.weibull_min(1.5, scale=2).logpdf),
+        (sizes.LogNormal(0, 0.1), stats.lognorm(0.1).logpdf),
+        (
+            sizes.MixedExponential([3, 1], [1, 2]),
+            lambda x: np.logaddexp(np.log(0.75) - x, np.log(1 / 8) - x / 2),
+        ),
+    ],
+)
+def test_a_huge_loss_does_not_underflow(size, log_density):
+    claims = oj.Claims([0, 1], [1, 1e4], span=2)
+    truth = 2 * np.log(3) - 6 + log_density(claims.loss).sum()
+    close(oj.log_likelihood(CompoundPoisson(1, 3, size), RUIN, claims), truth, 1e-12)
+
+
+def test_priors_all_count_and_keep_their_uncertainty(fitted):
+    class Belief:
+        def log_density(self, value):
+            return -((value - 2) ** 2) / 2e-10
+
+    # Two bound methods are equal without being the same object.
+    belief = Belief()
+    priors = {"claims.log_mean": belief.log_density, "claims.log_sd": belief.log_density}
+    result = oj.fit(fitted.process, RUIN, losses(), priors=priors)
+    for name in priors:
+        close(
+            [result.estimates[name], result.stderr[name], result.robust_stderr[name]], [2, 1e-5, 1e-5], 1e-3
+        )
+
+
+def test_a_phase_type_is_refused_whatever_the_data_and_priors():
+    process = CompoundPoisson(9, 1, sizes.PhaseType([1], [[-1]]))
+    for data in (losses(), oj.Observed(lambda process, _: process.premium, 1.0)):
+        with pytest.raises(NotImplementedError, match="PhaseType cannot be fitted"):
+            oj.fit(process, RUIN, data, free=["claims.generator"], priors={"claim_rate": lambda rate: -rate})
+
+
+def test_far_bounds_change_nothing(fitted):
+    result = oj.fit(fitted.process, RUIN, losses(), bounds={"claims.log_mean": (-1e9, 1e9)})
+    assert result.converged
+    close(list(result.stderr.values()), list(fitted.stderr.values()), 1e-3)
+
+
+def test_an_interval_holds_its_value_at_a_turning_point(fitted):
+    centre = fitted.estimates["claims.log_mean"] + 1e-3
+    value, _, low, high = fitted.interval(lambda process, _: (process.claims.log_mean - centre) ** 2)
+    assert low <= value < high
+
+
 GROUP, HORIZON = np.repeat(["low", "high"], 4), np.tile([1.0, 2, 5, 10], 2)
 RATES = np.array(
     [float(oracles.ruin_by(0.2, 1, 1.5 + 1.5 * (g == "high"), t)[0]) for g, t in zip(GROUP, HORIZON)]
@@ -73,6 +141,36 @@ def test_cumulative_rates_need_a_scale_and_then_give_the_starts():
 
 
 @pytest.mark.slow
+def test_a_prior_on_something_else_does_not_fix_the_scale_but_known_starts_do():
+    rates, process = oj.DefaultRates(GROUP, HORIZON, rate=RATES), oj.Brownian(0.5, 3)
+    with pytest.raises(ValueError, match="give its value in the starts"):
+        oj.fit(process, RUIN, rates, fixed=["start"])
+    with pytest.raises(ValueError, match="do not fix the scale of money"):
+        oj.fit(process, RUIN, rates, free=["level"], priors={"level": lambda level: -(level**2)})
+    result = oj.fit(process, RUIN, rates, fixed=["start"], starts={"low": 3, "high": 6})
+    assert result.estimates == pytest.approx({"drift": 0.4, "volatility": 2}, rel=1e-6)
+
+
+def test_errors_of_cumulative_rates_match_their_scatter_in_any_unit_of_time():
+    def fitted_to(rates, days=1):
+        data = oj.DefaultRates(GROUP, days * HORIZON, rate=rates)
+        return oj.fit(oj.Brownian(0.2 / days, days**-0.5), RUIN, data, fixed=["volatility"])
+
+    shares, random = np.diff(RATES.reshape(2, 4), prepend=0, append=1), np.random.default_rng(0)
+    cohorts = random.multinomial(10_000, shares, (60, 2))[..., :-1].cumsum(axis=-1).reshape(60, 8) / 10_000
+    results = [fitted_to(rates) for rates in cohorts]
+    misses = np.array([list(result.estimates.values()) for result in results]) - list(TRUTH.values())
+    for kind in ("stderr", "robust_stderr"):
+        errors = np.array([list(getattr(result, kind).values()) for result in results])
+        close(np.mean(errors**2, axis=0) ** 0.5, np.mean(misses**2, axis=0) ** 0.5, 0.25)
+    close(
+        list(fitted_to(cohorts[0], 365).stderr.values()),
+        np.array([*results[0].stderr.values()]) / [365, 1, 1],
+        1e-3,
+    )
+
+
+@pytest.mark.slow
 def test_a_life_table():
     survivors = np.round(10_000 * (1 - RATES.reshape(2, 4)))
     at_risk = np.column_stack([[10_000] * 2, survivors[:, :-1]])
@@ -83,6 +181,96 @@ def test_a_life_table():
     counts = np.column_stack([at_risk - survivors, survivors[:, -1]])
     truth = sum(stats.multinomial(10_000, p).logpmf(n) for p, n in zip(shares, counts))
     close(oj.log_likelihood(oj.Brownian(0.2, 1), RUIN, table, starts={"low": 1.5, "high": 3}), truth, 1e-6)
+
+    def value(drift):
+        return oj.log_likelihood(oj.Brownian(drift, 1), RUIN, table, starts={"low": 1.5, "high": 3})
+
+    oracles.check_gradient(lambda v: value(v[0]), [0.3], rtol=1e-5)
+    # The counts scatter less than binomial ones, which must not make the estimates look exact.
+    close(list(result.robust_stderr.values()), list(result.stderr.values()), 1e-9)
+
+
+POINTS = np.arange(1.0, 6.0)
+
+
+def line(process, _):
+    return process.drift + process.volatility * POINTS
+
+
+@pytest.mark.parametrize("optimizer", [None, optax.adam(0.01)], ids=["default", "adam"])
+def test_least_squares_has_the_errors_of_a_regression(optimizer):
+    values = np.array([3.2, 4.7, 7.3, 8.6, 11.5])
+    result = oj.fit(oj.Brownian(1, 2), RUIN, oj.Observed(line, values), optimizer=optimizer)
+    design = np.vander(POINTS, 2, increasing=True) / values[:, None]
+    inverse = np.linalg.pinv(design)
+    residuals, leverage = design @ inverse.sum(axis=1) - 1, np.diag(design @ inverse)
+    stderr = np.linalg.norm(inverse, axis=1) * (residuals @ residuals / 3) ** 0.5
+    close(list(result.stderr.values()), stderr, 1e-3)
+    close(list(result.robust_stderr.values()), (inverse**2 @ (residuals**2 / (1 - leverage))) ** 0.5, 2e-2)
+    close(np.ptp(result.intervals()["drift"]) / 2, stats.t.ppf(0.975, 3) * stderr[0], 1e-3)
+
+
+def test_least_squares_says_when_its_errors_mean_nothing(tmp_path):
+    with pytest.warns(oj.FitWarning, match="no standard errors"):
+        result = oj.fit(oj.Brownian(0, 1), RUIN, oj.Observed(lambda *model: line(*model)[:2], [3, 5]))
+    result.save(tmp_path / "fit.json")
+    assert result.estimates == pytest.approx({"drift": 1, "volatility": 2})
+    assert np.isnan(list(oj.load_fit(tmp_path / "fit.json").stderr.values())).all()
+    with pytest.warns(oj.FitWarning, match="misses the values by 16.7 standard errors"):
+        oj.fit(oj.Brownian(0, 1), RUIN, oj.Observed(line, POINTS**2, 0.1))
+
+
+def test_an_observed_function_sees_its_variables_as_they_are():
+    def scaled(process, _):
+        return factor * process.volatility
+
+    for factor in (1, 2):
+        result = oj.fit(oj.Brownian(0, 1), RUIN, oj.Observed(scaled, 6, 0.1), fixed="drift")
+        close(result.process.volatility, 6 / factor, 1e-4)
+    results = oj.fit_many(
+        oj.Brownian(0, 1), RUIN, [oj.Observed(scaled, x, 0.1) for x in (2, 4)], fixed="drift"
+    )
+    close([result.process.volatility for result in results], [1, 2], 1e-4)
+
+
+def test_an_insurer_in_large_units_has_only_the_parameters_it_was_built_with(tmp_path):
+    def flows(process, _):
+        return jnp.stack([process.premium, process.claims.mean, process.drift_at(0.0)])
+
+    observed = oj.Observed(flows, [3e9, 1e7, 1e9], stderr=[1e8, 1e5, 1e8])
+    result = oj.fit(CompoundPoisson(2e9, 100, sizes.Exponential(2e7)), RUIN, observed)
+    result.save(tmp_path / "fit.json")
+    truth = {"premium": 3e9, "claim_rate": 200, "claims.mean": 1e7}
+    assert oj.load_fit(tmp_path / "fit.json").estimates == pytest.approx(truth, rel=1e-4)
+    with pytest.raises(ValueError, match="to fit gain_rate, give CompoundPoisson gains"):
+        oj.fit(result.process, RUIN, observed, free="gain_rate")
+
+
+class Ramp(eqx.Module):
+    slope: jax.Array | float
+    breaks: tuple[float, ...] = (-1.0,)
+
+    def __call__(self, surplus):
+        return -self.slope * surplus
+
+
+@pytest.mark.parametrize("unit", [1e-9, 1e9])
+def test_functions_are_fitted_in_any_unit_of_money(unit):
+    def coefficients(process, stop):
+        return jnp.stack([*process.drift(unit * POINTS[:2]) / unit, stop.omega(-unit)])
+
+    process = oj.Diffusion(oj.Polynomial([0, 0]), oj.Polynomial([unit]))
+    stop, observed = oj.Bankruptcy(Ramp(jnp.asarray(1 / unit))), oj.Observed(coefficients, [3, 5, 4], 0.1)
+    result = oj.fit(process, stop, observed, fixed="volatility")
+    close(np.array([*result.estimates.values()]) * [1 / unit, 1, unit], [1, 2, 4], 1e-4)
+    close(np.array([*result.stderr.values()]) * [1 / unit, 1, unit], 0.1 * np.sqrt([5, 2, 1]), 1e-6)
+
+
+def test_a_number_that_cannot_be_fitted_is_named():
+    model, observed = (oj.Brownian(1, 2), oj.Bankruptcy(Ramp(0.5))), oj.Observed(line, 1 + 2 * POINTS, 0.1)
+    with pytest.warns(oj.FitWarning, match="so omega.slope stayed as given"):
+        oj.fit(*model, observed)
+    assert not oj.fit(*model, observed, fixed="omega").notes
 
 
 def test_observed_probabilities_through_a_simulator():
@@ -161,6 +349,14 @@ def test_every_built_in_part_can_be_described():
             assert repr(build(json.loads(json.dumps(describe(part))), role)) == repr(part)
     with pytest.raises(ValueError, match="not built in"):
         describe(oj.Bankruptcy(lambda x: -x))
+
+
+def test_failures_are_drawn_in_bins_of_some_size(monkeypatch):
+    monkeypatch.setattr(oj.plot.fits, "probability", lambda process, stop, start, horizon: 0 * start + 0.1)
+    # The quantiles of the failures all but coincide with those of the reports.
+    panel = oj.Panel(np.arange(1200), np.zeros(1200), np.arange(1200), np.arange(1200) % 10 == 5)
+    axes = oj.plot.failures(oj.load_fit(SAVED), panel, axes=matplotlib.figure.Figure().subplots())
+    close(axes.lines[1].get_ydata(), np.full(12, 0.1), 0.02)
 
 
 def test_figures_draw_the_numbers(fitted):

@@ -8,7 +8,7 @@ from ..calibration import Fit
 from ..data import Claims, DefaultRates
 from ..model.panel import Panel
 from ..model.stops import Bankruptcy
-from ..numerics.arrays import Numbers
+from ..numerics.arrays import Numbers, as_count
 from ..questions.probabilities import probability
 from .canvas import prepared, with_legend
 
@@ -16,7 +16,18 @@ from .canvas import prepared, with_legend
 def omega(
     fit: Fit, surplus: Numbers, *, confidence: float = 0.95, robust: bool = False, axes: Any = None
 ) -> Any:
-    """The fitted rate of bankruptcy at each `surplus`, baseline included, with a pointwise band."""
+    """The fitted rate of bankruptcy at each `surplus`, baseline included, with a pointwise band.
+
+    Args:
+        fit: A fit with `Bankruptcy`.
+        surplus: The points at which to draw it.
+        confidence: That of the band, which is left out where it is infinite.
+        robust: Whether the band uses robust standard errors.
+        axes: The matplotlib axes to draw on. By default they are new.
+
+    Returns:
+        The axes.
+    """
     if not isinstance(fit.stop, Bankruptcy):
         raise ValueError(f"only Bankruptcy has an omega to draw, not {type(fit.stop).__name__}")
     points = np.sort(np.ravel(np.asarray(surplus, float)))
@@ -31,16 +42,25 @@ def omega(
 
 
 def failures(fit: Fit, panel: Panel, *, bins: int = 12, axes: Any = None) -> Any:
-    """The share of reports that a failure followed within a period, by surplus, against the fitted probability."""
+    """The share of reports that a failure followed within a period, by surplus, against the fitted probability.
+
+    Args:
+        fit: A fit to a panel.
+        panel: That panel, or another to test the fit on.
+        bins: About how many groups of reports to form. They are finer where the failures are.
+        axes: The matplotlib axes to draw on. By default they are new.
+
+    Returns:
+        The axes.
+    """
     known = ~np.isnan(panel.bankrupt)
     surplus, failed = panel.surplus[known], panel.bankrupt[known]
     if not failed.any():
         raise ValueError("the panel has no failure to draw")
-    # Finer where the failures are.
-    shares = np.linspace(0, 1, bins // 2 + 2)[1:-1]
-    edges = np.unique(
-        np.concatenate([np.quantile(surplus[failed == 1], shares), np.quantile(surplus, shares)])
-    )
+    # Each bin has an equal share of a weight that lies half on the reports and half on the failures.
+    order = np.argsort(surplus)
+    weights = np.cumsum(1 / len(failed) + failed[order] / failed.sum()) / 2
+    edges = np.unique(np.interp(np.linspace(0, 1, as_count(bins, "bins") + 1)[1:-1], weights, surplus[order]))
     _, group = np.unique(np.searchsorted(edges, surplus), return_inverse=True)
     grid = np.unique(np.quantile(surplus, (1 - np.cos(np.linspace(0, np.pi, 120))) / 2))
     chances = np.interp(surplus, grid, probability(fit.process, fit.stop, grid, horizon=panel.period))
@@ -49,7 +69,7 @@ def failures(fit: Fit, panel: Panel, *, bins: int = 12, axes: Any = None) -> Any
     # Wilson's interval.
     middle = (observed * counts + 1.92) / (counts + 3.84)
     half = 1.96 * np.sqrt(observed * (1 - observed) * counts + 0.96) / (counts + 3.84)
-    axes = prepared(axes, xlabel="surplus", ylabel="share that fails within a period", yscale="log")
+    axes = prepared(axes, xlabel="surplus", ylabel=f"share that fails within {panel.period:g}", yscale="log")
     axes.plot(centre, predicted, color="tab:red", label="predicted")
     axes.vlines(centre, middle - half, middle + half, color="black", linewidth=0.8)
     axes.plot(
@@ -65,7 +85,18 @@ def failures(fit: Fit, panel: Panel, *, bins: int = 12, axes: Any = None) -> Any
 
 
 def losses(fit: Fit, claims: Claims, *, axes: Any = None) -> Any:
-    """The share of payments above each size, against the fitted distribution."""
+    """The share of payments above each size, against the fitted distribution.
+
+    Args:
+        fit: A fit to claims.
+        claims: Those claims. The distribution is conditional on their threshold.
+        axes: The matplotlib axes to draw on. By default they are new.
+
+    Returns:
+        The axes.
+    """
+    if getattr(fit.process, "claims", None) is None:
+        raise ValueError(f"only a process with claims has losses to draw, not {fit.process!r}")
     paid, size = np.sort(claims.paid), fit.process.claims
     points = np.geomspace(paid[0], paid[-1], 200)
     axes = prepared(axes, xlabel="payment", ylabel="share that is larger", xscale="log", yscale="log")
@@ -79,17 +110,30 @@ def losses(fit: Fit, claims: Claims, *, axes: Any = None) -> Any:
     return with_legend(axes)
 
 
-def rates(fit: Fit, data: DefaultRates, *, axes: Any = None) -> Any:
-    """Cumulative default rates by group and horizon, as points, against the fitted curves."""
-    horizons = np.geomspace(data.horizon.min(), data.horizon.max(), 24)
-    starts = np.array([fit.starts[name] for name in data.groups])
+def rates(fit: Fit, rates: DefaultRates, *, axes: Any = None) -> Any:
+    """Cumulative default rates by group and horizon, as points, against the fitted curves.
+
+    Args:
+        fit: A fit to default rates.
+        rates: Those rates. One of 0 is left out, since the scale is logarithmic.
+        axes: The matplotlib axes to draw on. By default they are new.
+
+    Returns:
+        The axes.
+    """
+    if missing := [name for name in rates.groups if name not in fit.starts]:
+        raise ValueError(
+            f"the fit has no start for {', '.join(missing)}: give the rates that it was fitted to"
+        )
+    horizons = np.geomspace(rates.horizon.min(), rates.horizon.max(), 24)
+    starts = np.array([fit.starts[name] for name in rates.groups])
     curves = probability(fit.process, fit.stop, starts[:, None], horizon=horizons[None])
     axes, observed = (
         prepared(axes, xlabel="horizon", ylabel="cumulative default rate", yscale="log"),
-        data.cumulative,
+        rates.cumulative,
     )
-    for index, (name, curve) in enumerate(zip(data.groups, curves)):
-        rows, (line,) = (data.group == index) & (observed > 0), axes.plot(horizons, curve, label=name)
-        axes.plot(data.horizon[rows], observed[rows], "o", color=line.get_color(), markersize=4)
+    for index, (name, curve) in enumerate(zip(rates.groups, curves)):
+        rows, (line,) = (rates.group == index) & (observed > 0), axes.plot(horizons, curve, label=name)
+        axes.plot(rates.horizon[rows], observed[rows], "o", color=line.get_color(), markersize=4)
     axes.set_ylim(observed[observed > 0].min(initial=1.0) / 5, 1)
     return with_legend(axes, ncols=2, fontsize="small")

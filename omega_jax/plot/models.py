@@ -22,7 +22,18 @@ def probability(
     horizon: Numbers = math.inf,
     axes: Any = None,
 ) -> Any:
-    """The probability of the stop against `start` or `horizon`, whichever has more values: a curve for each other."""
+    """The probability of the stop against `start` or `horizon`, whichever has more values: a curve for each other.
+
+    Args:
+        process: The surplus.
+        stop: What ends the business.
+        start: One or more initial surpluses.
+        horizon: One or more horizons.
+        axes: The matplotlib axes to draw on. By default they are new.
+
+    Returns:
+        The axes.
+    """
     starts, horizons = (np.sort(np.ravel(np.asarray(x, float))) for x in (start, horizon))
     table = np.asarray(probabilities.probability(process, stop, starts[:, None], horizon=horizons[None]))
     by_start = len(starts) >= len(horizons)
@@ -36,7 +47,16 @@ def probability(
 
 
 def paths(trajectories: Trajectories, *, level: float = 0.0, axes: Any = None) -> Any:
-    """Paths from `mc.trajectories`, shaded where they are below `level`."""
+    """Paths from `mc.trajectories`, shaded where they are below `level`.
+
+    Args:
+        trajectories: Those of one model and one start.
+        level: Where the red begins.
+        axes: The matplotlib axes to draw on. By default they are new.
+
+    Returns:
+        The axes.
+    """
     times, rows = np.asarray(trajectories.times), np.asarray(trajectories.surplus)
     if rows.ndim != 2:
         raise ValueError("paths draws the trajectories of one model and start, not of a batch")
@@ -51,7 +71,16 @@ def paths(trajectories: Trajectories, *, level: float = 0.0, axes: Any = None) -
 
 
 def distribution(variable: Area, x: Numbers | None = None, *, axes: Any = None) -> Any:
-    """The distribution function of a time or an area at `x`, by default up to near the top of its finite values."""
+    """The distribution function of a time or an area at `x`, by default up to near the top of its finite values.
+
+    Args:
+        variable: One random variable, such as `time_in_red` returns for one start.
+        x: The points at which to draw it.
+        axes: The matplotlib axes to draw on. By default they are new.
+
+    Returns:
+        The axes.
+    """
     if x is None:
         atom, finite = float(variable.atom()), float(variable.laplace(1e-14))
         top = float(variable.quantile(atom + 0.97 * (finite - atom)))
