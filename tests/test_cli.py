@@ -39,6 +39,7 @@ def test_risk(run):
     assert [row["area_in_red"] for row in result["moments"][2:]] == pytest.approx([4, 192])
     assert result["capital"][0]["required_capital"] == pytest.approx(8.671788, rel=1e-6)
     assert "0.611218" in run("risk", *MODEL, "--rate", 0.5, "--start", -1.5, 0)
+    assert "all fail in the end" in run("risk", *MODEL, "--rate", 0.5, "--baseline", 0.1, "--start", -1.5, 0)
 
 
 def test_simulate(run):
@@ -84,10 +85,12 @@ def test_a_simulated_panel_can_be_fitted(run, tmp_path):
     assert f"log-likelihood {result['log_likelihood']:.2f}" in run("fit", path)
     assert "NOT CONVERGED" in run("fit", path, "--max-steps", 1, status=3)
     assert "give --drift" in run("fit", path, "--fix", "drift", status=1)
+    assert "give --rate" in run("fit", path, "--fix", "omega", status=1)
+    assert "with the --failure-time option" in run("fit", path, "--failure-time", "when", status=1)
 
 
 def test_demo(run, tmp_path):
-    result = run("demo", "--firms", 500, "--figure", tmp_path / "demo.png", "--json")
+    result = run("demo", "--firms", 500, "--plot", tmp_path / "demo.png", "--json")
     assert all(
         abs(result["estimates"][name] - truth) < 4 * result["stderr"][name]
         for name, truth in result["truth"].items()
@@ -109,7 +112,7 @@ def test_demo(run, tmp_path):
         ),
         (["risk", "--drift", "one"], 2, "invalid float value"),
         (["simulate", *MODEL, "--rate", 1, "--panel", "x.csv"], 1, "finite --horizon"),
-        (["demo", "--figure", "absent/demo.png"], 1, "cannot write"),
+        (["demo", "--plot", "absent/demo.png"], 1, "cannot write"),
         ([], 2, "required"),
     ],
 )
@@ -190,7 +193,15 @@ def test_claims_are_fitted_saved_and_used(run, tmp_path):
     losses.write_text("year;loss\n2001;0,5\n2001;1,5\n2002;0,25\n2004;1,75\n")
     options = "--data", "claims", "--sizes", "exponential", "--premium", 1.5, "--save", saved, "--json"
     assert run("fit", losses, *options)["estimates"] == pytest.approx({"claim_rate": 1, "claims.mean": 1})
+    assert "give --model" in run("fit", losses, *options[:-1], "--fix", "claims.mean", status=1)
     assert run("risk", "--model", saved, "--json")["probabilities"][0]["probability"] == pytest.approx(2 / 3)
+
+
+def test_a_column_of_rates_can_be_named(run, tmp_path):
+    path = tmp_path / "rates.csv"
+    path.write_text("rating,term,PD\nB,1,4\n")
+    assert "with the --rate-column option" in run("fit", path, "--data", "rates", status=1)
+    assert "1 rates cannot fix" in run("fit", path, "--data", "rates", "--rate-column", "PD", status=1)
 
 
 def test_predictions_keep_text_as_text(run, tmp_path):

@@ -19,13 +19,15 @@ _TRUTH = {"drift": 0.3, "volatility": 1.0, "omega.rate": 0.5}
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("--figure", type=Path, default=Path("omega-demo.png"), help="default: omega-demo.png")
+    parser.add_argument(
+        "--plot", type=Path, metavar="FILE", default=Path("omega-demo.png"), help="default: omega-demo.png"
+    )
     parser.add_argument("--firms", type=options.count, default=3000, help="default: 3000")
     parser.add_argument("--seed", type=options.seed, default=0, help="default: 0")
 
 
 def run(arguments: argparse.Namespace) -> int:
-    files.check_figure(arguments.figure, "--figure")
+    files.check_figure(arguments.plot)
     truth = Brownian(_TRUTH["drift"], _TRUTH["volatility"]), Bankruptcy(Linear(_TRUTH["omega.rate"]))
     keys, starts = jax.random.split(jax.random.key(arguments.seed), 3), np.arange(-2.0, 5.0)
     with output.progress("simulating", 3) as bar:
@@ -35,7 +37,7 @@ def run(arguments: argparse.Namespace) -> int:
         bar.update()
         paths = mc.trajectories(*truth, 1.0, np.linspace(0, 10, 501), key=keys[2], paths=12)
     result = fit_with_progress(Brownian(0.0, 2.0), Bankruptcy(Linear(2.0)), panel)
-    _draw(arguments.figure, truth, result, paths, starts, simulated)
+    _draw(arguments.plot, truth, result, paths, starts, simulated)
 
     parameters = [
         {"parameter": name, "truth": value, "estimate": result.estimates[name], "stderr": result.stderr[name]}
@@ -45,7 +47,7 @@ def run(arguments: argparse.Namespace) -> int:
     comparison = [{"start": x, "formula": p, "simulation": q, "stderr": e} for x, p, q, e in zip(*columns)]
     if arguments.json:
         output.print_json(
-            describe(result) | {"truth": _TRUTH, "probabilities": comparison, "figure": str(arguments.figure)}
+            describe(result) | {"truth": _TRUTH, "probabilities": comparison, "figure": str(arguments.plot)}
         )
     else:
         print(
@@ -53,7 +55,7 @@ def run(arguments: argparse.Namespace) -> int:
             f"of which {panel.bankruptcies:,} fail"
         )
         print(output.table(parameters), *result.notes, sep="\n")
-        print(f"\nProbability of ever going bankrupt\n{output.table(comparison)}\n\nSaved {arguments.figure}")
+        print(f"\nProbability of ever going bankrupt\n{output.table(comparison)}\n\nSaved {arguments.plot}")
     return 0
 
 

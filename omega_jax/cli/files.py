@@ -11,6 +11,21 @@ from . import output
 
 _FORMAT = ("encoding", "delimiter", "decimal", "day_first", "sheet")
 _FIGURES = (".png", ".pdf", ".svg")
+_MEANINGS = {
+    "firm": "the name of the firm",
+    "time": "the year or date",
+    "surplus": "the surplus",
+    "assets": "assets: the surplus is then log(assets / liabilities)",
+    "liabilities": "liabilities",
+    "bankrupt": "whether the firm failed within --period",
+    "failure_time": "when it failed, if that is known",
+    "loss": "the whole loss of a claim",
+    "group": "the group or rating of a default rate",
+    "horizon": "the horizon of a default rate",
+    "failures": "how many failed since the previous horizon",
+    "at_risk": "how many were alive then",
+    "rate_column": "the cumulative default rate",
+}
 
 
 def flag(name: str) -> str:
@@ -20,14 +35,14 @@ def flag(name: str) -> str:
 def add_reading(parser: argparse.ArgumentParser, columns: Sequence[str]) -> None:
     group = parser.add_argument_group("the table (each is needed only where the file does not settle it)")
     for column in columns:
-        group.add_argument(flag(column), metavar="COLUMN", help=f"the column to read as {column}")
+        group.add_argument(flag(column), metavar="COLUMN", help=f"the heading for {_MEANINGS[column]}")
     group.add_argument("--encoding", help="such as cp1252")
     group.add_argument("--delimiter", help="what separates the cells")
     group.add_argument("--decimal", choices=[".", ","], metavar="MARK", help="the decimal mark: . or ,")
     group.add_argument(
         "--day-first", action=argparse.BooleanOptionalAction, help="whether 03/04/2020 is in April"
     )
-    group.add_argument("--sheet", help="the sheet of a workbook")
+    group.add_argument("--sheet", help="the name of a workbook's sheet, or its number from 1")
 
 
 def reading(arguments: argparse.Namespace, names: Sequence[str]) -> dict[str, Any]:
@@ -38,10 +53,10 @@ def add_plot(parser: argparse.ArgumentParser, what: str) -> None:
     parser.add_argument("--plot", type=Path, metavar="FILE", help=f"draw {what}, as PNG, PDF or SVG")
 
 
-def check_figure(path: Path | None, option: str = "--plot") -> None:
+def check_figure(path: Path | None) -> None:
     if path is not None:
         if path.suffix.lower() not in _FIGURES:
-            raise ValueError(f"{option} must end in one of {', '.join(_FIGURES)}")
+            raise ValueError(f"--plot must end in one of {', '.join(_FIGURES)}")
         output.check_writable(path)
 
 

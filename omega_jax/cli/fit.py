@@ -9,7 +9,9 @@ import numpy as np
 
 from .. import plot
 from ..calibration import Fit, FitWarning, fit
+from ..calibration.evidence import Model
 from ..calibration.guess import typical_move
+from ..calibration.parameters import matches, parameters_of
 from ..data import Claims, read_claims, read_default_rates, read_panel
 from ..model.compound_poisson import CompoundPoisson
 from ..model.panel import Panel
@@ -26,8 +28,10 @@ _KINDS: dict[str, tuple[Any, tuple[str, ...], tuple[str, ...]]] = {
         ("period",),
     ),
     "claims": (read_claims, ("time", "loss"), ("span", "threshold", "deductible")),
-    "rates": (read_default_rates, ("group", "horizon", "failures", "at_risk"), ("percent",)),
+    "rates": (read_default_rates, ("group", "horizon", "failures", "at_risk", "rate_column"), ("percent",)),
 }
+# --rate is that of bankruptcy.
+RENAMED = {"rate": "rate_column"}
 _SIZES = {
     "exponential": lambda least: phase_type.Exponential(1.0),
     "gamma": lambda least: gamma.Gamma(1.0, 1.0),
@@ -53,7 +57,11 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         parser, list(dict.fromkeys(name for _, columns, _ in _KINDS.values() for name in columns))
     )
     data = parser.add_argument_group("data")
-    data.add_argument("--period", type=float, help="panel: how far ahead bankrupt looks (default: 1)")
+    data.add_argument(
+        "--period",
+        type=float,
+        help="panel: how far ahead bankrupt looks, such as 0.25 for a quarter (default: 1)",
+    )
     data.add_argument("--span", type=float, help="claims: the time observed (default: read from the dates)")
     data.add_argument("--threshold", type=float, help="claims: smaller losses went unrecorded")
     data.add_argument("--deductible", type=float, help="claims: the part of each loss that is not paid")
@@ -73,10 +81,14 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         action="append",
         default=[],
         metavar="NAME",
-        help="hold a parameter, such as omega.rate, at its given value",
+        help="hold a parameter, such as omega.rate, at its given value; may be repeated",
     )
     search.add_argument(
-        "--free", action="append", default=[], metavar="NAME", help="fit level, floor or omega.breaks too"
+        "--free",
+        action="append",
+        default=[],
+        metavar="NAME",
+        help="fit level, floor, baseline or omega.breaks too",
     )
     search.add_argument("--max-steps", type=options.count, default=1000, help="default: 1000")
 
@@ -95,6 +107,7 @@ def fit_with_progress(process: Any, stop: Any, data: Any, **settings: Any) -> Fi
 
 def describe(result: Fit) -> dict[str, Any]:
     fields = (
+        "description",
         "estimates",
         "stderr",
         "robust_stderr",
@@ -118,7 +131,8 @@ def run(arguments: argparse.Namespace) -> int:
     files.check_figure(arguments.plot)
     if arguments.save is not None:
         output.check_writable(arguments.save)
-    data = reader(arguments.file, **files.reading(arguments, (*columns, *settings)))
+    reading, own_names = files.reading(arguments, (*columns, *settings)), {b: a for a, b in RENAMED.items()}
+    data = reader(arguments.file, **{own_names.get(name, name): value for name, value in reading.items()})
     model = _insurer(arguments, data) if isinstance(data, Claims) else _firm(arguments, data)
     result = fit_with_progress(
         *model, data, fixed=arguments.fix, free=arguments.free, max_steps=arguments.max_steps
@@ -155,11 +169,18 @@ def _firm(arguments: argparse.Namespace, data: Any) -> tuple[Any, Any]:
         "steepness": 0.1 / (volatility * gap**0.5),
         "rates": [rate] * (len(arguments.breaks or ()) + 1),
     }
-    for name in arguments.fix if arguments.model is None else ():
-        option = name.removeprefix("omega.").split("[")[0]
-        if option in defaults and getattr(arguments, option) is None:
-            raise ValueError(f"--fix {name} needs a value to hold it at: give --{option}")
-    return options.build_model(arguments, defaults)
+    process, stop = options.build_model(arguments, defaults)
+    if arguments.model is None:
+        _refuse_to_fix_defaults(arguments, process, stop, defaults)
+    return process, stop
+
+
+def _refuse_to_fix_defaults(arguments: argparse.Namespace, process: Any, stop: Any, defaults: Any) -> None:
+    for parameter in parameters_of(Model(process, stop)):
+        option = parameter.name.removeprefix("omega.").split("[")[0]
+        for name in arguments.fix:
+            if matches(parameter.name, name) and option in defaults and getattr(arguments, option) is None:
+                raise ValueError(f"--fix {name} needs a value to hold it at: give --{option}")
 
 
 def _insurer(arguments: argparse.Namespace, claims: Claims) -> tuple[Any, Any]:
@@ -169,6 +190,9 @@ def _insurer(arguments: argparse.Namespace, claims: Claims) -> tuple[Any, Any]:
     options.refuse(arguments, options.MODEL_OPTIONS, "--data claims")
     if arguments.premium is None:
         raise ValueError("losses say nothing of the premium: give --premium, or --model")
+    for name in arguments.fix:
+        if name.startswith("claim"):
+            raise ValueError(f"--fix {name} needs a value to hold it at: give --model")
     size = _SIZES[arguments.sizes or "lognormal"](claims.least_paid or claims.paid.min(initial=np.inf))
     return CompoundPoisson(arguments.premium, 1.0, size), Ruin()
 

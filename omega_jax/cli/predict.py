@@ -22,7 +22,9 @@ _NUMBER = re.compile(r"[+-]?[\d.,]+(e[+-]?\d+)?%?", re.IGNORECASE)
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("model", type=Path, help="a fit saved as JSON, or a model in TOML")
     parser.add_argument("file", help="a row for each firm, with its surplus, or its assets and liabilities")
-    parser.add_argument("--horizon", type=float, nargs="+", default=[1.0], help="default: 1")
+    parser.add_argument(
+        "--horizon", type=float, nargs="+", default=[1.0], help="the time within which to fail (default: 1)"
+    )
     parser.add_argument(
         "--output", type=Path, metavar="FILE", help="write the CSV there, not to standard output"
     )

@@ -14,9 +14,10 @@ import platformdirs
 
 from .. import __version__
 from ..numerics.faults import AccuracyError
-from . import demo, fit, predict, risk, simulate
+from . import demo, files, fit, predict, risk, simulate
 
 _NEGATIVE_NUMBER = re.compile(r"-(inf|[\d.]+e[+-]?\d+)", re.IGNORECASE)
+_OPTION = re.compile(r"\b([Tt]he) ([a-z_]+)(?: and ([a-z_]+))? (options?)\b")
 
 
 class _Parser(argparse.ArgumentParser):
@@ -50,6 +51,17 @@ def _cache_compiled_code() -> None:
             jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.1)
 
 
+def _in_flags(error: Exception) -> str:
+    """One line, in which the options of the readers are spelt as they are typed here."""
+
+    def spell(match: re.Match[str]) -> str:
+        article, *names, noun = match.groups()
+        flags = (files.flag(fit.RENAMED.get(name, name)) for name in names if name)
+        return f"{article} {' and '.join(flags)} {noun}"
+
+    return _OPTION.sub(spell, " ".join(str(error).split()))
+
+
 def main(arguments: Sequence[str] | None = None) -> int:
     words = sys.argv[1:] if arguments is None else arguments
     # argparse takes -1e-3 and -inf for options, but not once they begin with a space.
@@ -66,7 +78,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return 1
     except (ValueError, OSError, NotImplementedError, AccuracyError) as error:
-        print(f"omega-jax {options.command}: {' '.join(str(error).split())}", file=sys.stderr)
+        print(f"omega-jax {options.command}: {_in_flags(error)}", file=sys.stderr)
         return 1
     except KeyboardInterrupt:
         return 130

@@ -25,7 +25,13 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "questions (with --model, capital and moments are given only if asked for)"
     )
     asked.add_argument("--start", type=float, nargs="+", default=[0.0], help="initial surplus (default: 0)")
-    asked.add_argument("--horizon", type=float, nargs="+", default=[math.inf], help="default: inf")
+    asked.add_argument(
+        "--horizon",
+        type=float,
+        nargs="+",
+        default=[math.inf],
+        help="the time within which to fail (default: inf)",
+    )
     asked.add_argument(
         "--target", type=float, nargs="+", help="probability that capital must meet (default: 0.005)"
     )
@@ -94,6 +100,13 @@ def run(arguments: argparse.Namespace) -> int:
             "capital": "Required capital",
         }
         print("\n\n".join(f"{titles[name]}\n{output.table(section)}" for name, section in result.items()))
+        baseline = float(getattr(model[1], "baseline", 0.0))
+        capitals = [row["required_capital"] for row in result.get("capital", ())]
+        if baseline and math.inf in (*horizons, *capitals):
+            print(
+                f"\nThe baseline makes firms fail at a rate of {baseline:.3g} whatever their surplus. So all fail in "
+                f"the end, and no capital brings the probability below 1 - exp(-{baseline:.3g} * horizon)."
+            )
     if arguments.plot is not None:
         _draw(arguments.plot, model, starts, horizons, "moments" in work)
     return 0

@@ -19,7 +19,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     options.add_model(parser, "model")
     group = parser.add_argument_group("simulation")
     group.add_argument("--start", type=float, default=0.0, help="initial surplus (default: 0)")
-    group.add_argument("--horizon", type=float, default=math.inf, help="default: inf")
+    group.add_argument(
+        "--horizon", type=float, default=math.inf, help="the time within which to fail (default: inf)"
+    )
     group.add_argument("--paths", type=options.count, help="default: 1e6, or 1000 firms for --panel")
     group.add_argument("--seed", type=options.seed, default=0, help="default: 0")
     group.add_argument(
@@ -106,4 +108,5 @@ def _write_panel(process: Any, stop: Any, arguments: argparse.Namespace, key: ja
         "reports": len(panel),
         "firms": panel.firms,
         "bankruptcies": panel.bankruptcies,
+        "period": period,
     }
