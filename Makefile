@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test test-all lint docs notebooks experiments bench clean
+.PHONY: demo test test-all test-oldest lint docs notebooks experiments bench clean
 
 demo: $(VENV)/.core
 	$(BIN)/omega-jax demo
@@ -12,6 +12,12 @@ test: $(VENV)/.test
 
 test-all: $(VENV)/.test
 	$(BIN)/pytest -q -n 2 --dist loadfile --slow
+
+test-oldest:
+	$(PYTHON) -m venv --clear build/oldest
+	sed -n 's/^\(parquet = \[\)\{0,1\} *"\([a-z]*\)>=\([0-9.]*\)".$$/\2==\3/p' pyproject.toml > build/oldest/bounds.txt
+	build/oldest/bin/pip install -q -c build/oldest/bounds.txt -e '.[test]'
+	build/oldest/bin/pytest -q -n 2 --dist loadfile
 
 lint: $(VENV)/.lint
 	$(BIN)/ruff check .

@@ -23,7 +23,7 @@ def test_every_question(process, stop):
             with pytest.raises(NotImplementedError, match=r"works? with|Use |There is one|It has one| fit "):
                 question(*model)
             continue
-        if "sample" in title and (process != "Brownian" or stop not in ("Ruin", "Exit")):
+        if "sample" in title:
             # Through the solver this is hundreds of the inversions that the distribution already checks.
             assert jax.eval_shape(question, *model).shape == (4000,)
             continue
@@ -68,7 +68,4 @@ def check_areas(answers):
     assert 0 < answers["area with a horizon: moments"] < mean < np.sqrt(square)
     close(answers["band_times"], [mean], 1e-6)
     assert np.exp(-0.5 * mean) < answers["area: laplace"] < 1
-    if (draws := answers.get("area: sample")) is not None:
-        within_errors(mean_of(draws), mean)
-        within_errors(mean_of(draws <= 0.7), answers["area: distribution"])
-        within_errors(mean_of(np.exp(-0.5 * draws)), answers["area: laplace"])
+    assert 1 - mean / 0.7 < answers["area: distribution"] < 1

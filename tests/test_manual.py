@@ -64,6 +64,7 @@ def test_the_notebook_on_calibration():
     names = run_notebook("4-calibration")
     points = np.array([-1.5, -1.0, -0.5])
     assert names["neural"].aic < names["linear"].aic
-    within_errors(
-        names["neural"].interval(lambda _, stop: stop.rate(points))[:2], names["truth"].rate(points)
-    )
+    band = names["neural"].interval(lambda _, stop: stop.rate(points))
+    within_errors(band[:2], names["truth"].rate(points))
+    # A straight move in the weights of a network would leave the likely ones.
+    close([band.low[0], band.high[0]], band.value[0] + np.array([-1.96, 1.96]) * band.stderr[0], 1e-4)

@@ -1,5 +1,6 @@
 """Simulation against the solver, for every pair of process and stop."""
 
+import grid
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -9,14 +10,7 @@ from oracles import mean_of, within_errors
 import omega_jax as oj
 
 KEY, START, PATHS = jax.random.key(1), 2.0, 16_000
-PROCESSES = {
-    "Brownian": oj.Brownian(0.4, 1.0),
-    "GeometricBrownian": oj.GeometricBrownian(0.3, 0.5),
-    "OrnsteinUhlenbeck": oj.OrnsteinUhlenbeck(0.7, 1.8, 1.0),
-    "StochasticReturns": oj.StochasticReturns(0.1, 0.8, 0.2, 0.3),
-    "Diffusion": oj.Diffusion(lambda x: 1.5 - 0.5 * x, lambda x: 0.8 * jnp.sqrt(x), lower=0),
-    "TimeChanged": oj.TimeChanged(oj.Brownian(0.4, 1.0), lambda x: 1 + jnp.tanh(x - 2) / 2),
-}
+PROCESSES = {name: build() for name, build in grid.PROCESSES.items() if name != "CompoundPoisson"}
 STOPS = {
     "Ruin": oj.Ruin(1.0),
     "Bankruptcy": oj.Bankruptcy(oj.omega.Linear(2.0), level=1.7, floor=0.5),

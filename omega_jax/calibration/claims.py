@@ -6,14 +6,11 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.scipy import special, stats
 
 from ..data import Claims
 from ..model.compound_poisson import CompoundPoisson
 from ..model.sizes.base import AbstractDensity
-from ..model.sizes.gamma import Gamma
-from ..model.sizes.phase_type import Erlang, Exponential, MixedExponential
-from ..model.sizes.wide_tails import LogNormal, Pareto, Weibull
+from ..model.sizes.wide_tails import Pareto
 from ..numerics.faults import Faults
 from .evidence import Background, Evidence, Model, fingerprint_of, in_words
 
@@ -56,26 +53,6 @@ def background_of(claims: Claims, process: Any, stop: Any) -> Background:
     )
 
 
-def _log_density(size: Any, paid: Array) -> Array:
-    """One large loss is enough to make the density of a light tail underflow."""
-    match size:
-        case Exponential():
-            return -paid / size.mean - jnp.log(size.mean)
-        case Erlang() | Gamma():
-            return stats.gamma.logpdf(paid, size.shape, scale=size.scale)
-        case MixedExponential():
-            powers, heights = -paid[:, None] / size.means[None], size.phases()[0] / size.means
-            return special.logsumexp(powers, axis=1, b=heights[None])
-        case Weibull():
-            log_hazard = size.shape * jnp.log(paid / size.scale)
-            return jnp.log(size.shape / paid) + log_hazard - jnp.exp(log_hazard)
-        case LogNormal():
-            return stats.norm.logpdf(jnp.log(paid), size.log_mean, size.log_sd) - jnp.log(paid)
-        case AbstractDensity():
-            return jnp.log(size.pdf(paid))
-    return jnp.zeros_like(paid)
-
-
 class Payments(Evidence):
     paid: Array
     least: Array
@@ -87,7 +64,11 @@ class Payments(Evidence):
         return self.terms(model).sum() - process.claim_rate * self.span * process.claims.sf(self.least), {}
 
     def terms(self, model: Model) -> Array:
-        return jnp.log(model.process.claim_rate) + _log_density(model.process.claims, self.paid)
+        size = model.process.claims
+        sizes = (
+            size.log_density(self.paid) if isinstance(size, AbstractDensity) else jnp.zeros_like(self.paid)
+        )
+        return jnp.log(model.process.claim_rate) + sizes
 
     def why_impossible(self, model: Model) -> str | None:
         size, smallest = model.process.claims, float(self.paid.min())

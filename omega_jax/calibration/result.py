@@ -117,7 +117,8 @@ class Fit:
         """A quantity derived from the model, such as a probability or a capital, with its uncertainty.
 
         An interval is infinite if it depends mainly on what the data does not identify. A parameter that is best
-        on a bound counts as known to be there.
+        on a bound counts as known to be there. With arrays of your own, such as the weights of a network, the
+        interval is symmetric, short of going below 0.
 
         Args:
             function: Takes a process and a stop, and returns a number or an array. It is called twice for each
@@ -138,7 +139,8 @@ class Fit:
             result = function(*write(model, parameters, self._uncertainty.coordinates.values(position))[:2])
             return np.asarray(result.value if isinstance(result, Estimate) else result, float)
 
-        return self._uncertainty.interval_of(at, confidence, robust)
+        has_weights = any(parameter.unit is None and parameter.entry > 0 for parameter in parameters)
+        return self._uncertainty.interval_of(at, confidence, robust, curved=has_weights)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the fit as JSON, for `load_fit` and the command line.

@@ -89,11 +89,13 @@ class Uncertainty(NamedTuple):
         )
 
     def interval_of(
-        self, function: Callable[[np.ndarray], np.ndarray], confidence: float, robust: bool
+        self, function: Callable[[np.ndarray], np.ndarray], confidence: float, robust: bool, curved: bool
     ) -> Interval:
         """The ends are the function's own values, a few standard errors away in the direction that changes it most.
 
-        So they keep within its range, and do not depend on the scale on which it is stated.
+        So they keep within its range, and do not depend on the scale on which it is stated. But the likely
+        weights of a network lie along a `curved` valley, which a straight move soon leaves. Then the ends are
+        extrapolated from the slope, and stop at 0 if the function does.
         """
         width = deviations_for(confidence, self.freedom)
         (moves, flats), value = self.axes(robust), function(self.position)
@@ -101,8 +103,10 @@ class Uncertainty(NamedTuple):
             raise ValueError("the fit has no standard errors: see its notes")
 
         def changes(columns: np.ndarray) -> np.ndarray:
+            step = 1 / 64 if curved else 1 / 4
             rows = [
-                (function(self.position + h / 4) - function(self.position - h / 4)) * 2 for h in columns.T
+                (function(self.position + step * h) - function(self.position - step * h)) / (2 * step)
+                for h in columns.T
             ]
             return np.reshape(rows, (len(rows), value.size))
 
@@ -116,6 +120,9 @@ class Uncertainty(NamedTuple):
                 for sign in (-1, 1)
             ]
         )
+        if curved:
+            least = np.where((ends >= 0).all(axis=0), 0.0, -np.inf)
+            ends = np.maximum(value.ravel() + np.outer([-width, width], stderr), least)
         # Near a turning point of the function, both ends lie on one side of its value.
         ends = np.vstack([ends, value.ravel()])
         low, high = np.where(unknown, [[-np.inf], [np.inf]], [ends.min(axis=0), ends.max(axis=0)])

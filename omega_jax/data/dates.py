@@ -151,7 +151,7 @@ def years_by_month(days: np.ndarray) -> np.ndarray:
     """The end of each day, in years of twelve equal months, so that anniversaries are exactly 1 apart."""
     months = days.astype("datetime64[M]")
     day = (days - months).astype(float) + 1
-    length = ((months + 1).astype("datetime64[D]") - months).astype(float)
+    length = ((months + np.timedelta64(1, "M")).astype("datetime64[D]") - months).astype(float)
     # In a leap year the 28th and 29th of February share the place of the usual 28th.
     day = np.where((length == 29) & (day >= 28), 27 + (day - 27) / 2, day)
     year, month = np.divmod(months.astype(int), 12)
@@ -161,5 +161,5 @@ def years_by_month(days: np.ndarray) -> np.ndarray:
 def years_by_day(days: np.ndarray) -> np.ndarray:
     """The middle of each day, in years whose days are equal, as a rate of arrivals needs."""
     years = days.astype("datetime64[Y]")
-    length = (years + 1).astype("datetime64[D]") - years
+    length = (years + np.timedelta64(1, "Y")).astype("datetime64[D]") - years
     return 1970 + years.astype(int) + ((days - years).astype(float) + 0.5) / length.astype(float)

@@ -110,6 +110,10 @@ class AbstractDensity(AbstractSize):
         outside = (size <= 0) | (size < self.least())
         return jnp.where(outside, 0.0, self._density(jnp.where(outside, self.typical(), size)))
 
+    def log_density(self, size: Array) -> Array:
+        """For a vector of positive sizes. A light tail overrides it, since one large loss makes `pdf` underflow."""
+        return jnp.log(self.pdf(size))
+
     def knots(self) -> Array:
         """Increasing points between which the density is easy to integrate."""
         octaves = _OCTAVES[: 104 + 13 if self.typical().dtype == jnp.float64 else 13 + 20]

@@ -48,8 +48,15 @@ class Gamma(AbstractDensity):
         )
 
     def _density(self, size: Array) -> Array:
+        return jnp.exp(self._in_logarithm(size)) / size
+
+    def log_density(self, size: Array) -> Array:
+        return self._in_logarithm(size) - jnp.log(size)
+
+    def _in_logarithm(self, size: Array) -> Array:
+        """The log density of log Y."""
         ratio = size / self.scale
-        return jnp.exp(self.shape * jnp.log(ratio) - ratio - special.gammaln(self.shape)) / size
+        return self.shape * jnp.log(ratio) - ratio - special.gammaln(self.shape)
 
 
 @jax.custom_jvp

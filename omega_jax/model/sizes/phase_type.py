@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.scipy import special
 
 from ...numerics import faults
 from ...numerics.arrays import Numbers, as_count, as_float
@@ -69,6 +70,9 @@ class Exponential(AbstractPhaseType):
     def _density(self, size: Array) -> Array:
         return self._tail(size) / self.mean
 
+    def log_density(self, size: Array) -> Array:
+        return -size / self.mean - jnp.log(self.mean)
+
 
 class Erlang(AbstractPhaseType):
     """The sum of `shape` exponentials, each with the mean `scale`. `shape` is a whole number: see `Gamma`."""
@@ -103,6 +107,9 @@ class Erlang(AbstractPhaseType):
 
     def _density(self, size: Array) -> Array:
         return Gamma(self.shape, self.scale).pdf(size)
+
+    def log_density(self, size: Array) -> Array:
+        return Gamma(self.shape, self.scale).log_density(size)
 
 
 class MixedExponential(AbstractPhaseType):
@@ -149,6 +156,10 @@ class MixedExponential(AbstractPhaseType):
     def _density(self, size: Array) -> Array:
         terms = (weight / mean * jnp.exp(-size / mean) for weight, mean in zip(self.phases()[0], self.means))
         return sum(terms, jnp.zeros_like(size))
+
+    def log_density(self, size: Array) -> Array:
+        heights = self.phases()[0] / self.means
+        return special.logsumexp(-size[:, None] / self.means[None], axis=1, b=heights[None])
 
 
 class PhaseType(AbstractPhaseType):

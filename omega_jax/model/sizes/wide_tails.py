@@ -5,7 +5,7 @@ import math
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.scipy import special
+from jax.scipy import special, stats
 
 from ...numerics import vector_math
 from ...numerics.arrays import Numbers, as_float
@@ -64,6 +64,10 @@ class Weibull(AbstractWideTail):
     def _density(self, size: Array) -> Array:
         return self.shape * self._hazard(size) * self._tail(size) / size
 
+    def log_density(self, size: Array) -> Array:
+        log_hazard = self.shape * jnp.log(size / self.scale)
+        return jnp.log(self.shape / size) + log_hazard - jnp.exp(log_hazard)
+
 
 class LogNormal(AbstractWideTail):
     """log Y is normal, with the mean `log_mean` and the standard deviation `log_sd`."""
@@ -103,6 +107,9 @@ class LogNormal(AbstractWideTail):
     def _density(self, size: Array) -> Array:
         score = (jnp.log(size) - self.log_mean) / self.log_sd
         return jnp.exp(-(score**2) / 2) / (size * self.log_sd * math.sqrt(2 * math.pi))
+
+    def log_density(self, size: Array) -> Array:
+        return stats.norm.logpdf(jnp.log(size), self.log_mean, self.log_sd) - jnp.log(size)
 
 
 class Lomax(AbstractWideTail):
