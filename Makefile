@@ -13,10 +13,11 @@ test: $(VENV)/.test
 test-all: $(VENV)/.test
 	$(BIN)/pytest -q -n 2 --dist loadfile --slow
 
+# The oldest Matplotlib calls names that a newer pyparsing warns of, and the tests make warnings errors.
 test-oldest:
 	$(PYTHON) -m venv --clear build/oldest
 	sed -n 's/^\(parquet = \[\)\{0,1\} *"\([a-z]*\)>=\([0-9.]*\)".$$/\2==\3/p' pyproject.toml > build/oldest/bounds.txt
-	build/oldest/bin/pip install -q -c build/oldest/bounds.txt -e '.[test]'
+	build/oldest/bin/pip install -q -c build/oldest/bounds.txt -e '.[test]' 'pyparsing<3.3'
 	build/oldest/bin/pytest -q -n 2 --dist loadfile
 
 lint: $(VENV)/.lint
