@@ -10,6 +10,8 @@ premium is 20% above the losses that it had.
 import sys
 
 import jax
+import numpy as np
+from misfit import print_counts
 
 import omega_jax as oj
 from omega_jax import sizes
@@ -22,6 +24,24 @@ SIZES = {
     "lognormal": sizes.LogNormal(0.0, 1.0),
     "Lomax": sizes.Lomax(2.0, 1.0),
 }
+
+
+def print_misfits(fits, claims):
+    """The largest payments decide ruin, and the model holds the rate of losses constant."""
+    paid = claims.paid
+    levels = paid.max() / np.array([30, 10, 3, 1.5])
+    for name, result in fits.items():
+        expected = result.process.claim_rate * claims.span * result.process.claims.sf(levels)
+        labels = [f"above {level:.0f}" for level in levels]
+        print_counts(f"Payments, {name}", labels, (paid > levels[:, None]).sum(axis=1), np.asarray(expected))
+    years = np.arange(np.floor(claims.time[0]), np.floor(claims.time[-1]) + 2)
+    observed_for = np.diff(np.clip(years, claims.time[0], claims.time[-1]))
+    print_counts(
+        "Losses by year, at a constant rate",
+        [f"{year:.0f}" for year in years[:-1]],
+        np.histogram(claims.time, years)[0],
+        len(claims) * observed_for / observed_for.sum(),
+    )
 
 
 def main(path):
@@ -44,6 +64,7 @@ def main(path):
             f"simulated {value:.3g} ± {stderr:.1g}. The capital is {capital:.0f}",
             flush=True,
         )
+    print_misfits(fits, claims)
 
 
 if __name__ == "__main__":

@@ -6,17 +6,21 @@ The published figures use accounts of listed US firms from Pellegrino, Lombardo 
 sowide/bankruptcy_dataset, CC BY 4.0), with log(assets / liabilities) as the surplus.
 """
 
+import itertools
 import sys
 import warnings
 
 import equinox as eqx
 import jax
 import numpy as np
+from misfit import print_counts
+from scipy.stats import kurtosis, norm
 
 import omega_jax as oj
 
 jax.config.update("jax_enable_x64", True)
 FOLDS = 5
+SURPLUS_BANDS = [-np.inf, -0.5, -0.25, 0.0, 0.25, 0.5, 1.0, np.inf]
 CONSTANT = oj.Bankruptcy(oj.omega.Constant(0.1), baseline=0.002)
 SPLINE = oj.Bankruptcy(
     oj.omega.Spline([-1.0, -0.5, 0.0], [0.05, 0.05, 0.05], 0.01), level=0.5, baseline=0.001
@@ -51,10 +55,15 @@ def forecaster(result, panel):
     return lambda surplus: np.exp(np.interp(surplus, grid, logs))
 
 
-def forecast_scores(forecasters, fold, panel):
-    """For each firm, the log-likelihood of its known outcomes under the forecaster that left it out."""
+def forecasts(forecasters, fold, panel):
+    """For each report, the chance of failure by the forecaster that left its firm out."""
     firm = np.unique(panel.firm, return_inverse=True)[1]
-    chance = np.choose(fold[firm], [forecast(panel.surplus) for forecast in forecasters])
+    return np.choose(fold[firm], [forecast(panel.surplus) for forecast in forecasters])
+
+
+def forecast_scores(chance, panel):
+    """For each firm, the log-likelihood of its known outcomes."""
+    firm = np.unique(panel.firm, return_inverse=True)[1]
     return np.bincount(
         firm, np.where(panel.bankrupt == 1, np.log(chance), np.log1p(-chance)) * ~np.isnan(panel.bankrupt)
     )
@@ -64,8 +73,34 @@ def gain(scores, reference):
     return f"{(scores - reference).sum():10.1f} ±{(scores - reference).std() * len(scores) ** 0.5:6.1f}"
 
 
+def print_misfits(name, chance, panel):
+    """Failures against the held-out forecasts, and moves against the normal distribution."""
+    known = ~np.isnan(panel.bankrupt)
+    print(f"\nWhere the first model, {name}, fits badly:")
+    bands = [f"{low:g} to {high:g}" for low, high in itertools.pairwise(SURPLUS_BANDS)]
+    years, year = np.unique(np.floor(panel.time), return_inverse=True)
+    for heading, labels, group in [
+        ("Failures by surplus", bands, np.digitize(panel.surplus, SURPLUS_BANDS[1:-1])),
+        ("Failures by year of the report", [f"{each:.0f}" for each in years], year),
+    ]:
+        totals = (
+            np.bincount(group[known], values[known], len(labels)) for values in (panel.bankrupt, chance)
+        )
+        print_counts(heading, labels, *totals)
+
+    same_firm = ~panel.is_last[:-1]
+    moves = np.diff(panel.surplus)[same_firm] / np.sqrt(np.diff(panel.time)[same_firm])
+    deviations, limits = np.abs(moves - moves.mean()) / moves.std(), np.array([1, 3, 5])
+    print_counts(
+        f"Moves, with an excess kurtosis of {kurtosis(moves):.0f}",
+        [f"beyond {limit} × the standard deviation" for limit in limits],
+        (deviations > limits[:, None]).sum(axis=1),
+        len(moves) * 2 * norm.sf(limits),
+    )
+
+
 def main(path):
-    panel, first = oj.read_panel(path), None
+    panel, first, chances = oj.read_panel(path), None, {}
     print(
         f"{panel}, in {FOLDS} folds by firm. Gains are over the first model, with errors clustered by firm."
     )
@@ -74,10 +109,8 @@ def main(path):
     warnings.filterwarnings("ignore", ".*does not identify")
     for name, (process, stop, settings) in MODELS.items():
         held = oj.cross_validate(process, stop, panel, folds=FOLDS, **settings)
-        scores = (
-            held.by_firm,
-            forecast_scores([forecaster(result, panel) for result in held.fits], held.fold, panel),
-        )
+        chances[name] = forecasts([forecaster(result, panel) for result in held.fits], held.fold, panel)
+        scores = held.by_firm, forecast_scores(chances[name], panel)
         first = first or scores
         print(
             f"{name:32}"
@@ -87,10 +120,11 @@ def main(path):
 
     fold = held.fold[np.unique(panel.firm, return_inverse=True)[1]]
     training = [(fold != k) & ~np.isnan(panel.bankrupt) for k in range(FOLDS)]
-    scores = forecast_scores(
-        [logistic_regression(panel.surplus[k], panel.bankrupt[k]) for k in training], held.fold, panel
-    )
+    regressions = [logistic_regression(panel.surplus[k], panel.bankrupt[k]) for k in training]
+    scores = forecast_scores(forecasts(regressions, held.fold, panel), panel)
     print(f"{'logistic regression':62}{scores.sum():12.1f}{gain(scores, first[1])}")
+    simplest = next(iter(MODELS))
+    print_misfits(simplest, chances[simplest], panel)
 
 
 if __name__ == "__main__":
