@@ -18,9 +18,7 @@ DRIFT, VOLATILITY, RATE, DISCOUNT = 0.8, 1.5, 0.6, 0.1
 D = VOLATILITY**2 / 2
 R = DRIFT / D
 SURPLUS, CONSTANT = oj.Brownian(DRIFT, VOLATILITY), oj.Bankruptcy(oj.omega.Constant(RATE))
-# A simulation follows a path for as long as it may yet be stopped, so a rate too small to matter keeps it going
-# until it has left the red for good.
-HARDLY_EVER = oj.Bankruptcy(oj.omega.Constant(1e-12))
+NEVER = oj.Exit(-np.inf, np.inf)
 STARTS, SOLVENT_STARTS = [-1.0, 0.0, 2.0], [0.0, 0.5, 2.0]
 # A density is simulated as the share of a bin. One so narrow has a bias far below its standard error.
 BIN, DRAWS = 0.05, 2**19
@@ -133,7 +131,7 @@ def time_in_the_red(table):
         formula=lambda u: D / DRIFT**2 * exp(-R * u),
         solver=oj.time_in_red(SURPLUS, SOLVENT_STARTS, method=SOLVER).mean(),
         simulation=oj.mc.discounted_cost(
-            SURPLUS, HARDLY_EVER, SOLVENT_STARTS, running=oj.omega.Constant(1.0), **sampling()
+            SURPLUS, NEVER, SOLVENT_STARTS, running=oj.omega.Constant(1.0), **sampling()
         ),
     )
     table.add(
@@ -230,7 +228,7 @@ def area_in_the_red(table):
         formula=lambda u: D**2 / DRIFT**3 * exp(-R * u),
         solver=oj.area_in_red(SURPLUS, SOLVENT_STARTS, method=SOLVER).mean(),
         simulation=oj.mc.discounted_cost(
-            SURPLUS, HARDLY_EVER, SOLVENT_STARTS, running=oj.omega.Linear(1.0), **sampling()
+            SURPLUS, NEVER, SOLVENT_STARTS, running=oj.omega.Linear(1.0), **sampling()
         ),
     )
 
@@ -254,9 +252,7 @@ def exponential_claims(table):
             SOLVENT_STARTS,
             formula=lambda u, power=power: mean(u, power),
             solver=oj.area(insurer, weight, SOLVENT_STARTS, method=SOLVER).mean(),
-            simulation=oj.mc.discounted_cost(
-                insurer, HARDLY_EVER, SOLVENT_STARTS, running=weight, **sampling()
-            ),
+            simulation=oj.mc.discounted_cost(insurer, NEVER, SOLVENT_STARTS, running=weight, **sampling()),
         )
 
 

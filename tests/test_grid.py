@@ -40,9 +40,10 @@ def test_every_question(process, stop):
 
 def check_stopping(answers, model):
     ever, soon = answers["probability"], answers["probability with a horizon"]
+    is_rough = isinstance(model[0], oj.CompoundPoisson) and isinstance(model[1], oj.Exit)
     assert 0 < soon < ever <= 1
     close(ever + answers["survival"], 1, 1e-7)
-    close(answers["time_to: distribution"], soon, 1e-6)
+    close(answers["time_to: distribution"], soon, 1e-3 if is_rough else 1e-6)
     within_errors(answers["mc.probability"], soon)
     within_errors(mean_of(answers["mc.outcomes"].stopped), soon)
     within_errors(mean_of(np.isnan(answers["mc.trajectories"].surplus[:, -1])), soon)

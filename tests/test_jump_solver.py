@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import mpmath as mp
 import numpy as np
 import pytest
-from oracles import check_gradient, close, ruin_with_jumps, within_errors
+from oracles import check_gradient, close, mean_of, ruin_with_jumps, within_errors
 from scipy import special
 
 import omega_jax as oj
@@ -283,3 +283,18 @@ def test_breaks_that_coincide_each_have_their_own_slope():
 
     slopes = jax.jit(jax.grad(value, (0, 1)))
     close(slopes(0.0, 0.0), slopes(1e-6, 0.0), 1e-5)
+
+
+@pytest.mark.slow
+def test_a_loose_tolerance_gives_a_distribution_with_kinks():
+    premium, floor, paths = 1.4, -1.25, 2_000_000
+    random, surplus, red = np.random.default_rng(0), np.full(paths, 0.25), np.zeros(paths)
+    alive = np.arange(paths)
+    while len(alive):
+        wait = random.exponential(1.0, len(alive))
+        red[alive] += np.clip(-surplus[alive] / premium, 0, wait)
+        surplus[alive] += premium * wait - random.exponential(0.8, len(alive))
+        alive = alive[(surplus[alive] >= floor) & (surplus[alive] < 25)]
+    insurer, sizes = oj.CompoundPoisson(premium, 1.0, oj.sizes.Exponential(0.8)), np.array([0.7, 1.1])
+    time = oj.time_in_red(insurer, 0.25, until=oj.Ruin(floor), method=oj.Numerical(tolerance=1e-3))
+    within_errors(mean_of(red[None] <= sizes[:, None]), time.cdf(sizes))

@@ -93,6 +93,36 @@ def test_costs_that_never_end_need_a_discount():
         )
 
 
+BANDS = np.array([[-np.inf, 0.0], [60.0, 70.0], [300.0, np.inf]])
+
+
+@pytest.mark.parametrize(
+    "process", [oj.Brownian(0.8, 1.5), grid.PROCESSES["CompoundPoisson"]()], ids=["noise", "jumps"]
+)
+@pytest.mark.slow("jumps")
+def test_a_path_is_followed_until_it_has_left_the_costs(process):
+    stop = oj.Exit(np.array([-np.inf, -25.0]), np.inf)
+
+    def in_band(edges):
+        edges = jnp.asarray(edges)
+        running = lambda x: (edges[0] < x) & (x < edges[1])  # noqa: E731
+        return oj.mc.discounted_cost(process, stop, START, running=running, key=KEY, paths=8000)
+
+    for band in BANDS[:2]:
+        estimate = in_band(band)
+        within_errors(estimate, oj.band_times(process, [band], START, until=stop).mean()[:, 0])
+        assert (estimate.stderr < 0.06 * estimate.value).all()
+    with pytest.raises(ValueError, match="positive discount"):
+        in_band(BANDS[2])
+
+
+def test_a_cost_beside_an_end_of_the_state_space_is_not_missed():
+    with pytest.raises(ValueError, match="positive discount"):
+        oj.mc.discounted_cost(
+            oj.GeometricBrownian(-0.3, 0.4), oj.Ruin(), START, running=lambda x: x < 1e-20, key=KEY, paths=100
+        )
+
+
 def test_exact_transitions():
     times = np.array([0.5, 3.0])
     paths = oj.mc.trajectories(

@@ -20,6 +20,7 @@ from ..model.stops import Bankruptcy
 from ..numerics import faults
 from ..numerics.arrays import select
 from ..numerics.faults import Faults
+from .cost_span import CostSpan
 from .flow import Flow
 from .jumps import Jumps
 from .lanes import Dynamics
@@ -103,12 +104,15 @@ class Simulator:
         self.baseline = stop.baseline if isinstance(stop, Bankruptcy) else 0.0
         self.discount = 0.0 if fixed.discount is None else fixed.discount
         self.has_looks = zones is not None or problem.cost is not None or problem.barrier is not None
-        self.jumps, self.safety = None, None
+        self.jumps, self.safety, self.span = None, None, None
+        if fixed.cost is not None:
+            unit = fixed.process.typical_jump() if fixed.has_jumps else fixed.process.volatility_at(start)
+            self.span = CostSpan.of(fixed, start, unit, farthest=2e3 if fixed.has_jumps else 1e9)
         if problem.has_jumps:
             tilting = None if horizon is None else Tilting.toward_stop(fixed, zones, start, horizon)
             self.jumps, self.safety = (
                 Jumps(problem, tilting, weighs=weighs, differentiated=differentiated),
-                Safety.of(fixed, start),
+                Safety.of(fixed, start if self.span is None else self.span.ends[1]),
             )
         looks = self._looks(fixed, step, jnp.inf if horizon is None else horizon)
         if problem.has_jumps and not problem.process.has_noise:
@@ -116,7 +120,8 @@ class Simulator:
         else:
             drawn = _continuous_part(fixed, 0.0 if self.jumps is None else self.jumps.tilting.tilts[0])
             truth = _continuous_part(problem) if differentiated else None
-            self.mover = Walker(drawn, truth, step, zones, looks, Outlook.of(drawn.process, start))
+            landmarks = None if self.span is None else jnp.append(self.span.ends, start)
+            self.mover = Walker(drawn, truth, step, zones, looks, Outlook.of(drawn.process, start), landmarks)
 
     def _looks(self, fixed: Problem, step: Array, horizon: Array | float) -> Looks:
         if not (self.weighs and self.has_looks):
@@ -269,6 +274,8 @@ class Simulator:
         if self.safety is None:
             assert isinstance(self.mover, Walker)
             has_left, destination = move.has_left, self.mover.destination(walk)
+            if self.span is not None:
+                has_left, destination = self._beyond_costs(walk, self.mover, self.span, has_left)
         else:
             open_above = (problem.stop.bounds()[1] == jnp.inf) & (problem.barrier is None)
             has_left, destination = open_above & (walk.surplus > self.safety.level), jnp.inf
@@ -277,18 +284,32 @@ class Simulator:
         gone = (undiscounted if pays or self.differentiated else endless) & has_left & ~walk.done
         if pays:
             report |= faults.bad_input(
-                gone & (self._next_cost(walk, move.looks) > 1e-9 * jnp.abs(walk.paid)), _UNPAID
+                gone & self._still_pays(walk, move.looks, destination > walk.surplus), _UNPAID
             )
         if self.weighs:
             return walk._replace(done=walk.done | gone), report
         return select(gone, walk._replace(surplus=destination, time=until, done=gone), walk), report
 
-    def _next_cost(self, walk: Walk, looks: Array) -> Array:
+    def _beyond_costs(
+        self, walk: Walk, walker: Walker, span: CostSpan, has_left: Array
+    ) -> tuple[Array, Array]:
+        """Whether a path has left the costs as well as the stop, and the end for which it is bound."""
+        deduction = None if walk.boundary is None else self.problem.stop.deduction(walk.boundary)
+        low, high = (end + (0.0 if deduction is None else deduction) for end in span.ends)
+        x, (bottom, top) = jax.lax.stop_gradient(walk.surplus), self.problem.process.state_space
+        outlook = walker.outlook
+        beyond = outlook.has_left(x, jnp.where(x > high, high, low)) | outlook.is_at_an_end(x)
+        return has_left & ((x > high) | (x < low)) & beyond, jnp.where(x > high, top, bottom)
+
+    def _still_pays(self, walk: Walk, looks: Array, upward: Array) -> Array:
         problem, x = self._local(walk), walk.surplus
-        size = jnp.zeros_like(x) if problem.cost is None else jnp.abs(problem.cost(x)) / looks
+        size, is_endless = jnp.zeros_like(x), False
+        if problem.cost is not None and self.span is not None:
+            lasts, is_endless = (jnp.where(upward, side[1], side[0]) for side in self.span[1:])
+            size = jnp.where(lasts, jnp.abs(problem.cost(x)) / looks, 0.0)
         if problem.per_jump is not None:
             size += sum(
                 jnp.abs(problem.per_jump(x, x + s.direction * s.size.typical()))
                 for s in problem.process.streams
             )
-        return walk.weight * size
+        return is_endless | (walk.weight * size > 1e-9 * jnp.abs(walk.paid))

@@ -59,6 +59,8 @@ class Walker(eqx.Module):
     zones: Zones | None
     looks: Looks
     outlook: Outlook
+    landmarks: Array | None
+    """Points that mark out where a running cost is paid."""
 
     variates = Variates(2, 2, 2)
 
@@ -67,7 +69,7 @@ class Walker(eqx.Module):
         process, x = self.problem.process, walk.surplus
         clock, height, normal, passage_normal, passage_uniform, touch = noise
         near = self._survey(walk)
-        looks = self.looks.rate(near.bound) + self._own_pace(near)
+        looks = self.looks.rate(near.bound) + self._own_pace(near, x)
         ring, left = clock / (looks + jump_rate), until - walk.time
         wait = jnp.minimum(ring, jnp.minimum(near.longest, left))
         timed = wait < jnp.inf
@@ -162,11 +164,14 @@ class Walker(eqx.Module):
             resting=resting,
         )
 
-    def _own_pace(self, near: _Surroundings) -> Array | float:
+    def _own_pace(self, near: _Surroundings, surplus: Array) -> Array | float:
         """Payments are looked at about as often as the path moves."""
         if self.problem.cost is None and self.problem.barrier is None:
             return 0.0
-        pace = (jnp.abs(near.drift) + 1 / (1 + near.distance)) / (1 + near.distance)
+        distance = near.distance
+        for landmark in () if self.landmarks is None else self.landmarks:
+            distance = jnp.fmin(distance, self._gap(surplus, landmark))
+        pace = (jnp.abs(near.drift) + 1 / (1 + distance)) / (1 + distance)
         return jnp.maximum(jnp.maximum(1 / near.longest, pace), 1e-30)
 
     def _lift(self, walk: Walk, overshoot: Array) -> tuple[Walk, Faults]:
@@ -205,4 +210,6 @@ class Walker(eqx.Module):
         bottom, top = self.problem.process.state_space
         one_way = jnp.where(walk.surplus > near.fence, self._upper >= top, self._lower(walk) <= bottom)
         unwatched = (self.problem.barrier is None) & (near.bound == 0)
-        return one_way & unwatched & self.outlook.has_left(walk.surplus, near.fence)
+        # With nothing to come back to, only the costs keep a path going.
+        unfenced = (near.distance == jnp.inf) & (self.landmarks is not None)
+        return unwatched & (unfenced | (one_way & self.outlook.has_left(walk.surplus, near.fence)))

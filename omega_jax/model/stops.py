@@ -78,7 +78,7 @@ class Ruin(AbstractLocalStop):
 class Exit(AbstractLocalStop):
     """The first time the surplus leaves the interval from `lower` to `upper`. Either may be infinite.
 
-    A penalty tells the two sides apart.
+    With both infinite, nothing ends the business. A penalty tells the two sides apart.
 
     >>> at_top = oj.discounted_penalty(oj.Brownian(0.0, 1.0), oj.Exit(0.0, 4.0), 1.0, penalty=lambda x: x > 2)
     >>> print(f"{at_top:.6f}")

@@ -110,7 +110,8 @@ class Area(eqx.Module):
         """The variance, which may be infinite."""
         first, second = jnp.moveaxis(self.moments(2), -1, 0)
         variance = second - jnp.where(jnp.isinf(second), 0.0, first) ** 2
-        noise = choose(self._method, self._problem).noise if self._horizon is None else _INVERSION_NOISE
+        noise = choose(self._method, self._problem).noise
+        noise = noise if self._horizon is None else max(noise, _INVERSION_NOISE)
         report = cancellation(variance, first, noise)
         faults.raise_first(report)
         return faults.poison(variance, report)

@@ -11,11 +11,11 @@ from ..numerics import faults
 from ..numerics.arrays import with_value
 from ..numerics.faults import Faults
 from ..numerics.roots import implicit_root
-from .in_time import INVERSION_TOLERANCE, invert_problem
+from .in_time import FEWER_DIGITS, allowed_error, invert_problem
 
 _MISSED = (
-    "the inversion missed its accuracy: the distribution is too sharply concentrated, "
-    "or the value too far in its tail"
+    "the inversion missed its accuracy: the distribution is too sharply concentrated, or has a kink nearby, "
+    f"or the value is too far in its tail. {FEWER_DIGITS}"
 )
 # A tail that is not exponential has no saddle to give it a relative accuracy.
 _TAIL_FLOOR = 1e-9
@@ -87,7 +87,7 @@ def cumulative(
         at_edge = jnp.where(size == 0, mass, at_edge)
         report = faults.merge(report, faults.only_where(size == 0, atom_report))
     value, floor = (result.above, _TAIL_FLOOR) if upper else (result.below, 0.0)
-    missed = regular & ~(result.error <= INVERSION_TOLERANCE * value + floor)
+    missed = regular & ~(result.error <= allowed_error(method) * value + floor)
     value = jnp.where(regular, value, 1 - at_edge if upper else at_edge)
     return value, faults.merge(report, faults.inaccurate(missed, _MISSED))
 
@@ -116,7 +116,7 @@ def penalised(
         )
     value = total - below if upper else below
     missed = regular & ~(
-        inverse.value_error <= INVERSION_TOLERANCE * value + upper * 10 * _TAIL_FLOOR * total
+        inverse.value_error <= allowed_error(method) * value + upper * 10 * _TAIL_FLOOR * total
     )
     report = faults.merge(
         report,
@@ -129,7 +129,7 @@ def penalised(
 
 def density(method: AbstractMethod, problem: Problem, starts: Array, size: Array) -> tuple[Array, Faults]:
     result, regular, report = _at_any_size(method, problem, starts, size)
-    missed = regular & ~(result.density_error <= INVERSION_TOLERANCE * result.density + _TAIL_FLOOR / size)
+    missed = regular & ~(result.density_error <= allowed_error(method) * result.density + _TAIL_FLOOR / size)
     return jnp.where(regular, result.density, 0.0), faults.merge(report, faults.inaccurate(missed, _MISSED))
 
 
@@ -147,7 +147,7 @@ def quantile(method: AbstractMethod, problem: Problem, starts: Array, level: Arr
     size = jnp.exp(log_size)
     result, regular, found = _at_any_size(method, *jax.lax.stop_gradient((problem, starts, size)))
     uncertainty = result.error + jnp.abs(result.below - level) - 1e-15
-    allowed = INVERSION_TOLERANCE * jnp.maximum(size * result.density, jnp.minimum(level, 1 - level))
+    allowed = allowed_error(method) * jnp.maximum(size * result.density, jnp.minimum(level, 1 - level))
     missed = jnp.isnan(size) | (regular & ~(uncertainty <= allowed))
     report = faults.merge(
         report,

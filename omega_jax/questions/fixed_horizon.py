@@ -12,12 +12,12 @@ from ..numerics import faults
 from ..numerics.faults import Faults
 from ..numerics.inversion import Inverse, invert
 from ..numerics.scaled import Scaled
-from .in_time import INVERSION_TOLERANCE, invert_family, invert_problem
+from .in_time import allowed_error, invert_family, invert_problem
 from .moments import from_coefficients
 
 
-def _checked(inverse: Inverse, report: Faults, horizon: Array) -> Faults:
-    missed = ~(inverse.value_error <= INVERSION_TOLERANCE * inverse.value)
+def _checked(inverse: Inverse, report: Faults, horizon: Array, allowed: float) -> Faults:
+    missed = ~(inverse.value_error <= allowed * inverse.value)
     message = (
         "the inversion in time missed its accuracy: the result is too small or infinite, "
         "or the weight or penalty negative"
@@ -46,7 +46,9 @@ def transform(
     if problem.penalty is not None:
         stopped = problem.is_stopped_at(starts)
         at_once = jnp.where(stopped, problem.penalty(starts), 0.0)
-    return jnp.where(horizon > 0, inverse.value, at_once), _checked(inverse, report, horizon)
+    return jnp.where(horizon > 0, inverse.value, at_once), _checked(
+        inverse, report, horizon, allowed_error(method)
+    )
 
 
 def moments(
@@ -54,7 +56,7 @@ def moments(
 ) -> tuple[Array, Faults]:
     if problem.has_jumps:
         return _moments_with_jumps(method, problem, starts, horizon, order)
-    method = method.sharpened()
+    allowed, method = allowed_error(method), method.sharpened()
 
     @jax.jit
     def at_rate(problem: Problem, starts: Array, rate: Array) -> tuple[Scaled, Faults]:
@@ -75,7 +77,7 @@ def moments(
     )
     report = {
         fault: jnp.broadcast_to(flag, inverse.value.shape).reshape(-1, order).any(axis=1)
-        for fault, flag in _checked(inverse, report, horizon).items()
+        for fault, flag in _checked(inverse, report, horizon, allowed).items()
     }
     return jnp.where(horizon > 0, inverse.value, 0.0).reshape(-1, order), report
 
@@ -92,7 +94,9 @@ def _moments_with_jumps(
         )
         assert family is not None
         inverse, report = invert_family(*family, time)
-        return jnp.where(horizon > 0, inverse.value, 0.0), _checked(inverse, report, horizon)
+        return jnp.where(horizon > 0, inverse.value, 0.0), _checked(
+            inverse, report, horizon, allowed_error(method)
+        )
 
     values, reports = zip(*map(moment, range(1, order + 1)))
     return jnp.stack(values, axis=1), faults.merge(*reports)

@@ -13,7 +13,12 @@ from ..numerics.faults import Faults
 from ..numerics.inversion import Inverse, Transform, invert
 from ..numerics.scaled import Scaled
 
-INVERSION_TOLERANCE = 1e-6
+FEWER_DIGITS = "For fewer digits, pass method=Numerical(tolerance=1e-3); or simulate"
+
+
+def allowed_error(method: AbstractMethod) -> float:
+    """Of an inversion. Beside a kink its estimate runs low, so that must be within a tenth of a loose tolerance."""
+    return max(1e-6, 10 * method.noise)
 
 
 def invert_problem(

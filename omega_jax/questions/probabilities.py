@@ -18,7 +18,7 @@ from ..numerics import faults
 from ..numerics.arrays import Numbers, as_float, is_always, is_traced, require_float64, with_value
 from ..numerics.faults import AccuracyError, Faults
 from .ask import ask, choose
-from .in_time import INVERSION_TOLERANCE, invert_after_delay, invert_problem
+from .in_time import FEWER_DIGITS, allowed_error, invert_after_delay, invert_problem
 
 
 def probability(
@@ -178,9 +178,9 @@ def _by(
     value = jnp.where(waits, with_value(inverse.value, jnp.where(stopped, at_once, inverse.value)), at_once)
     message = (
         "the inversion in time missed its accuracy: the time of the stop is too sharply concentrated, "
-        "or the result too small"
+        f"or its distribution has a kink nearby, or the result is too small. {FEWER_DIGITS}"
     )
-    missed = ~stopped & ~(inverse.value_error <= INVERSION_TOLERANCE * inverse.value)
+    missed = ~stopped & ~(inverse.value_error <= allowed_error(method) * inverse.value)
     report = faults.only_where(waits, faults.merge(report, faults.inaccurate(missed, message)))
     value = value * jnp.exp(-baseline * horizon)
     return value if survives else value - jnp.expm1(-baseline * horizon), report

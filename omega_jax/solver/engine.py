@@ -27,7 +27,8 @@ class Numerical(AbstractMethod):
     """Insist on the numerical solver, or change its settings: pass `method=Numerical(...)` to a question.
 
     Args:
-        tolerance: the relative error allowed, for tiny results too.
+        tolerance: the relative error allowed, for tiny results too. A horizon or a distribution is held to 1e-6,
+            unless this is looser.
         max_steps: the most steps in each of the two sweeps. Memory grows with it, and time hardly does.
             With jumps an eighth of it is the most panels in the mesh, and time grows with its cube.
 

@@ -229,7 +229,8 @@ def family(
     points, stopped, order = _clipped(problem, starts), problem.is_stopped_at(starts), settings.order
     frozen, frozen_points, frozen_time = jax.lax.stop_gradient((problem.nudged(), points, time))
     mesh, had_room = first_mesh(frozen, frozen_points, _panels(settings) * 5 // 8)
-    live, tolerance = ~stopped & ~faults.any_of(frozen.faults()), 10 * settings.tolerance
+    # An inversion amplifies the errors of the mesh, so a loose tolerance does not loosen that.
+    live, tolerance = ~stopped & ~faults.any_of(frozen.faults()), 10 * min(settings.tolerance, 5e-9)
 
     def suit(mesh: Any, s: Array) -> tuple[Any, tuple[Array, Faults]]:
         found = refine(at(frozen, s), mesh, frozen_points, live, order, tolerance)

@@ -1,0 +1,52 @@
+"""Where a running cost is paid. With no discount, a path must be followed until it has left that for good."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from ..model.peak_stops import AbstractPeakStop
+from ..model.problem import Problem
+
+_OFFSETS = 2.0 ** np.arange(-30, 70, 1 / 8)
+_NEGLIGIBLE = 1e-11
+
+
+class CostSpan(NamedTuple):
+    """Each field is for the side below the start, and then for the side above."""
+
+    ends: Array
+    """The surplus beyond which the cost is negligible, or else the last at which it changes abruptly."""
+    lasts: Array
+    """Whether it matters as far out as the surplus can go."""
+    is_endless: Array
+    """Whether that is infinitely far."""
+
+    @staticmethod
+    def of(problem: Problem, start: Array, unit: Array, farthest: float) -> "CostSpan":
+        """By sampling the cost. One that matters beyond `farthest` times the `unit` of distance is endless."""
+        assert problem.cost is not None
+        signs, space = jnp.array([[-1.0], [1.0]]), jnp.array(problem.process.state_space)[:, None]
+        stop, breaks = problem.stop, problem.cost.jumps()
+        bounds = space if isinstance(stop, AbstractPeakStop) else jnp.stack(stop.bounds())[:, None]
+        # Times its sign, each side runs upwards to its edge.
+        first, edges = signs * start, jnp.minimum(signs * space, signs * bounds)
+        marks, limits = jnp.concatenate([signs * breaks[None], edges], axis=1), jnp.finfo(start.dtype)
+        beside, offsets = (
+            8 * limits.eps * jnp.abs(marks) + limits.tiny**0.5,
+            unit * jnp.asarray(_OFFSETS)[None],
+        )
+        points = jnp.concatenate([first + offsets, marks - beside, marks + beside], axis=1)
+
+        def outermost(points: Array, chosen: Array) -> Array:
+            return jnp.where(chosen & (first < points) & (points < edges), points, first).max(axis=1)
+
+        inside = (first < points) & (points < edges)
+        costs = problem.cost(jnp.where(inside, signs * points, start))
+        shares = jnp.where(inside, jnp.nan_to_num(jnp.abs(costs) * (points - first)), 0.0)
+        reach = outermost(points, shares > _NEGLIGIBLE * shares.max(axis=1, keepdims=True))
+        is_endless = reach - first[:, 0] > farthest * unit
+        lasts = is_endless | (reach == outermost(points, inside))
+        reach = jnp.where(lasts, outermost(marks, jnp.isfinite(marks)), reach)
+        return CostSpan(signs[:, 0] * reach, lasts, is_endless & jnp.isinf(edges[:, 0]))
