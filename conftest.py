@@ -1,5 +1,6 @@
 """Settings shared by the tests and by the examples in docstrings."""
 
+import gc
 import importlib.metadata
 import os
 
@@ -9,13 +10,16 @@ import pytest
 # Nearly all of the suite's time is compilation, which these flags cut to a third.
 _FLAGS = ["--xla_backend_optimization_level=0"]
 if importlib.metadata.version("jaxlib").startswith("0.10."):
-    _FLAGS.append("--xla_cpu_use_fusion_emitters=false")
+    _FLAGS += ["--xla_cpu_use_fusion_emitters=false", "--xla_cpu_parallel_codegen_split_count=1"]
 os.environ.setdefault("XLA_FLAGS", " ".join(_FLAGS))
 
 import jax  # noqa: E402
 
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_numpy_rank_promotion", "raise")
+# Tracing makes millions of short-lived objects, and records where each came from.
+gc.set_threshold(200_000, 50, 100)
+jax.config.update("jax_traceback_in_locations_limit", 0)
 
 
 def pytest_addoption(parser):
@@ -49,3 +53,4 @@ def _names_for_examples(doctest_namespace):
 def _release_compiled_code():
     yield
     jax.clear_caches()
+    gc.collect()

@@ -139,6 +139,7 @@ def test_the_time_to_ruin_may_be_infinite():
 
 
 @pytest.mark.parametrize("variable", [oj.time_in_red, oj.area_in_red])
+@pytest.mark.slow("area_in_red")
 def test_samples(variable):
     area = variable(SURPLUS, [-1.5, 2.0])
     samples = area.sample(jax.random.key(0), 200_000)

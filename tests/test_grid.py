@@ -49,7 +49,7 @@ def check_stopping(answers, model):
     within_errors(mean_of(np.isnan(answers["mc.trajectories"].surplus[:, -1])), soon)
     within_errors(mean_of(answers["mc.panel"].bankrupt), soon)
     if "Likelihood of a Panel" in answers:
-        close(np.exp(answers["Likelihood of a Panel"]), soon, 1e-3)
+        close(np.exp(answers["Likelihood of a Panel"]), soon, 1e-2)  # What the manual promises for a failure.
     if "Likelihood of DefaultRates" in answers:
         close(np.exp(answers["Likelihood of DefaultRates"]), soon, 1e-6)
     if (capital := answers.get("required_capital")) is not None:

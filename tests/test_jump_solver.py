@@ -19,6 +19,7 @@ INSURER, DUAL = CompoundPoisson(1.5, 1, UNIT), CompoundPoisson(-0.75, gain_rate=
 FALL, RISE = np.sort(np.roots([1.5, 0.45, -0.05]))
 
 
+@pytest.mark.slow
 def test_gamma_claims():
     def ruin(premium, shape, scale, start):
         return oj.probability(CompoundPoisson(premium, 1, sizes.Gamma(shape, scale)), RUIN, start)

@@ -61,6 +61,7 @@ def test_the_time_and_place_of_the_stop(process, stop):
     ],
     ids=["exact", "power tail", "tax brackets", "attainable end"],
 )
+@pytest.mark.slow("tax brackets")
 def test_paths_that_may_never_be_stopped(process, stop):
     within_errors(
         oj.mc.probability(process, stop, START, key=KEY, paths=PATHS), oj.probability(process, stop, START)
@@ -70,6 +71,7 @@ def test_paths_that_may_never_be_stopped(process, stop):
 @pytest.mark.parametrize("process", ["Brownian", "OrnsteinUhlenbeck"])
 @pytest.mark.parametrize("strategy", [oj.Barrier(2.5), oj.Threshold(2.5, 0.6)], ids=["barrier", "threshold"])
 @pytest.mark.slow("OrnsteinUhlenbeck")
+@pytest.mark.slow("threshold")
 def test_dividends(process, strategy):
     question = PROCESSES[process], STOPS["Bankruptcy"], np.array([1.5, 3.0]), strategy
     within_errors(
