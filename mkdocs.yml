@@ -5,6 +5,8 @@ theme:
   name: readthedocs
   highlightjs: false
   navigation_depth: 3
+extra_css: [style.css]
+exclude_docs: "*.py*"
 nav:
   - index.md
   - questions.md
@@ -32,6 +34,7 @@ plugins:
       handlers:
         python:
           options:
+            extensions: [docs/examples.py]
             members: false
             heading_level: 3
             show_root_heading: true
@@ -40,6 +43,6 @@ plugins:
             show_source: false
             merge_init_into_class: true
             separate_signature: true
-            line_length: 100
+            line_length: 88
             docstring_section_style: list
             docstring_options: {warn_missing_types: false, warn_unknown_params: false}
