@@ -1,6 +1,5 @@
 """The grid of process × stop × question. Run this file to write docs/grid.md from what the package accepts."""
 
-import functools
 from collections import defaultdict
 from pathlib import Path
 from unittest import mock
@@ -50,22 +49,10 @@ def of_an_area(member, *arguments, **options):
     return ask
 
 
-def near_kinks(question, stops):
-    """Between jumps the surplus crosses a band in a fixed time. That leaves kinks and atoms, and only a few digits."""
-
-    def ask(process, stop):
-        is_rough = isinstance(process, oj.CompoundPoisson) and isinstance(stop, stops)
-        return question(process, stop, START, method=oj.Numerical(tolerance=1e-3) if is_rough else None)
-
-    return ask
-
-
-def of_the_time(*model, **options):
-    return oj.time_to(*model, **options).cdf(HORIZON)
-
-
-def of_the_area(process, stop, start, **options):
-    return oj.area(process, below_the_start, start, until=stop, **options).cdf(0.7)
+def distribution(process, stop):
+    # Between jumps the surplus crosses a band in a fixed time. That leaves kinks, and only a few digits.
+    method = oj.Numerical(tolerance=1e-3) if isinstance(process, oj.CompoundPoisson) else None
+    return of_an_area("cdf", 0.7, method=method)(process, stop)
 
 
 def likelihood_of(data, **options):
@@ -76,7 +63,7 @@ PENALTY = {"discount": DISCOUNT, "penalty": lambda x: jnp.exp(-(x**2))}
 COST = {"discount": DISCOUNT, "running": below_the_start}
 QUESTIONS = {
     "`probability`": asking(oj.probability, START),
-    "`probability` with a horizon": near_kinks(functools.partial(oj.probability, horizon=HORIZON), oj.Exit),
+    "`probability` with a horizon": asking(oj.probability, START, horizon=HORIZON),
     "`survival`": asking(oj.survival, START),
     "`required_capital`": asking(oj.required_capital, 0.3),
     "`discounted_penalty`": asking(oj.discounted_penalty, START, **PENALTY),
@@ -85,10 +72,10 @@ QUESTIONS = {
     "`dividends`, `Barrier`": asking(oj.dividends, START, oj.Barrier(2.4), discount=DISCOUNT),
     "`dividends`, `Threshold`": asking(oj.dividends, START, oj.Threshold(2.4, 0.3), discount=DISCOUNT),
     "`optimal_barrier`": asking(oj.optimal_barrier, discount=DISCOUNT),
-    "`time_to`: distribution": near_kinks(of_the_time, oj.Exit),
+    "`time_to`: distribution": lambda process, stop: oj.time_to(process, stop, START).cdf(HORIZON),
     "`area`: `laplace`": of_an_area("laplace", 0.5),
     "`area`: moments": of_an_area("moments", 2),
-    "`area`: distribution": near_kinks(of_the_area, object),
+    "`area`: distribution": distribution,
     "`area`: `sample`": of_an_area("sample", SIMULATION["key"], 4000),
     "`area` with a horizon: moments": of_an_area("mean", horizon=HORIZON),
     "`area` with a horizon: distribution": of_an_area("cdf", 0.7, horizon=HORIZON),
@@ -170,8 +157,8 @@ def page():
         "# What works with what",
         "`make docs` writes this page, by putting each question to each process and stop. A number is a "
         "`NotImplementedError`,\nwhose message is [below](#the-errors). [Claims that jump](jumps.md#engines) "
-        "lists more limits: with jumps, the distribution of an area,\n"
-        "or of the time of an `Exit`, often has only three digits.",
+        "lists more limits. With jumps, the distribution of an area\n"
+        "often has only three digits, and a short horizon under `Exit` needs simulation.",
         *(f"## {', '.join(names)}\n\n{text}" for text, names in alike.items()),
         f"## Questions with no stop\n\n{table([title.strip('`') for title in WITHOUT_A_STOP], alone)}",
         "## The errors\n\n" + "\n".join(f"{number}. {reason}" for reason, number in notes.items()),

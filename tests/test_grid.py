@@ -17,7 +17,7 @@ def test_the_manual_shows_the_grid_as_it_is():
 @pytest.mark.parametrize("stop", grid.STOPS)
 @pytest.mark.parametrize("process", grid.PROCESSES)
 def test_every_question(process, stop):
-    model, answers, errors = (grid.PROCESSES[process](), grid.STOPS[stop]()), {}, []
+    model, answers, errors = (grid.PROCESSES[process](), grid.STOPS[stop]()), {}, {}
     for title, question in grid.QUESTIONS.items():
         if grid.refusal(question, *model):
             with pytest.raises(NotImplementedError, match=r"works? with|Use |There is one|It has one| fit "):
@@ -30,20 +30,23 @@ def test_every_question(process, stop):
         try:
             answers[title.replace("`", "")] = question(*model)
         except (oj.AccuracyError, ValueError) as error:
-            errors.append(f"{title}: {error}")
-    assert not errors
+            errors[title] = str(error)
+    # A path with no claim leaves at a fixed time, and no inversion resolves that atom.
+    has_an_atom = (process, stop) == ("CompoundPoisson", "Exit")
+    assert len(errors) == 3 * has_an_atom, errors
+    assert all(message.endswith("or simulate") for message in errors.values())
     if answers:
-        check_stopping(answers, model)
         check_payments(answers)
+    if answers and not has_an_atom:
+        check_stopping(answers, model)
         check_areas(answers)
 
 
 def check_stopping(answers, model):
     ever, soon = answers["probability"], answers["probability with a horizon"]
-    is_rough = isinstance(model[0], oj.CompoundPoisson) and isinstance(model[1], oj.Exit)
     assert 0 < soon < ever <= 1
     close(ever + answers["survival"], 1, 1e-7)
-    close(answers["time_to: distribution"], soon, 1e-3 if is_rough else 1e-6)
+    close(answers["time_to: distribution"], soon, 1e-6)
     within_errors(answers["mc.probability"], soon)
     within_errors(mean_of(answers["mc.outcomes"].stopped), soon)
     within_errors(mean_of(np.isnan(answers["mc.trajectories"].surplus[:, -1])), soon)

@@ -12,7 +12,7 @@ from ..numerics import faults
 from ..numerics.faults import Faults
 from ..numerics.inversion import Inverse, invert
 from ..numerics.scaled import Scaled
-from .in_time import allowed_error, invert_family, invert_problem
+from .in_time import FEWER_DIGITS, allowed_error, invert_family, invert_problem
 from .moments import from_coefficients
 
 
@@ -20,7 +20,7 @@ def _checked(inverse: Inverse, report: Faults, horizon: Array, allowed: float) -
     missed = ~(inverse.value_error <= allowed * inverse.value)
     message = (
         "the inversion in time missed its accuracy: the result is too small or infinite, "
-        "or the weight or penalty negative"
+        f"or has a kink nearby, or the weight or penalty is negative. {FEWER_DIGITS}"
     )
     return faults.merge(
         faults.only_where(horizon > 0, faults.merge(report, faults.inaccurate(missed, message))),
