@@ -1,11 +1,14 @@
 """Drawdowns, Azéma-Yor stops and tax, against section 5 of Cui."""
 
+import itertools
+
 import jax.numpy as jnp
 import mpmath as mp
 import numpy as np
 import pytest
 from oracles import check_gradient, close, collocation, talbot
 from scipy import integrate
+from scipy.integrate import quad
 
 import omega_jax as oj
 
@@ -135,3 +138,23 @@ def test_a_mean_time_that_is_vast_is_told_from_one_that_is_infinite():
 def test_a_drawdown_that_comes_very_late():
     value = oj.discounted_penalty(oj.Brownian(3, 1), oj.Drawdown([2, 5]), 0, penalty=lambda x: 1 + 0 * x)
     close(value, 1, 1e-8)
+
+
+@pytest.mark.slow
+def test_the_times_in_bands_up_to_a_drawdown():
+    drift, start, bands = 0.4, 2.0, [(-np.inf, 1.75), (14.3, 14.4)]
+    hazard = 2 * drift / np.expm1(2 * drift)
+
+    def mean(low, high):
+        """Green's function of each window below a peak, weighed by the chance of reaching that peak."""
+
+        def at_peak(peak):
+            bottom, top = np.clip([low - peak + 1, high - peak + 1], 0, 1)
+            gathered = (np.exp(2 * drift * top) - np.exp(2 * drift * bottom)) / (2 * drift) - (top - bottom)
+            return np.exp(-hazard * (peak - start)) * hazard * gathered / drift
+
+        kinks = np.unique(np.maximum([low, high, low + 1, high + 1], start))
+        return sum(quad(at_peak, *ends, epsabs=0, epsrel=1e-12)[0] for ends in itertools.pairwise(kinks))
+
+    times = oj.band_times(oj.Brownian(drift, 1.0), bands, start, until=oj.Drawdown(1.0))
+    close(times.mean(), [mean(*band) for band in bands], 1e-8)

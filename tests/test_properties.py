@@ -6,7 +6,7 @@ import jax
 import mpmath as mp
 import numpy as np
 import pytest
-from hypothesis import example, given
+from hypothesis import example, given, settings
 from hypothesis import strategies as st
 from oracles import close, constant_penalty, linear_survival, within_errors
 
@@ -54,6 +54,8 @@ MODELS = {
     ),
 }
 each_model = pytest.mark.parametrize("model", MODELS.values(), ids=MODELS)
+# A solve with jumps takes a second or more.
+few = settings(max_examples=25)
 
 
 def rises(values, rtol=1e-7, axis=-1):
@@ -63,6 +65,7 @@ def rises(values, rtol=1e-7, axis=-1):
 
 @each_model
 @pytest.mark.slow("jumps")
+@few
 @given(drifts.filter(lambda drift: drift != -0.1), noises, rates)
 def test_probabilities_are_ordered(model, drift, noise, rate):
     process, _ = model(drift, noise, rate)
@@ -76,6 +79,7 @@ def test_probabilities_are_ordered(model, drift, noise, rate):
 
 @each_model
 @pytest.mark.slow("jumps")
+@few
 @given(number(0.1, 2), spread(1, 4))
 def test_bankruptcy_tends_to_ruin(model, drift, noise):
     ruin = oj.probability(model(drift, noise, 1.0)[0], oj.Ruin(), STARTS)
@@ -88,6 +92,7 @@ def test_bankruptcy_tends_to_ruin(model, drift, noise):
 
 @each_model
 @pytest.mark.slow("jumps")
+@few
 @given(number(0.1, 3), noises, rates, spread(1e-9, 1e9), spread(1e-9, 1e9))
 def test_units_do_not_matter(model, drift, noise, rate, money, time):
     close(
@@ -132,9 +137,10 @@ def gradient_of(function):
     return jax.jit(jax.grad(lambda point: function(*point)))
 
 
+@mp.workdps(140)
 def check_slopes(function, truth, point, rtol):
-    """Against differences to the right at 40 digits, since a rate of 0 has no left."""
-    step, exact = mp.mpf("1e-16"), [mp.mpf(float(x)) for x in point]
+    """Against differences to the right, since a rate of 0 has no left. A truth may be 1 less nearly 1."""
+    step, exact = mp.mpf("1e-25"), [mp.mpf(float(x)) for x in point]
     slopes = [
         float((truth(*(x + step * (j == k) for j, x in enumerate(exact))) - truth(*exact)) / step)
         for k in range(len(point))

@@ -17,6 +17,7 @@ from numpy.polynomial import legendre
 
 from ..model.chart import Chart
 from ..model.problem import Problem
+from ..model.profiles import Bands
 from ..numerics import faults
 from ..numerics.arrays import select, with_value
 from ..numerics.faults import Faults
@@ -68,8 +69,13 @@ class Climb(eqx.Module):
         stop, penalty = self.problem.stop, self.problem.penalty
         peak = stop.first_peak(self.start)
         first, jumps = self.chart.position(peak), stop.peak_jumps()
+        levels = jnp.zeros(0) if penalty is None else penalty.jumps()
+        if isinstance(self.problem.weight, Bands):
+            # One band may count for little in the sum that steers the mesh, and still be asked about.
+            edges = self.problem.weight.jumps()
+            levels, jumps = jnp.concatenate([levels, edges]), jnp.concatenate([jumps, edges])
         breaks = jnp.where(jumps > peak, self.chart.position(jnp.where(jumps > peak, jumps, peak)), jnp.inf)
-        if penalty is not None and len(penalty.jumps()):
+        if len(levels):
 
             def meets(level: Array) -> Array:
                 def margin(position: Array) -> Array:
@@ -80,7 +86,7 @@ class Climb(eqx.Module):
 
                 return implicit_root(margin, first + 0.5, jnp.ones(()), tolerance=0.0, growth=2.0, reach=16.0)
 
-            crossings = jax.vmap(meets)(penalty.jumps())
+            crossings = jax.vmap(meets)(levels)
             breaks = jnp.concatenate([breaks, jnp.where(crossings > first, crossings, jnp.inf)])
         return jnp.concatenate([first[None], jnp.sort(breaks), jnp.full(1, jnp.inf)])
 
