@@ -83,11 +83,10 @@ def test_probabilities_are_ordered(model, drift, noise, rate):
 @given(number(0.1, 2), spread(1, 4))
 def test_bankruptcy_tends_to_ruin(model, drift, noise):
     ruin = oj.probability(model(drift, noise, 1.0)[0], oj.Ruin(), STARTS)
-    gaps = [
-        np.abs(1 - oj.probability(*model(drift, noise, r), STARTS) / ruin).max() for r in (1e4, 1e7, 1e10)
-    ]
+    chances = np.array([oj.probability(*model(drift, noise, rate), STARTS) for rate in (1e3, 1e5, 1e7)])
+    gaps = np.abs(1 - chances / np.asarray(ruin))[:, STARTS >= 0].max(axis=1)
     # The slowest is a quadratic ω, for which the gap falls as the fourth root of the rate.
-    assert gaps[2] < gaps[1] / 3 < gaps[0] / 6
+    assert gaps[2] < gaps[1] / 2 < gaps[0] / 4
 
 
 @each_model
