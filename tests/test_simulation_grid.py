@@ -11,14 +11,7 @@ import omega_jax as oj
 
 KEY, START, PATHS = jax.random.key(1), 2.0, 16_000
 PROCESSES = {name: build() for name, build in grid.PROCESSES.items() if name != "CompoundPoisson"}
-STOPS = {
-    "Ruin": oj.Ruin(1.0),
-    "Bankruptcy": oj.Bankruptcy(oj.omega.Linear(2.0), level=1.7, floor=0.5),
-    "Exit": oj.Exit(1.0, 3.5),
-    "Drawdown": oj.Drawdown(1.0),
-    "AzemaYor": oj.AzemaYor(lambda peak: 0.6 * peak, maximum=2.5),
-    "TaxedRuin": oj.TaxedRuin(0.4, level=1.0),
-}
+STOPS = {name: build() for name, build in grid.STOPS.items()} | {"Exit": oj.Exit(1.0, 3.5)}
 SETTINGS = {"discount": 0.3, "penalty": lambda x: jnp.exp(-x)}
 
 

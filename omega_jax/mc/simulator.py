@@ -305,8 +305,9 @@ class Simulator:
         problem, x = self._local(walk), walk.surplus
         size, is_endless = jnp.zeros_like(x), False
         if problem.cost is not None and self.span is not None:
-            lasts, is_endless = (jnp.where(upward, side[1], side[0]) for side in self.span[1:])
-            size = jnp.where(lasts, jnp.abs(problem.cost(x)) / looks, 0.0)
+            side = upward.astype(jnp.int32)
+            is_endless = self.span.is_endless[side]
+            size = jnp.where(self.span.lasts[side], jnp.abs(problem.cost(x)) / looks, 0.0)
         if problem.per_jump is not None:
             size += sum(
                 jnp.abs(problem.per_jump(x, x + s.direction * s.size.typical()))

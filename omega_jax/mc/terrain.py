@@ -97,12 +97,15 @@ class Outlook(NamedTuple):
             chart, above, below[::-1], (margin(lower, below, surplus[::-1]), margin(upper, above, surplus))
         )
 
+    def rests(self, surplus: Array) -> Array:
+        return (surplus <= self.margins[0]) | (surplus >= self.margins[1])
+
     def is_at_an_end(self, surplus: Array) -> Array:
         """Whether a path rests there, or has passed the last point of the table on its way."""
         position = self.chart.position(surplus)
         gone_up = (position > _POSITIONS[-1]) & (self.above[0] < jnp.inf)
         gone_down = (position < _POSITIONS[0]) & (self.below[-1] < jnp.inf)
-        return (surplus <= self.margins[0]) | (surplus >= self.margins[1]) | gone_up | gone_down
+        return self.rests(surplus) | gone_up | gone_down
 
     def has_left(self, surplus: Array, goal: Array) -> Array:
         """Whether a path is all but sure never to come back to `goal`."""

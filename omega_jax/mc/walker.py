@@ -143,7 +143,7 @@ class Walker(eqx.Module):
 
     def _survey(self, walk: Walk) -> _Surroundings:
         process, x, lower = self.problem.process, walk.surplus, self._lower(walk)
-        resting = (x <= self.outlook.margins[0]) | (x >= self.outlook.margins[1])
+        resting = self.outlook.rests(x)
         drift = jnp.where(resting, 0.0, process.scaled_drift_at(x))
         fence, bound = (lower, jnp.zeros_like(x)) if self.zones is None else self.zones.at(x)
         pushed = self.problem.barrier if walk.peak is None else walk.peak
