@@ -49,10 +49,16 @@ def of_an_area(member, *arguments, **options):
     return ask
 
 
-def distribution(process, stop):
-    # Between jumps the surplus crosses a band in a fixed time. That leaves kinks, and only a few digits.
-    method = oj.Numerical(tolerance=1e-3) if isinstance(process, oj.CompoundPoisson) else None
-    return of_an_area("cdf", 0.7, method=method)(process, stop)
+def inverted(member, *arguments, **options):
+    """Jumps leave kinks that allow only three digits, and under a stop that follows the maximum more take minutes."""
+
+    def ask(process, stop):
+        has_kinks = isinstance(process, oj.CompoundPoisson) and member == "cdf"
+        is_slow = isinstance(stop, oj.Drawdown | oj.AzemaYor | oj.TaxedRuin)
+        method = oj.Numerical(tolerance=1e-3) if has_kinks or is_slow else None
+        return of_an_area(member, *arguments, method=method, **options)(process, stop)
+
+    return ask
 
 
 def likelihood_of(data, **options):
@@ -75,9 +81,9 @@ QUESTIONS = {
     "`time_to`: distribution": lambda process, stop: oj.time_to(process, stop, START).cdf(HORIZON),
     "`area`: `laplace`": of_an_area("laplace", 0.5),
     "`area`: moments": of_an_area("moments", 2),
-    "`area`: distribution": distribution,
+    "`area`: distribution": inverted("cdf", 0.7),
     "`area`: `sample`": of_an_area("sample", SIMULATION["key"], 4000),
-    "`area` with a horizon: moments": of_an_area("mean", horizon=HORIZON),
+    "`area` with a horizon: moments": inverted("mean", horizon=HORIZON),
     "`area` with a horizon: distribution": of_an_area("cdf", 0.7, horizon=HORIZON),
     "`band_times`": lambda process, stop: oj.band_times(
         process, [(-jnp.inf, START - 0.25)], START, until=stop
@@ -158,7 +164,8 @@ def page():
         "`make docs` writes this page, by putting each question to each process and stop. A number is a "
         "`NotImplementedError`,\nwhose message is [below](#the-errors). [Claims that jump](jumps.md#engines) "
         "lists more limits. With jumps, the distribution of an area\n"
-        "often has only three digits, and a short horizon under `Exit` needs simulation.",
+        "often has only three digits, and a short horizon under `Exit` needs simulation. Under a stop that follows\n"
+        "the maximum, a distribution [takes minutes](accuracy.md#slow-questions).",
         *(f"## {', '.join(names)}\n\n{text}" for text, names in alike.items()),
         f"## Questions with no stop\n\n{table([title.strip('`') for title in WITHOUT_A_STOP], alone)}",
         "## The errors\n\n" + "\n".join(f"{number}. {reason}" for reason, number in notes.items()),

@@ -148,6 +148,22 @@ def test_samples(variable):
         within_errors(mean_of(samples <= size), area.cdf(size))
 
 
+def test_a_table_turns_the_same_uniforms_into_draws_of_very_different_laws():
+    # Ordinary, with no mean, nearly a point, and mostly infinite.
+    cases = [(-0.5, 2.0), (0.0, 2.0), (-100.0, 100.0), (0.5, 1.0)]
+    levels = []
+    for drift, start in cases:
+        times = np.asarray(
+            oj.time_to(oj.Brownian(drift, 1), oj.Ruin(), start).sample(jax.random.key(0), 5000)
+        )
+        finite = np.where(np.isinf(times), np.nan, times)
+        reflected = stats.norm.logcdf((drift * finite - start) / np.sqrt(finite)) - 2 * drift * start
+        levels.append(stats.norm.sf((drift * finite + start) / np.sqrt(finite)) + np.exp(reflected))
+    assert stats.kstest(levels[0], "uniform").pvalue > 0.01
+    expected = [levels[0], levels[0], np.where(levels[0] < np.exp(-1), levels[0], np.nan)]
+    np.testing.assert_allclose(levels[1:], expected, rtol=0, atol=1e-5)
+
+
 BANDS = [(-np.inf, -1), (-2, 0.5), (0.5, 3)]
 
 

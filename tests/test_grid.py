@@ -1,5 +1,7 @@
 """Each cell of process × stop × question gives an answer that agrees with its neighbours, or names what would."""
 
+import gc
+
 import grid
 import jax
 import numpy as np
@@ -13,7 +15,16 @@ def test_the_manual_shows_the_grid_as_it_is():
     assert grid.PAGE.read_text(encoding="utf-8") == grid.page(), "run make docs"
 
 
+@pytest.fixture
+def release_compiled_code():
+    """A dozen pairs compile more kernels than a process may have mapped."""
+    yield
+    jax.clear_caches()
+    gc.collect()
+
+
 @pytest.mark.slow
+@pytest.mark.usefixtures("release_compiled_code")
 @pytest.mark.parametrize("stop", grid.STOPS)
 @pytest.mark.parametrize("process", grid.PROCESSES)
 def test_every_question(process, stop):
@@ -22,10 +33,6 @@ def test_every_question(process, stop):
         if grid.refusal(question, *model):
             with pytest.raises(NotImplementedError, match=r"works? with|Use |There is one|It has one| fit "):
                 question(*model)
-            continue
-        if "sample" in title:
-            # Through the solver this is hundreds of the inversions that the distribution already checks.
-            assert jax.eval_shape(question, *model).shape == (4000,)
             continue
         try:
             answers[title.replace("`", "")] = question(*model)
@@ -73,3 +80,6 @@ def check_areas(answers):
     close(answers["band_times"], [mean], 1e-6)
     assert np.exp(-0.5 * mean) < answers["area: laplace"] < 1
     assert 1 - mean / 0.7 < answers["area: distribution"] < 1
+    if "area: sample" in answers:
+        within_errors(mean_of(answers["area: sample"]), mean)
+        within_errors(mean_of(answers["area: sample"] <= 0.7), answers["area: distribution"])

@@ -14,6 +14,7 @@ from ..mc import occupation
 from ..model import omega
 from ..model.component import Domain
 from ..model.diffusions import AbstractProcess
+from ..model.peak_stops import AbstractPeakStop
 from ..model.problem import AbstractMethod, Problem
 from ..model.profiles import Unit, as_profile
 from ..model.stops import AbstractStop, Never
@@ -162,6 +163,11 @@ class Area(eqx.Module):
             raise NotImplementedError(
                 "with jumps, only the time to ruin with phase-type sizes can be sampled from its transform. "
                 "Use mc.outcomes for the time of any stop, and mc.trajectories for paths"
+            )
+        if isinstance(self._problem.stop, AbstractPeakStop) and self._inverter().shares_solves:
+            raise NotImplementedError(
+                "under a stop that follows the maximum, only the time of a Brownian Drawdown can be sampled from "
+                "its transform. Use mc.outcomes for the time of any stop, and mc.trajectories for paths"
             )
         return self._invert(sampling.draw, keys, one_start=True, count=count)
 
