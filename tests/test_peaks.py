@@ -158,3 +158,12 @@ def test_the_times_in_bands_up_to_a_drawdown():
 
     times = oj.band_times(oj.Brownian(drift, 1.0), bands, start, until=oj.Drawdown(1.0))
     close(times.mean(), [mean(*band) for band in bands], 1e-8)
+
+
+@pytest.mark.slow
+def test_a_boundary_that_jumps_over_a_break_keeps_its_own_derivative():
+    def value(v):
+        stop = oj.AzemaYor(lambda peak: jnp.where(peak < v[0], -1.0, 0.5))
+        return oj.discounted_cost(SURPLUS, stop, 0.0, discount=0.3, running=lambda x: 1.0 + (x < v[1]))
+
+    check_gradient(value, [1.2, -0.4])

@@ -19,8 +19,11 @@ from .compound_poisson import CompoundPoisson
 from .diffusions import AbstractProcess
 from .peak_stops import AbstractPeakStop
 from .premiums import is_continuous
-from .profiles import AbstractProfile, Bands, Shifted
+from .profiles import AbstractProfile, Shifted
 from .stops import AbstractStop, Bankruptcy, Never, Window
+
+FAINT = 1e-150
+"""A weight, cost or penalty so small that no distance makes it count beside a real one."""
 
 
 def check_model(process: Any, stop: Any) -> None:
@@ -152,26 +155,24 @@ class Problem(eqx.Module):
         return Problem(self.process, self.stop, discount=self.discount, weight=self.weight, per_weight=1.0)
 
     def nudged(self) -> "Problem":
-        """The problem with a rate or an argument of exactly 0 made tiny.
+        """The problem with each rate, cost, penalty, weight or argument that is exactly 0 made tiny.
 
         Its solution has the shape of the derivative at 0, which is what a mesh or a contour must suit.
         """
 
-        def nudge(value: Any) -> Any:
-            return (
-                jnp.where(value == 0, 1e-60, value)
-                if jnp.issubdtype(jnp.result_type(value), jnp.floating)
-                else value
-            )
+        def nudge(value: Any, size: float = 1e-60) -> Any:
+            is_real = jnp.issubdtype(jnp.result_type(value), jnp.floating)
+            return jnp.where(value == 0, size, value) if is_real else value
 
-        problem = self.replace(argument=nudge(self.argument))
+        terms = {name: getattr(self, name) for name in ("weight", "cost", "penalty", "per_jump")}
+        problem = self.replace(
+            argument=nudge(self.argument), **jax.tree.map(lambda x: nudge(x, FAINT), terms)
+        )
         if self.has_jumps:
             names = [name for name in ("claim", "gain") if getattr(self.process, f"{name}s") is not None]
             problem = eqx.tree_at(
                 lambda p: [getattr(p.process, f"{name}_rate") for name in names], problem, replace_fn=nudge
             )
-        if isinstance(self.weight, Bands):
-            problem = problem.replace(weight=eqx.tree_at(lambda w: w.heights, self.weight, replace_fn=nudge))
         if isinstance(self.stop, Bankruptcy):
             return eqx.tree_at(lambda p: p.stop.omega, problem, jax.tree.map(nudge, self.stop.omega))
         return problem

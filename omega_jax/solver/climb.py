@@ -6,6 +6,7 @@ gain · exp(-∫ hazard).
 """
 
 import functools
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -17,14 +18,14 @@ from numpy.polynomial import legendre
 
 from ..model.chart import Chart
 from ..model.problem import Problem
-from ..model.profiles import Bands
 from ..numerics import faults
 from ..numerics.arrays import select, with_value
 from ..numerics.faults import Faults
 from ..numerics.quadrature import lobatto
 from ..numerics.roots import implicit_root
 from ..numerics.scaled import Scaled
-from . import two_sided
+from . import roughness, two_sided
+from .parameters import change, has_parameters
 from .two_sided import Settings
 
 _NODES, _WEIGHTS = lobatto(6)
@@ -65,30 +66,60 @@ class Climb(eqx.Module):
         )
 
     def positions(self) -> Array:
-        """The first peak, then those at which the gain jumps, then infinity."""
-        stop, penalty = self.problem.stop, self.problem.penalty
-        peak = stop.first_peak(self.start)
-        first, jumps = self.chart.position(peak), stop.peak_jumps()
-        levels = jnp.zeros(0) if penalty is None else penalty.jumps()
-        if isinstance(self.problem.weight, Bands):
-            # One band may count for little in the sum that steers the mesh, and still be asked about.
-            edges = self.problem.weight.jumps()
-            levels, jumps = jnp.concatenate([levels, edges]), jnp.concatenate([jumps, edges])
+        """The first peak, then those at which the gain or its slope jumps, then infinity."""
+        stop = self.problem.stop
+        peak, jumps = stop.first_peak(self.start), stop.peak_jumps()
+        first = self.chart.position(peak)
         breaks = jnp.where(jumps > peak, self.chart.position(jnp.where(jumps > peak, jumps, peak)), jnp.inf)
-        if len(levels):
+        if count := jax.eval_shape(self._gaps, peak).size:
 
-            def meets(level: Array) -> Array:
-                def margin(position: Array) -> Array:
-                    return (
-                        stop.boundary_at(self.chart.surplus(jnp.maximum(position, first))[0], self.start)
-                        - level
-                    )
+            def closes(index: Array) -> Array:
+                def gap(position: Array) -> Array:
+                    return self._gaps(self.chart.surplus(jnp.maximum(position, first))[0])[index]
 
-                return implicit_root(margin, first + 0.5, jnp.ones(()), tolerance=0.0, growth=2.0, reach=16.0)
+                return implicit_root(gap, first + 0.5, jnp.ones(()), tolerance=0.0, growth=2.0, reach=16.0)
 
-            crossings = jax.vmap(meets)(levels)
+            crossings = jax.vmap(closes)(jnp.arange(count))
             breaks = jnp.concatenate([breaks, jnp.where(crossings > first, crossings, jnp.inf)])
-        return jnp.concatenate([first[None], jnp.sort(breaks), jnp.full(1, jnp.inf)])
+        # Jumps are listed before kinks. Where two coincide, the edge must move with the jump.
+        repeats = jnp.tril(jnp.abs(breaks[:, None] - breaks[None]) < 1e-11, -1).any(axis=1)
+        return jnp.concatenate(
+            [first[None], jnp.sort(jnp.where(repeats, jnp.inf, breaks)), jnp.full(1, jnp.inf)]
+        )
+
+    def _gaps(self, peak: Array) -> Array:
+        """How far the ends of the window have passed the breaks that they will meet."""
+        boundary = self.problem.stop.boundary_at(peak, self.start)
+        window = self.problem.within(boundary, jnp.asarray(jnp.inf))
+        gaps = [jnp.zeros(0) if window.penalty is None else boundary - window.penalty.jumps()]
+        for part in (window.process, window.cost, window.weight):
+            gaps += [] if part is None else [boundary - part.jumps(), peak - part.jumps()]
+        return jnp.concatenate(gaps)
+
+    def roughness(self) -> Callable[[Array, Array], Array] | None:
+        """The error that a step would leave in derivatives, judged by what the two ends of the window pass over."""
+        if not self.settings.order or not has_parameters(self.problem):
+            return None
+
+        def at_ends(problem: Problem, peak: Array) -> Array:
+            boundary = problem.stop.boundary_at(peak, self.start)
+            window, ends = problem.within(boundary, jnp.asarray(jnp.inf)), jnp.stack([boundary, peak])
+            terms, process = window.terms(ends), problem.process
+            paid = window.payoff(boundary, jnp.asarray(True))
+            rows = [terms.weight, terms.source, process.drift_at(ends), process.volatility_at(ends)]
+            return jnp.concatenate([jnp.stack([boundary, paid]), *(row + jnp.zeros(2) for row in rows)])
+
+        def shapes(positions: Array) -> Array:
+            peaks = self.chart.surplus(positions.ravel())[0]
+            changes = change(
+                lambda problem: jax.vmap(functools.partial(at_ends, problem))(peaks), self.problem
+            )
+            return changes.T.reshape(-1, *positions.shape)
+
+        offsets = np.linspace(0, 8, 128)
+        floors = roughness.floors_of(shapes(self.positions()[0] + offsets) * np.exp(-2 * offsets)[None])
+        # Seen from inside the step, in case it ends on a break.
+        return lambda lower, upper: roughness.of_step(shapes, floors, lower + 1e-10, upper - 1e-10)
 
     def rates(self, position: Array, *, replay: bool = False) -> Rates:
         peak, slope, _ = self.chart.surplus(position)

@@ -45,6 +45,8 @@ class Controls(NamedTuple):
     max_steps: int
     settled: Array
     """Whether the sweep begins on the smooth solution, with no boundary layer to resolve."""
+    roughness: Callable[[Array, Array, Array], Array] | None
+    """For a step in a segment, the error that it would leave in derivatives."""
 
 
 def _cells(route: Route, segment: Array, lower: Array, upper: Array) -> tuple[list[Cell], Coefficients]:
@@ -128,9 +130,10 @@ def find_mesh(route: Route, state: State, controls: Controls) -> tuple[Mesh, Sta
         # Where a rate sets in, v and g start from 0, and matter only next to what they are about to be.
         floors = jnp.where(lower < march.preview[0], march.preview[1:] - 5, _LOST)
         floors = jnp.maximum(floors, jnp.stack([-660.0, jnp.where(fine.g_new == 0, _LOST, -660.0)]))
-        ratio = _difference(march.state.across(whole).front(), fine.front(), floors) / controls.tolerance(
-            upper
-        )
+        error = _difference(march.state.across(whole).front(), fine.front(), floors)
+        if controls.roughness is not None:
+            error = jnp.maximum(error, controls.roughness(march.segment, lower, upper))
+        ratio = error / controls.tolerance(upper)
         # The layer after a break is resolved even where the value has none, since its derivatives may.
         layer = jnp.where(march.folds < 25, whole.folds / (4 + 0.6 * march.folds), 0.0)
         # A step must not pass over a zero of the volatility, which may leave no trace in the solution.

@@ -46,6 +46,7 @@ def _march(climb: Climb) -> _March:
     """Integrate without derivatives, and record the mesh."""
     climb = jax.lax.stop_gradient(climb)
     positions, (tolerance, max_steps, order) = climb.positions(), climb.settings
+    roughness = climb.roughness()
 
     def active(march: _March) -> Array:
         return (
@@ -78,6 +79,8 @@ def _march(climb: Climb) -> _March:
         error = jnp.maximum(error, jnp.abs(fine.fading - coarse.fading)) / jnp.maximum(
             1.0, fine.fading.real / 100
         )
+        if roughness is not None:
+            error = jnp.maximum(error, roughness(lower, upper) * jnp.exp(-jnp.abs(before.fading.real) / 2))
         fall = jnp.abs(fine.fading - before.fading)
         excess = jnp.nan_to_num(error / tolerance, nan=1e30) ** (1 / 11)
         # Derivatives weigh far peaks more than the value does, so no step may pass over them.
@@ -234,7 +237,7 @@ def _guide(climb: Climb) -> _March:
     if problem.weight is not None:
         scale = jnp.where(problem.argument == 0, 1e20, 0.0)
         problem = problem.replace(per_weight=problem.per_weight + scale)
-    return _march(Climb(problem, climb.start, climb.chart, climb.settings))
+    return _march(Climb(problem.nudged(), climb.start, climb.chart, climb.settings))
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))

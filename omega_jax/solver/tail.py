@@ -93,6 +93,7 @@ def scout(side: Side, probe: Side | None, origin: Array, order: int) -> Tail:
         log_source,
         log_weight,
         log_pace,
+        probed_source,
         fall,
         rise,
         steps,
@@ -102,10 +103,10 @@ def scout(side: Side, probe: Side | None, origin: Array, order: int) -> Tail:
         1 + jnp.abs(at.pull),
     ]
     before, final = jax.lax.dynamic_slice_in_dim(jnp.stack(rows), last - 1, 2, axis=1).T
-    source_growth, weight_growth, pace_growth = (final[:3] - before[:3]).real / final[5].real
-    (final_fall, final_rise), (source, weight, decay, pull) = final[3:5].real, final[6:]
-    mean_fall = (final_fall + before[3].real) / 2
-    dies_away = jnp.abs(final_fall) <= 0.9 * jnp.abs(before[3])
+    source_growth, weight_growth, pace_growth, probed_growth = (final[:4] - before[:4]).real / final[6].real
+    (final_fall, final_rise), (source, weight, decay, pull) = final[4:6].real, final[7:]
+    mean_fall = (final_fall + before[4].real) / 2
+    dies_away = jnp.abs(final_fall) <= 0.9 * jnp.abs(before[4])
     escapes = (final_rise > 1e-9) & dies_away
     # A drift inward makes the chance of escape smaller, but its relative error no smaller.
     forgetting = jnp.maximum(forgetting - jnp.where(escapes, inward, 0.0), 0.0)
@@ -115,6 +116,10 @@ def scout(side: Side, probe: Side | None, origin: Array, order: int) -> Tail:
     has_moments = (weight == 0) | (
         weight_growth + jnp.arange(order) * jnp.maximum(weight_growth, 0) - mean_fall < -1e-9
     )
+
+    # A term that is 0 may have an infinite derivative, which must not spoil the others.
+    probe_diverges = (final[3].real > _NOTHING / 2) & (probed_growth - mean_fall > -0.1)
+    probed_source = jnp.where(probe_diverges, log_source, probed_source)
 
     visible = jnp.where(fading < 800, -fading, _NOTHING)
     log_moment = log_weight + visible
@@ -148,7 +153,7 @@ def scout(side: Side, probe: Side | None, origin: Array, order: int) -> Tail:
     cut = jnp.minimum((share > _NEGLIGIBLE).sum(), last)
 
     # A sweep begins on the solution for frozen coefficients, which is exact if they have stopped changing.
-    moves = jnp.abs(final[6:] - before[6:]) > 1e-9 * jnp.abs(final[6:])
+    moves = jnp.abs(final[7:] - before[7:]) > 1e-9 * jnp.abs(final[7:])
     too_short = ~endless & (((moves | moves[-1]) & (shares[:, last] > 1e-9)).any() | jnp.isnan(share).any())
     message = "the tail decays too slowly to be summed: the result is finite, but only just"
     needed = index <= cut + ((cut == last) & (share[last] > _NEGLIGIBLE) & ~endless)

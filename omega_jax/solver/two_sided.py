@@ -9,13 +9,14 @@ import jax.numpy as jnp
 from jax import Array
 
 from ..model.chart import Chart
-from ..model.problem import Expansion, Problem, Solution
+from ..model.problem import FAINT, Expansion, Problem, Solution
 from ..numerics import faults
 from ..numerics.arrays import divide, select
 from ..numerics.faults import Faults
 from ..numerics.scaled import Scaled
 from ..numerics.sweep import Front, meet
 from ..numerics.taylor import taylor
+from . import roughness
 from .collocation import State
 from .march import Controls, Route, find_mesh, sweep
 from .mesh import Mesh
@@ -155,18 +156,18 @@ def plan(problem: Problem, starts: Array, settings: Settings, sides: int = 2) ->
         probe = side.nudged() if settings.order else side
         tail = _scout(side, probe if settings.order else None, layout, max(settings.order, 1))
 
-        def tolerance(position: Array) -> Array:
-            share = jnp.where(
-                position >= tail.positions[0],
-                1.0,
-                jnp.where(tail.positions >= position, tail.shares, 1.0).min(),
-            )
-            return jnp.minimum(settings.tolerance / share, max(1e-3, settings.tolerance))
+        def share(position: Array) -> Array:
+            outward = jnp.where(tail.positions >= position, tail.shares, 1.0).min()
+            return jnp.where(position >= tail.positions[0], 1.0, outward)
 
-        controls = Controls(
-            tolerance, min(1.0, 1.5 / max(settings.order, 1)), settings.max_steps, ~layout.closed
-        )
         route, _, _ = _route(probe, layout, tail.cut)
+        controls = Controls(
+            lambda position: jnp.minimum(settings.tolerance / share(position), max(1e-3, settings.tolerance)),
+            min(1.0, 1.5 / max(settings.order, 1)),
+            settings.max_steps,
+            ~layout.closed,
+            roughness.of_sweep(probe, route, share) if settings.order else None,
+        )
         mesh, final, oscillates, report = find_mesh(route, _first_state(probe, layout, tail), controls)
         # An infinite result needs no mesh.
         return (
@@ -279,7 +280,8 @@ def expand(problem: Problem, starts: Array, settings: Settings) -> tuple[Expansi
         return ending(side, tail, jnp.where(side.sign > 0, *problem.stop.bounds())).endless != 0
 
     # A path that is never stopped and cannot escape comes back for ever to any weight that the plan met.
-    returns = ~certain[0] & ~fitted.tail.escapes.any() & (fitted.final.front().v != 0).any()
+    met_weight = (jnp.abs(fitted.final.front().v) > FAINT).any()
+    returns = ~certain[0] & ~fitted.tail.escapes.any() & met_weight
     rests = _each_side(gathers_at_rest, problem.mean_area(), fitted.chart, 2, fitted.tail).any()
     finite = (~returns & ~rests)[:, None] & fitted.tail.has_moments.all(axis=0)[None]
     return Expansion(fine, finite, faults.reduce(report, axis=0)), jnp.abs(fine - coarse) / 300

@@ -12,14 +12,17 @@ import numpy as np
 from jax import Array
 
 from ...model.problem import Problem
+from ...numerics.arrays import divide
 from ...numerics.faults import Faults, any_of
+from ..parameters import change, has_parameters
 from . import basis, outlook
 from .basis import MODES
 from .mesh import Mesh, extent_of, locate, marks_of, refined
-from .motion import Motion, motion_on
+from .motion import Motion, motion_on, project
 from .system import Solver, System, system_on
 
 _MOST_ROUNDS = 60
+_ROUGHEST = 1e3  # In tolerances. It is the error of the coarse rule, and the fine one is far better.
 _AT_ENDS = basis.tabulate(np.array([0.0, 1.0]))
 
 
@@ -59,10 +62,33 @@ class Found(NamedTuple):
     faults: Faults
 
 
+def _roughness(problem: Problem, motion: Motion, influence: Array, solution: Array) -> Array:
+    """The relative error that each panel would leave in a derivative in the parameters of a user's function."""
+    nodes, inside, (lower, upper) = motion.nodes, motion.inside[None, :, None], problem.stop.bounds()
+    within = jnp.where(inside, nodes, nodes[0, jnp.argmax(motion.inside), 0])
+    size, unit = jnp.abs(solution).max(axis=1)[None, :, None], problem.process.typical_jump()
+
+    def coefficients(problem: Problem) -> Array:
+        killing, source, _, _ = problem.terms(within)
+        rows = [killing * size, source, problem.process.premium_at(within) * size / unit]
+        if problem.per_jump is not None:
+            rows += [
+                rate * problem.per_jump(within, within + way * unit)
+                for way, rate, _ in problem.process.streams
+            ]
+        paid = problem.payoff(nodes, (nodes < lower) | (nodes > upper))
+        return jnp.where(inside[None], jnp.stack(rows), paid[None])
+
+    fine, coarse = jax.vmap(project, out_axes=1)(change(coefficients, problem))
+    weights = jnp.abs(influence)[None]
+    sizes = (weights * jnp.abs(fine)).sum(axis=(1, 2))
+    return divide((weights * jnp.abs(fine - coarse)).sum(axis=2), sizes[:, None]).max(axis=0)
+
+
 def _assess(
     problem: Problem, mesh: Mesh, points: Array, live: Array, order: int, tolerance: float
-) -> tuple[Found, Array]:
-    """The result on a mesh, and the error that is due to each panel, by order."""
+) -> tuple[Found, Array, Array]:
+    """The result on a mesh, the error that is due to each panel by order, and each panel's `_roughness`."""
     motion = motion_on(problem, mesh, tolerance / 10)
     system = system_on(problem, motion)
     solver = Solver.of(system.matrix)
@@ -131,7 +157,10 @@ def _assess(
         + (truncation.sum(axis=1) + rounding)[:, None]
     )
     errors = jnp.where(live[None], errors, 0.0)
-    return Found(mesh, fine, values, errors, truncation, jnp.zeros(order + 1, bool), system.faults), by_panel
+    found = Found(mesh, fine, values, errors, truncation, jnp.zeros(order + 1, bool), system.faults)
+    if not has_parameters(problem):
+        return found, by_panel, jnp.zeros(len(index))
+    return found, by_panel, _roughness(problem, motion, influence[order, 0], fine[0])
 
 
 class _Search(NamedTuple):
@@ -153,7 +182,7 @@ def refine(problem: Problem, mesh: Mesh, points: Array, live: Array, order: int,
 
     def improve(search: _Search) -> _Search:
         last, trial = search.found, search.trial
-        found, by_panel = _assess(problem, trial, points, live, order, tolerance)
+        found, by_panel, roughness = _assess(problem, trial, points, live, order, tolerance)
         errors, truncation = found.errors.max(axis=1), found.truncation.sum(axis=1)
         unmet = ~last.infinite & ~(errors <= tolerance)
         # What lies beyond can be judged only once the mesh resolves what lies within.
@@ -175,8 +204,11 @@ def refine(problem: Problem, mesh: Mesh, points: Array, live: Array, order: int,
             (unmet & (resolved | (errors - truncation <= tolerance)))[:, None], found.truncation, 0.0
         )
         within = jnp.where((unmet & ~resolved)[:, None], by_panel, 0.0).max(axis=0)
+        # Derivatives get the panels that the value leaves free.
+        rough = ~unmet.any() & ~infinite.any() & (roughness.max() > _ROUGHEST * tolerance)
+        within = jnp.where(rough, roughness, within)
         following = refined(trial, marks, unit, within, at_ends.max(axis=0), tolerance)
-        done = ~unmet.any() | (following.offsets == trial.offsets).all() | any_of(found.faults)
+        done = ~(unmet.any() | rough) | (following.offsets == trial.offsets).all() | any_of(found.faults)
         return _Search(
             found, following, search.rounds + 1, jnp.where(resolved, sizes, search.sizes), growths, done
         )
