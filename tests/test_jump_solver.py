@@ -299,3 +299,18 @@ def test_a_loose_tolerance_gives_a_distribution_with_kinks():
     insurer, sizes = oj.CompoundPoisson(premium, 1.0, oj.sizes.Exponential(0.8)), np.array([0.7, 1.1])
     time = oj.time_in_red(insurer, 0.25, until=oj.Ruin(floor), method=oj.Numerical(tolerance=1e-3))
     within_errors(mean_of(red[None] <= sizes[:, None]), time.cdf(sizes))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("stop", [oj.Ruin(), oj.Bankruptcy(oj.omega.Constant(1))], ids=["ruin", "bankruptcy"])
+def test_an_exponential_penalty_with_a_heavy_tail_is_never_finite(stop):
+    def value(log_sd, cap):
+        process = oj.CompoundPoisson(2, 1, oj.sizes.LogNormal(0, log_sd))
+        cap = jnp.asarray(cap)
+        return oj.discounted_penalty(process, stop, 1, penalty=lambda x: jnp.minimum(jnp.exp(-0.01 * x), cap))
+
+    with pytest.raises(ValueError, match="heavy tail"):
+        value(0.3, np.inf)
+    close(
+        value(0.3, 1.0), oj.probability(oj.CompoundPoisson(2, 1, oj.sizes.LogNormal(0, 0.3)), stop, 1), 1e-6
+    )

@@ -153,7 +153,8 @@ class Area(eqx.Module):
         """`n` independent draws, on the last axis.
 
         The Brownian time in the red is drawn exactly. Anything else is drawn from a table of the distribution
-        function, which is checked to be within 1e-5 of the true one everywhere.
+        function, which is checked to be within 1e-5 of the true one everywhere. That table is refused where the
+        solver would take hours over it: with jumps, and under a stop that follows the maximum.
         """
         count, shape = as_count(n, "n"), batch_shape((self._problem, self._start))
         keys = keys_for(key, shape)

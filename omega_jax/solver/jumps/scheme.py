@@ -32,6 +32,10 @@ _MISSED = (
     "the solver for jumps missed its accuracy: the result may be infinite, extremely small or ill-conditioned. "
     "Declare any breaks with with_breaks, or raise max_steps or tolerance in method=Numerical(...)"
 )
+_OUTGROWS = (
+    "a penalty or cost grows faster than any power, and the sizes have a heavy tail. With exponential growth the "
+    "expectation is infinite: cap it with jnp.minimum"
+)
 _AT_TOP = np.stack([basis.tabulate(np.ones(()), derivative) for derivative in (1, 2)])
 # In units of the decay length: where a value is taken from the exponential tail, and where that is checked.
 _TAIL_BEGINS, _TAIL_CHECKED = 100.0, 85.0
@@ -161,6 +165,21 @@ def _exponential_tail(problem: Problem) -> tuple[Array, Array] | None:
     return jnp.where(holds, top, jnp.inf), jnp.where(holds, rate, 1.0)
 
 
+def _outgrows_a_heavy_tail(problem: Problem) -> Array:
+    """Whether a penalty or cost is exponential where a heavy tail reaches. It may overtake it only beyond the mesh."""
+    if problem.penalty is None and problem.cost is None:
+        return jnp.asarray(False)
+    problem = jax.lax.stop_gradient(problem)
+    (lower, upper), found = problem.stop.bounds(), jnp.asarray(False)
+    for direction, rate, size in problem.process.streams:
+        landing = (_top_mark(problem) + direction * 1e12 * size.typical())[None]
+        stopped = (landing < lower) | (landing > upper)
+        paid = jnp.where(stopped, problem.payoff(landing, stopped), problem.terms(landing).source)
+        capped = direction > 0 and problem.barrier is not None
+        found |= (rate > 0) & (size.decay() == 0) & jnp.isinf(paid[0]) & (not capped)
+    return found
+
+
 def solve(problem: Problem, starts: Array, settings: Settings) -> Solution:
     stopped, points = problem.is_stopped_at(starts), _clipped(problem, starts)
     fate = outlook.fate(problem)
@@ -199,6 +218,7 @@ def solve(problem: Problem, starts: Array, settings: Settings) -> Solution:
     certain = fate.certain | stopped
     constant = certain & (problem.penalty is None and problem.discount is None and problem.weight is None)
     report = result.faults | faults.inaccurate(missed[:count] & ~stopped & ~constant, _MISSED)
+    report |= faults.undefined(_outgrows_a_heavy_tail(problem) & ~stopped & ~jnp.isinf(value), _OUTGROWS)
     return Solution(Scaled.of(value).times_exp(-decay), certain, report, bend=result.bend)
 
 
