@@ -30,7 +30,7 @@ docs: $(VENV)/.docs
 	PATH="$(abspath $(BIN)):$$PATH" mkdocs build --quiet --strict
 
 notebooks: $(VENV)/.notebooks
-	PATH="$(abspath $(BIN)):$$PATH" jupyter execute --inplace --NbClientApp.timeout=900 notebooks/*.ipynb
+	PATH="$(abspath $(BIN)):$$PATH" python notebooks/refresh.py
 
 experiments: $(VENV)/.experiments
 	$(BIN)/python experiments/run_all.py $(if $(DATA),--data "$(DATA)")

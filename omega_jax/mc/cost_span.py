@@ -2,12 +2,15 @@
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from ..model.peak_stops import AbstractPeakStop
 from ..model.problem import Problem
+from .terrain import Outlook
+from .walk import Walk
 
 _OFFSETS = 2.0 ** np.arange(-30, 70, 1 / 8)
 _NEGLIGIBLE = 1e-11
@@ -50,3 +53,28 @@ class CostSpan(NamedTuple):
         lasts = is_endless | (reach == outermost(points, inside))
         reach = jnp.where(lasts, outermost(marks, jnp.isfinite(marks)), reach)
         return CostSpan(signs[:, 0] * reach, lasts, is_endless & jnp.isinf(edges[:, 0]))
+
+    def is_left(self, problem: Problem, walk: Walk, outlook: Outlook) -> tuple[Array, Array]:
+        """Whether a path has left the costs for good, and the end for which it is bound."""
+        deduction = None if walk.boundary is None else problem.stop.deduction(walk.boundary)
+        low, high = (end + (0.0 if deduction is None else deduction) for end in self.ends)
+        x, (bottom, top) = jax.lax.stop_gradient(walk.surplus), problem.process.state_space
+        beyond = outlook.has_left(x, jnp.where(x > high, high, low)) | outlook.is_at_an_end(x)
+        return ((x > high) | (x < low)) & beyond, jnp.where(x > high, top, bottom)
+
+
+def still_pays(
+    problem: Problem, span: CostSpan | None, walk: Walk, looks: Array, destination: Array | float
+) -> Array:
+    """Whether a path that has got away would go on gathering costs that matter."""
+    x = walk.surplus
+    size, is_endless = jnp.zeros_like(x), False
+    if problem.cost is not None and span is not None:
+        side = (destination > x).astype(jnp.int32)
+        is_endless = span.is_endless[side]
+        size = jnp.where(span.lasts[side], jnp.abs(problem.cost(x)) / looks, 0.0)
+    if problem.per_jump is not None:
+        size += sum(
+            jnp.abs(problem.per_jump(x, x + s.direction * s.size.typical())) for s in problem.process.streams
+        )
+    return is_endless | (walk.weight * size > 1e-9 * jnp.abs(walk.paid))

@@ -20,7 +20,7 @@ from ..model.stops import Bankruptcy
 from ..numerics import faults
 from ..numerics.arrays import select
 from ..numerics.faults import Faults
-from .cost_span import CostSpan
+from .cost_span import CostSpan, still_pays
 from .flow import Flow
 from .jumps import Jumps
 from .lanes import Dynamics
@@ -275,7 +275,8 @@ class Simulator:
             assert isinstance(self.mover, Walker)
             has_left, destination = move.has_left, self.mover.destination(walk)
             if self.span is not None:
-                has_left, destination = self._beyond_costs(walk, self.mover, self.span, has_left)
+                is_beyond, destination = self.span.is_left(problem, walk, self.mover.outlook)
+                has_left &= is_beyond
         else:
             open_above = (problem.stop.bounds()[1] == jnp.inf) & (problem.barrier is None)
             has_left, destination = open_above & (walk.surplus > self.safety.level), jnp.inf
@@ -284,33 +285,8 @@ class Simulator:
         gone = (undiscounted if pays or self.differentiated else endless) & has_left & ~walk.done
         if pays:
             report |= faults.bad_input(
-                gone & self._still_pays(walk, move.looks, destination > walk.surplus), _UNPAID
+                gone & still_pays(self._local(walk), self.span, walk, move.looks, destination), _UNPAID
             )
         if self.weighs:
             return walk._replace(done=walk.done | gone), report
         return select(gone, walk._replace(surplus=destination, time=until, done=gone), walk), report
-
-    def _beyond_costs(
-        self, walk: Walk, walker: Walker, span: CostSpan, has_left: Array
-    ) -> tuple[Array, Array]:
-        """Whether a path has left the costs as well as the stop, and the end for which it is bound."""
-        deduction = None if walk.boundary is None else self.problem.stop.deduction(walk.boundary)
-        low, high = (end + (0.0 if deduction is None else deduction) for end in span.ends)
-        x, (bottom, top) = jax.lax.stop_gradient(walk.surplus), self.problem.process.state_space
-        outlook = walker.outlook
-        beyond = outlook.has_left(x, jnp.where(x > high, high, low)) | outlook.is_at_an_end(x)
-        return has_left & ((x > high) | (x < low)) & beyond, jnp.where(x > high, top, bottom)
-
-    def _still_pays(self, walk: Walk, looks: Array, upward: Array) -> Array:
-        problem, x = self._local(walk), walk.surplus
-        size, is_endless = jnp.zeros_like(x), False
-        if problem.cost is not None and self.span is not None:
-            side = upward.astype(jnp.int32)
-            is_endless = self.span.is_endless[side]
-            size = jnp.where(self.span.lasts[side], jnp.abs(problem.cost(x)) / looks, 0.0)
-        if problem.per_jump is not None:
-            size += sum(
-                jnp.abs(problem.per_jump(x, x + s.direction * s.size.typical()))
-                for s in problem.process.streams
-            )
-        return is_endless | (walk.weight * size > 1e-9 * jnp.abs(walk.paid))

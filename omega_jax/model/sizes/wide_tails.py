@@ -1,7 +1,5 @@
 """Sizes whose tail is, or can be, heavy."""
 
-import math
-
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -105,8 +103,7 @@ class LogNormal(AbstractWideTail):
         return special.ndtr((self.log_mean - jnp.log(size)) / self.log_sd)
 
     def _density(self, size: Array) -> Array:
-        score = (jnp.log(size) - self.log_mean) / self.log_sd
-        return jnp.exp(-(score**2) / 2) / (size * self.log_sd * math.sqrt(2 * math.pi))
+        return jnp.exp(self.log_density(size))
 
     def log_density(self, size: Array) -> Array:
         return stats.norm.logpdf(jnp.log(size), self.log_mean, self.log_sd) - jnp.log(size)
