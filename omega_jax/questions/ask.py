@@ -73,8 +73,8 @@ def _untied(problem: Problem) -> Problem:
     stop = problem.stop
     if not isinstance(stop, Bankruptcy) or not (gaps := problem.gaps_to_stop()).size:
         return problem
-    # With jumps and noise, a thinner panel would lose more to rounding than this does by its width.
-    fraction = 3e-8 if problem.has_jumps and problem.process.has_noise else 1e-10
+    # With jumps, a thinner panel would lose more to rounding than this does by its width.
+    fraction = (3e-8 if problem.process.has_noise else 1e-8) if problem.has_jumps else 1e-10
     sliver = fraction * Chart.around(problem, stop.level).length + 1e-12 * jnp.abs(stop.level)
     tied = (jnp.abs(gaps) < sliver / 2).any() & (stop.floor < stop.level - sliver)
     level = _lowered_if_differentiated(stop.level, gaps, jnp.where(tied, sliver, 0.0))

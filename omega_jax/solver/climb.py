@@ -57,6 +57,9 @@ class Climb(eqx.Module):
         peak = problem.stop.first_peak(start)
         boundary = problem.stop.boundary_at(peak, start)
         length = Chart.around(problem.within(boundary, jnp.asarray(jnp.inf)), peak).length
+        # That is the scale at the boundary. With a volatility that grows, it may be nothing beside that at the peak.
+        drift, volatility = problem.process.drift_at(peak), jnp.abs(problem.process.volatility_at(peak))
+        length = jnp.fmax(length, 1e-3 * volatility / jnp.maximum(2 * jnp.abs(drift) / volatility, 1.0))
         length = jnp.where(boundary < peak, jnp.minimum(length, peak - boundary), length)
         return Climb(
             problem,
