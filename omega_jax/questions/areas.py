@@ -167,8 +167,9 @@ class Area(eqx.Module):
             )
         if isinstance(self._problem.stop, AbstractPeakStop) and self._inverter().shares_solves:
             raise NotImplementedError(
-                "under a stop that follows the maximum, only the time of a Brownian Drawdown can be sampled from "
-                "its transform. Use mc.outcomes for the time of any stop, and mc.trajectories for paths"
+                "under a stop that follows the maximum, sampling from the transform would take hours. Only the time "
+                "of a Brownian Drawdown is quick. "
+                "Use mc.outcomes for the time of any stop, and mc.trajectories for paths"
             )
         return self._invert(sampling.draw, keys, one_start=True, count=count)
 
