@@ -10,14 +10,19 @@ from numpy.polynomial import chebyshev
 mp.mp.dps = 40
 
 
-def close(actual, expected, rtol):
-    np.testing.assert_allclose(
-        np.asarray(actual), np.asarray(expected, dtype=np.asarray(actual).dtype), rtol=rtol
-    )
+def close(actual, expected, rtol, atol=0.0):
+    """NumPy's own check passes NaN against NaN, and an empty result against any number."""
+    actual = np.asarray(actual)
+    expected = np.asarray(expected, dtype=complex if np.iscomplexobj(actual) else float)
+    assert actual.size, "there is no result"
+    assert np.isfinite(atol), f"the tolerance is {atol}"
+    np.testing.assert_allclose(actual, expected, rtol=rtol, atol=atol, equal_nan=False)
 
 
 def within_errors(estimate, truth, errors=4.0):
     value, stderr = map(np.asarray, estimate)
+    assert value.size, "there is no result"
+    assert np.isfinite(stderr).all(), f"the standard error is {stderr}"
     assert (np.abs(value - truth) <= errors * stderr + 1e-14).all(), f"{value} ± {stderr} is not {truth}"
 
 
@@ -35,9 +40,7 @@ def check_gradient(function, point, rtol=1e-6, step=1e-4):
         / (12 * step)
         for shift in step * np.eye(len(point))
     ]
-    np.testing.assert_allclose(
-        both(point)[1], differences, rtol=rtol, atol=rtol * 1e-2 * np.abs(differences).max()
-    )
+    close(both(point)[1], differences, rtol, atol=rtol * 1e-2 * np.abs(differences).max())
 
 
 def _function(value):

@@ -161,7 +161,7 @@ def test_a_table_turns_the_same_uniforms_into_draws_of_very_different_laws():
         levels.append(stats.norm.sf((drift * finite + start) / np.sqrt(finite)) + np.exp(reflected))
     assert stats.kstest(levels[0], "uniform").pvalue > 0.01
     expected = [levels[0], levels[0], np.where(levels[0] < np.exp(-1), levels[0], np.nan)]
-    np.testing.assert_allclose(levels[1:], expected, rtol=0, atol=1e-5)
+    close(levels[1:], expected, 0, atol=1e-5)
 
 
 BANDS = [(-np.inf, -1), (-2, 0.5), (0.5, 3)]

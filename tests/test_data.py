@@ -7,6 +7,7 @@ import jax
 import numpy as np
 import pandas as pd
 import pytest
+from oracles import close
 
 import omega_jax as oj
 from omega_jax.data import Claims, DefaultRates, read_claims, read_default_rates, read_panel, read_surpluses
@@ -58,7 +59,7 @@ def test_anniversaries_are_a_whole_year_apart(tmp_path):
     panel = read(
         tmp_path, "firm,date,surplus,bankrupt\nNA,2019-02-28,1,0\nNA,2020-02-29,1,0\nNA,2020-08-31,1,0\n"
     )
-    np.testing.assert_allclose(np.diff(panel.time), [1, 0.5], rtol=1e-12)
+    close(np.diff(panel.time), [1, 0.5], 1e-12)
 
 
 @pytest.mark.parametrize(
@@ -192,7 +193,7 @@ def test_faulty_claims(time, loss, options, message):
 
 def test_claims_resolve_to_the_day(tmp_path):
     path = written(tmp_path, "Date,Loss\n2020-03-01,3\n2020-02-28,1\n2020-02-29,2\n")
-    np.testing.assert_allclose((read_claims(path).time - 2020) * 366, [58.5, 59.5, 60.5])
+    close((read_claims(path).time - 2020) * 366, [58.5, 59.5, 60.5], 1e-7)
     with pytest.raises(ValueError, match="line 3: loss is 1, below the threshold"):
         read_claims(path, threshold=2)
     with pytest.raises(ValueError, match="does not give the day"):

@@ -9,6 +9,7 @@ import numpy as np
 import openpyxl
 import pandas as pd
 import pytest
+from oracles import close
 
 from omega_jax.data import files, read_claims, read_default_rates, read_panel, read_surpluses
 
@@ -155,7 +156,7 @@ def test_what_settles_the_decimal_mark(save):
 )
 def test_dates(save, cells):
     time = read_claims(save(column("date", cells, "loss"))).time
-    np.testing.assert_allclose((time - 1999) * 365, [92.5, 358.5])
+    close((time - 1999) * 365, [92.5, 358.5], 1e-7)
 
 
 @pytest.mark.parametrize(
@@ -197,7 +198,7 @@ def test_doubtful_dates(save, cells, message):
 def test_day_first(save):
     path = save("date,loss\n03/04/2021,1\n")
     days = [(read_claims(path, span=1, day_first=x).time[0] - 2021) * 365 for x in (True, False)]
-    np.testing.assert_allclose(days, [92.5, 62.5])
+    close(days, [92.5, 62.5], 1e-7)
 
 
 @pytest.mark.parametrize(

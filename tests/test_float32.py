@@ -64,7 +64,7 @@ def test_a_formula_keeps_four_digits(name, drift, noise, rate):
             assert "jax_enable_x64" in str(error)  # noqa: PT017
             return
     assert rough.dtype == np.float32
-    np.testing.assert_allclose(rough, precise, rtol=1e-4, atol=1e-30)
+    close(rough, precise, 1e-4, atol=1e-30)
 
 
 def test_a_variance_that_has_cancelled_is_refused():

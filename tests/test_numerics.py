@@ -92,9 +92,7 @@ TRANSFORMS = {
 def test_moments_of_a_users_transform(name):
     transform, precise, order = TRANSFORMS[name]
     expected = [(-1) ** n * mp.diff(precise, 0, n) for n in range(1, order + 1)]
-    np.testing.assert_allclose(
-        oj.moments(transform, order), np.array(expected, float), rtol=1e-11, atol=1e-13
-    )
+    close(oj.moments(transform, order), expected, 1e-11, atol=1e-13)
 
 
 def test_moments_have_gradients_and_take_vectors():

@@ -145,7 +145,7 @@ def check_slopes(function, truth, point, rtol):
         for k in range(len(point))
     ]
     found = gradient_of(function)(np.array(point, float))
-    np.testing.assert_allclose(found, slopes, rtol=rtol, atol=rtol * 1e-3 * np.abs(slopes).max() + 1e-300)
+    close(found, slopes, rtol, atol=rtol * 1e-3 * np.abs(slopes).max() + 1e-300)
 
 
 nudges = st.sampled_from([-1e-7, -1e-15, 0.0, 1e-15, 1e-7])

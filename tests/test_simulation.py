@@ -57,10 +57,9 @@ def test_the_standard_error_is_true_and_there_is_no_bias():
 def test_tiny_probabilities():
     stop = oj.Bankruptcy(Linear([1e-12, 0.5]))
     estimate = oj.mc.probability(SURPLUS, stop, [0, 900], key=KEY, paths=100_000)
-    np.testing.assert_array_less(
-        np.abs(estimate.value - oj.probability(SURPLUS, stop, [0, 900])), 4 * estimate.stderr
-    )
-    np.testing.assert_array_less(estimate.stderr, 0.02 * estimate.value)
+    truth = oj.probability(SURPLUS, stop, [0, 900])
+    within_errors((estimate.value / truth, estimate.stderr / truth), 1)
+    assert (estimate.stderr < 0.02 * estimate.value).all()
 
 
 def test_a_baseline():
