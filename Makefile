@@ -1,6 +1,14 @@
+ifeq ($(OS),Windows_NT)
+PYTHON ?= python
+SCRIPTS := Scripts
+SEPARATOR := ;
+else
 PYTHON ?= python3
+SCRIPTS := bin
+SEPARATOR := :
+endif
 VENV ?= .venv
-BIN := $(VENV)/bin
+BIN := $(VENV)/$(SCRIPTS)
 
 .PHONY: demo test test-all test-oldest lint docs notebooks experiments bench clean
 
@@ -17,20 +25,23 @@ test-all: $(VENV)/.test
 test-oldest:
 	$(PYTHON) -m venv --clear build/oldest
 	sed -n 's/^\(parquet = \[\)\{0,1\} *"\([a-z]*\)>=\([0-9.]*\)".$$/\2==\3/p' pyproject.toml > build/oldest/bounds.txt
-	build/oldest/bin/pip install -q -c build/oldest/bounds.txt -e '.[test]' 'pyparsing<3.3'
-	build/oldest/bin/pytest -q -n 2 --dist loadfile
+	build/oldest/$(SCRIPTS)/pip install -q -c build/oldest/bounds.txt -e '.[test]' 'pyparsing<3.3'
+	build/oldest/$(SCRIPTS)/pytest -q -n 2 --dist loadfile
 
 lint: $(VENV)/.lint
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/pyright --pythonpath $(BIN)/python
 
+# The manual's formatter and the notebooks' kernel are looked up on the path.
+docs notebooks: export PATH := $(abspath $(BIN))$(SEPARATOR)$(PATH)
+
 docs: $(VENV)/.docs
 	$(BIN)/python tests/grid.py
-	PATH="$(abspath $(BIN)):$$PATH" mkdocs build --quiet --strict
+	$(BIN)/mkdocs build --quiet --strict
 
 notebooks: $(VENV)/.notebooks
-	PATH="$(abspath $(BIN)):$$PATH" python notebooks/refresh.py
+	$(BIN)/python notebooks/refresh.py
 
 experiments: $(VENV)/.experiments
 	$(BIN)/python experiments/run_all.py $(if $(DATA),--data "$(DATA)")
@@ -44,9 +55,9 @@ clean:
 $(VENV)/.core: pyproject.toml
 	$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "omega_jax needs Python 3.11 or later")'
 	$(PYTHON) -m venv $(VENV)
-	$(BIN)/pip install -q -e .
+	$(BIN)/python -m pip install -q -e .
 	touch $@
 
 $(addprefix $(VENV)/.,test lint docs notebooks experiments bench): $(VENV)/.%: $(VENV)/.core
-	$(BIN)/pip install -q -e '.[$*]'
+	$(BIN)/python -m pip install -q -e '.[$*]'
 	touch $@

@@ -1,3 +1,4 @@
+import contextlib
 import csv
 import json
 import math
@@ -9,7 +10,7 @@ from pathlib import Path
 import jax
 import pytest
 
-from omega_jax.cli import main, program
+from omega_jax.cli import cache, main
 
 MODEL = ["--drift", "1", "--volatility", "2"]
 REAL_FIRMS = Path(__file__).parents[2] / "shared" / "data" / "us_firms.csv"
@@ -17,7 +18,7 @@ REAL_FIRMS = Path(__file__).parents[2] / "shared" / "data" / "us_firms.csv"
 
 @pytest.fixture
 def run(capsys, monkeypatch):
-    monkeypatch.setattr(program, "_cache_compiled_code", lambda: None)
+    monkeypatch.setattr(cache, "compiled_code", contextlib.nullcontext)
 
     def run(*words, status=0):
         try:

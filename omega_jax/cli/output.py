@@ -1,7 +1,9 @@
 """Tables, JSON, progress and files."""
 
+import io
 import json
 import os
+import sys
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
@@ -9,6 +11,13 @@ from typing import Any
 from tqdm import tqdm
 
 from ..data.writing import plain
+
+
+def allow_any_text() -> None:
+    """Escape what the terminal's encoding lacks, as Windows-1252 does ω and most of the world's names."""
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper):
+            stream.reconfigure(errors="backslashreplace")
 
 
 def print_json(result: dict[str, Any]) -> None:
@@ -35,5 +44,6 @@ def progress(task: str, total: int | None = None, unit: str = "step") -> "tqdm[A
 
 def check_writable(path: Path) -> None:
     """Find out before the work is done."""
-    if path.is_dir() or not path.parent.is_dir() or not os.access(path.parent, os.W_OK):
+    folder, is_device = path.resolve().parent, path.exists() and not path.is_file()
+    if path.is_dir() or not (is_device or (folder.is_dir() and os.access(folder, os.W_OK))):
         raise OSError(f"cannot write {path}: it must be a file in a folder that exists and may be written to")
