@@ -10,6 +10,36 @@ from numpy.typing import ArrayLike
 from ..model.panel import RowError, as_column, counted, require_rows, store_sorted
 from .dates import years_by_day
 
+# In years: how far the same day of two months may be from a whole number of twelfths apart.
+_CALENDAR_SLACK = 4 / 365
+# A date with this many losses stands for a period, if such dates hold most of them.
+_HEAP = 5
+
+
+def _whole_periods(dates: np.ndarray) -> float:
+    """The span of dates that each stand for a period, such as its last day. The closest dates show its length."""
+    gaps = np.diff(dates)
+    period = gaps[gaps < 1.5 * gaps.min()].mean()
+    months = np.round(12 * gaps)
+    if (months > 0).all() and (np.abs(gaps - months / 12) < _CALENDAR_SLACK).all():
+        return float(months.sum() + months.min()) / 12
+    return float(dates[-1] - dates[0] + period)
+
+
+def _span_observed(times: np.ndarray) -> float:
+    dates, counts = np.unique(times, return_counts=True)
+    spread, years = dates[-1] - dates[0], dates - dates[0]
+    if (np.abs(years - np.round(years)) < _CALENDAR_SLACK).all() and (np.diff(dates) > 0.5).all():
+        span = np.round(spread) + 1
+    else:
+        # Exact times leave two waits unseen, before the first and after the last. Coarse ones leave a period.
+        span = max(spread * (len(times) + 1) / (len(times) - 1), spread + np.diff(dates).min())
+    heaps = counts >= _HEAP
+    if heaps.sum() > 1 and counts[heaps].sum() >= len(times) / 2:
+        periods = _whole_periods(dates[heaps])
+        span = periods if heaps.all() else max(span, periods)
+    return float(span)
+
 
 @jax.tree_util.register_static
 @dataclasses.dataclass(frozen=True, eq=False, init=False, repr=False)
@@ -22,8 +52,8 @@ class Claims:
         time: When each loss happened, in years, or as NumPy dates.
         loss: The whole loss, before any deductible.
         span: The length of the time observed. By default it is `(last - first) * (n + 1) / (n - 1)`, which
-            allows for the waits before the first loss and after the last; but `last - first + 1` if all times
-            are whole years.
+            allows for the waits before the first loss and after the last. Where losses are dated by the year,
+            quarter or month, as on its last day, it is `last - first` plus one such period.
         threshold: Only losses of at least this were recorded.
         deductible: The insurer pays `loss - deductible`. A loss at or below it is kept, and pays nothing.
 
@@ -80,13 +110,13 @@ class Claims:
                     f"the span option is {given:g}, but the first and last loss are {spread:g} apart"
                 )
             return max(float(given), spread)
-        if (self.time == np.round(self.time)).all():
-            return spread + 1
+        if (self.time == np.round(self.time)).all() and spread == 0:
+            return 1.0
         if spread == 0:
             raise ValueError(
                 "losses at a single time do not show how long was observed: give the span option"
             )
-        return spread * (len(self) + 1) / (len(self) - 1)
+        return _span_observed(self.time)
 
     @property
     def paid(self) -> np.ndarray:
