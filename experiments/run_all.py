@@ -5,7 +5,14 @@ from pathlib import Path
 
 from runner import HERE, chosen, run_and_save
 
-WITHOUT_DATA = ["gerber_shiu_yang", "cai_feng_willmot", "you_yin", "cui", "interval_coverage"]
+WITHOUT_DATA = [
+    "gerber_shiu_yang",
+    "cai_feng_willmot",
+    "you_yin",
+    "cui",
+    "interval_coverage",
+    "simulation_coverage",
+]
 DATA_FILES = {
     "sp500_drawdowns": "sp500_daily.csv.gz",
     "rating_curves": "default_rates_by_rating.csv",

@@ -160,8 +160,10 @@ def test_a_table_turns_the_same_uniforms_into_draws_of_very_different_laws():
         reflected = stats.norm.logcdf((drift * finite - start) / np.sqrt(finite)) - 2 * drift * start
         levels.append(stats.norm.sf((drift * finite + start) / np.sqrt(finite)) + np.exp(reflected))
     assert stats.kstest(levels[0], "uniform").pvalue > 0.01
-    expected = [levels[0], levels[0], np.where(levels[0] < np.exp(-1), levels[0], np.nan)]
-    close(levels[1:], expected, 0, atol=1e-5)
+    close(levels[1:3], [levels[0], levels[0]], 0, atol=1e-5)
+    ruined = levels[0] < np.exp(-1)
+    assert (np.isnan(levels[3]) == ~ruined).all()
+    close(levels[3][ruined], levels[0][ruined], 0, atol=1e-5)
 
 
 BANDS = [(-np.inf, -1), (-2, 0.5), (0.5, 3)]
@@ -198,7 +200,8 @@ def test_the_joint_transform_and_mixed_moments():
 def test_a_band_that_is_never_left_has_an_infinite_time():
     times = oj.band_times(SURPLUS, [(-jnp.inf, 0), (0, jnp.inf)], 0)
     close(times.mean(), [2, np.inf], 1e-12)
-    close(times.covariance(), [[12, np.nan], [np.nan, np.inf]], 1e-12)
+    close(np.diag(times.covariance()), [12, np.inf], 1e-12)
+    assert np.isnan(times.covariance()).tolist() == [[False, True], [True, False]]
 
 
 def test_a_variance_that_has_cancelled_is_refused():

@@ -54,6 +54,27 @@ def test_the_standard_error_is_true_and_there_is_no_bias():
     within_errors(mean_of(((value - 0.19663893) / stderr) ** 2), 1)
 
 
+@pytest.mark.parametrize("paths", [3, 30, 1000])
+def test_intervals_cover_where_the_part_left_to_chance_is_rare(paths):
+    runs, drifts, horizons = 1000, np.array([1.0, 1.0, -1.0]), np.array([20.0, 0.1, 20.0])
+    process = oj.Brownian(drifts[:, None], 1)
+    for stop in (oj.Ruin(), STOPS["constant"]):
+        truth = oj.probability(process, stop, 2, horizon=horizons[:, None])
+        value, stderr = oj.mc.probability(
+            process, stop, np.full(runs, 2), horizon=horizons[:, None], key=KEY, paths=paths
+        )
+        covered = np.mean(np.abs(value - truth) <= 1.96 * stderr + 1e-9 * truth, axis=1)
+        assert (covered > 0.95 - 4 * np.sqrt(0.95 * 0.05 / runs)).all(), covered
+
+
+def test_what_is_certain_has_no_error_and_what_no_path_was_paid_has_no_bound():
+    stop = oj.Bankruptcy(Constant(0.5), baseline=0.1, floor=-2.5)
+    certain = oj.mc.probability(SURPLUS, stop, [-3, 1, 1], horizon=[1, 0, np.inf], key=KEY, paths=100)
+    close(list(certain), [[1, 0, 1], [0, 0, 0]], 0)
+    unseen = oj.mc.discounted_penalty(SURPLUS, oj.Ruin(), 50, penalty=jnp.cos, key=KEY, paths=100)
+    assert tuple(unseen) == (0, np.inf)
+
+
 def test_tiny_probabilities():
     stop = oj.Bankruptcy(Linear([1e-12, 0.5]))
     estimate = oj.mc.probability(SURPLUS, stop, [0, 900], key=KEY, paths=100_000)

@@ -69,7 +69,7 @@ def test_an_event_that_no_path_shows_gets_a_bound():
     value, stderr = oj.mc.probability(
         CompoundPoisson(1e9, 1, sizes.Exponential(1)), RUIN, 1, key=KEY, paths=1000
     )
-    assert (value, stderr) == (0, 1e-3)
+    assert (value, stderr) == (0, 2e-3)
 
 
 def test_a_run_stops_at_its_target_and_rounds_change_nothing(capsys):
@@ -111,6 +111,10 @@ def test_three_devices_give_what_one_does():
         [sys.executable, on_devices.__file__, "3"], capture_output=True, text=True, check=True
     )
     compare_with_one_device(run.stdout)
+
+
+def test_questions_work_under_a_users_mesh_and_on_a_chosen_device():
+    subprocess.run([sys.executable, Path(on_devices.__file__).with_name("on_a_mesh.py")], check=True)
 
 
 def test_two_processes_give_what_one_does():

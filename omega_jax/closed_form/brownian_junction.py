@@ -35,7 +35,9 @@ def half_line(pull: Array, decay: Array, source: Array, at_escape: Array) -> Hal
     free = fall == 0
     diverges = free & (source != 0)
     if not jnp.iscomplexobj(decay):
-        diverges |= (decay < 0) & ((pull <= 0) | (pull**2 + 4 * decay < 0))
+        # Paths that get away gather a negative rate for ever, which matters only if they are paid.
+        is_paid = (source != 0) | (at_escape != 0)
+        diverges |= (decay < 0) & (((pull <= 0) & is_paid) | (pull**2 + 4 * decay < 0))
     return HalfLine(
         rise, jnp.where(free, at_escape * rise, divide(source, fall)), free & (rise != 0), diverges
     )

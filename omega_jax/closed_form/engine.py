@@ -8,7 +8,9 @@ from jax import Array
 
 from ..model.problem import AbstractMethod, Expansion, Problem, Solution
 from ..model.stops import Bankruptcy
-from ..numerics.arrays import require_float64
+from ..numerics import faults
+from ..numerics.arrays import float_dtype, require_float64
+from ..numerics.precision import underflow
 from ..numerics.taylor import taylor
 from . import brownian_drawdown, brownian_junction, brownian_penalty, brownian_ramp, brownian_steps, ladder
 
@@ -63,15 +65,17 @@ class ClosedForm(AbstractMethod):
     def solve(self, problem: Problem, starts: Array) -> Solution:
         formula = ladder.solve if problem.has_jumps else _formula(problem)
         assert formula is not None
-        return formula(problem, starts)
+        solution = formula(problem, starts)
+        return solution._replace(faults=faults.merge(solution.faults, underflow(solution.value)))
 
     def expand(self, problem: Problem, starts: Array, order: int) -> Expansion:
         def transform(argument: Array) -> Array:
             return -self.solve(problem.shortfall(argument), starts).value.value()
 
-        return Expansion(
-            taylor(transform, jnp.zeros(()), order)[1:].T, self.has_moments(problem, starts, order), {}
-        )
+        terms = taylor(transform, jnp.zeros(()), order)[1:].T
+        # A series has no exponent of its own to show that it underflows, but the shortfall of the transform does.
+        report = {} if float_dtype() == jnp.float64 else self.solve(problem.shortfall(1.0), starts).faults
+        return Expansion(terms, self.has_moments(problem, starts, order), report)
 
     def has_moments(self, problem: Problem, starts: Array, order: int) -> Array:
         # With Brownian motion every moment is finite if the first is.

@@ -22,7 +22,7 @@ from ..numerics.arrays import divide, select
 from ..numerics.batching import any_lane
 from ..numerics.faults import Faults
 from ..numerics.matrix_exponential import exponential_action
-from ..numerics.roots import find_root
+from ..numerics.roots import find_root, polished
 from ..numerics.scaled import Scaled
 
 
@@ -32,7 +32,7 @@ def has_ladder(problem: Problem) -> bool:
         return False
     if any(part is not None for part in (problem.cost, problem.per_jump, problem.point, problem.barrier)):
         return False
-    # The roots have derivatives of a low order only, so the moments of the time are left to the solver.
+    # The formula has no mean area to tell which moments exist, so those of the time are left to the solver.
     if problem.weight is not None and not (inverts and isinstance(problem.weight, Unit)):
         return False
     if len(process.streams) == 2:
@@ -85,8 +85,11 @@ def _root_against(
     state = first, jnp.where(first == 0, 0.0, jnp.inf), jnp.asarray(0), jnp.asarray(True)
     theta, change, _, rising = jax.lax.while_loop(lambda s: any_lane(is_moving(s)), newton, state)
     found = (change <= 1e-5 * jnp.abs(theta)) & (rising | (target.real >= 0))
-    theta = lundberg.polished(lambda x: x * secant(x, terms) - discount, theta)
-    return theta, jnp.where(drift > 0, secant(theta, terms), divide(discount, theta)), found
+    theta = polished(lambda x: x * secant(x, terms) - discount, theta)
+    # With no drift and no discount the root is double, and grows like the square root of the discount.
+    double = (target == 0) & (drift == 0)
+    theta = theta + jnp.where(double, jnp.sqrt(jnp.where(double, discount, 1.0)), 0.0)
+    return theta, jnp.where((drift > 0) | double, secant(theta, terms), divide(discount, theta)), found
 
 
 def _with_claims(process: Any, discount: Array) -> tuple[_Ladder, Array]:
@@ -129,7 +132,7 @@ def _with_both(process: Any, discount: Array) -> tuple[_Ladder, Array]:
     near = lundberg.root(frozen[0], frozen[0].premium, frozen[1], -1)
     far = jnp.where(creeps & (process.claim_rate > 0), still * (1 + jnp.exp(position)), still)
     roots = jnp.stack([jnp.where(jnp.isinf(near), still, near), far])
-    near, far = jax.vmap(lambda x: lundberg.polished(lambda y: cleared(y, process, discount), x))(roots)
+    near, far = jax.vmap(lambda x: polished(lambda y: cleared(y, process, discount), x))(roots)
     both = _Ladder(1.0, ((pole - near) * (far - pole) / pole)[None], near * far / pole)
     return select(creeps, both, _Ladder(0.0, (pole - near)[None], near)), jnp.isfinite(roots).all()
 

@@ -6,6 +6,7 @@ drawn at all: together they are one passage over their total distance, whose law
 down whatever the true drift, and Girsanov's theorem puts that right, so a rare event is as easy as any other.
 """
 
+import math
 from typing import NamedTuple
 
 import jax
@@ -63,20 +64,36 @@ class _Bridged(NamedTuple):
     done: Array
 
 
+def _normal_tail(score: Array, exponent: Array, exponential: Array) -> Array:
+    """An unbiased estimate of exp(exponent) P(Z > score), from one exponential variate.
+
+    It draws the smaller side of the normal law, from an exponential proposal. At the best rate (Robert, 1995) the
+    weights would be equal but for a rare few. At two thirds of it they are evenly spread, and show their error.
+    """
+    edge = jnp.where(score < 0, -score, score)
+    rate = jax.lax.stop_gradient((edge + jnp.sqrt(edge**2 + 4)) / 3)
+    beyond = exponential / rate
+    log_weight = exponent - edge**2 / 2 + (rate - edge) * beyond - beyond**2 / 2
+    smaller = jnp.exp(log_weight) / (rate * math.sqrt(2 * math.pi))
+    return jnp.where(score < 0, jnp.exp(jnp.where(score < 0, exponent, 0.0)) - smaller, smaller)
+
+
 def _ruin(problem: Problem, start: Array, horizon: Array, share: Share) -> tuple[Array, Faults]:
-    """The end of the path is drawn around where ruined ones end, and scores the chance that its bridge touched."""
+    """A ruined path ends below the level, or is the mirror image of one that does.
+
+    Each path draws an end of both kinds, on the side of the level that is less likely. So the part of the result
+    that is left to chance is never rare, however long the horizon.
+    """
     process = problem.process
     drift, height = process.drift / process.volatility, (start - problem.stop.level) / process.volatility
-    root = jnp.sqrt(jnp.minimum(horizon, jnp.finfo(start.dtype).max ** 0.9))
-    travel = drift * root**2
-    shift = jnp.select([height + travel < 0, travel > height], [0.0, -2 * height], -(height + travel)) / root
+    root = jnp.sqrt(jnp.minimum(horizon, jnp.finfo(start.dtype).max ** 0.5))
 
     def step(path: _Bridged, noise: list[Array]) -> tuple[_Bridged, Faults]:
-        end = (height + travel) / root + shift + noise[0]
-        exponent = jnp.where(end > 0, -2 * height * end / root, 0.0) - shift * (noise[0] + shift / 2)
-        return _Bridged(jnp.exp(exponent), ~path.done), {}
+        below = _normal_tail(height / root + drift * root, jnp.zeros_like(height), noise[0])
+        mirrored = _normal_tail(height / root - drift * root, -2 * drift * height, noise[0])
+        return _Bridged(below + mirrored, ~path.done), {}
 
-    return lanes.total(Dynamics(step, Variates(0, 1, 0)), _Bridged(1.0 * (height < 0), height < 0), share)
+    return lanes.total(Dynamics(step, Variates(1, 0, 0)), _Bridged(1.0 * (height < 0), height < 0), share)
 
 
 def _bankruptcy(

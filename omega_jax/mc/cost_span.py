@@ -14,6 +14,7 @@ from .walk import Walk
 
 _OFFSETS = 2.0 ** np.arange(-30, 70, 1 / 8)
 _NEGLIGIBLE = 1e-11
+_NEGLIGIBLE_JUMP = 1e-7
 
 
 class CostSpan(NamedTuple):
@@ -63,18 +64,30 @@ class CostSpan(NamedTuple):
         return ((x > high) | (x < low)) & beyond, jnp.where(x > high, top, bottom)
 
 
+def jumps_pay_far_out(problem: Problem, start: Array, safe: Array) -> Array:
+    """Whether the mean cost of a jump, over all its sizes, still matters above the `safe` surplus."""
+    if (cost := problem.per_jump) is None:
+        return jnp.asarray(False)
+    distances = problem.process.typical_jump() * jnp.asarray(2.0 ** np.arange(-2, 24))
+    near = jnp.concatenate([start[None], problem.stop.bounds()[0] + distances, safe - distances])
+    near = jnp.where(jnp.isfinite(near) & (near >= problem.stop.bounds()[0]) & (near < safe), near, start)
+    points = jnp.stack([near[: len(distances) * 2], jnp.tile(safe + distances, 2)])[..., None]
+    means = jnp.zeros(points.shape[:2])
+    for direction, rate, size in problem.process.streams:
+        nodes, weights = size.rule()
+        costs = jnp.abs(cost(points, points + direction * nodes[None, None]))
+        means += rate * jnp.nan_to_num(costs * weights[None, None], posinf=0.0).sum(axis=-1)
+    return means[1].max() > _NEGLIGIBLE_JUMP * means[0].max()
+
+
 def still_pays(
     problem: Problem, span: CostSpan | None, walk: Walk, looks: Array, destination: Array | float
 ) -> Array:
-    """Whether a path that has got away would go on gathering costs that matter."""
+    """Whether a path that has got away would go on gathering running costs that matter."""
     x = walk.surplus
     size, is_endless = jnp.zeros_like(x), False
     if problem.cost is not None and span is not None:
         side = (destination > x).astype(jnp.int32)
         is_endless = span.is_endless[side]
         size = jnp.where(span.lasts[side], jnp.abs(problem.cost(x)) / looks, 0.0)
-    if problem.per_jump is not None:
-        size += sum(
-            jnp.abs(problem.per_jump(x, x + s.direction * s.size.typical())) for s in problem.process.streams
-        )
     return is_endless | (walk.weight * size > 1e-9 * jnp.abs(walk.paid))

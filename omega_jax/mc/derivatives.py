@@ -20,6 +20,7 @@ from ..model.stops import Bankruptcy
 from ..numerics import faults
 from ..numerics.arrays import without_derivatives
 from ..numerics.faults import Faults
+from ..numerics.precision import full_precision
 from .blind_spots import blind_spots
 from .lanes import GROUPS
 
@@ -35,6 +36,7 @@ def sums_of(estimator: Estimator, inputs: tuple[Problem, Array], settings: Any) 
     return estimator(*inputs, *settings, differentiated=False)
 
 
+@full_precision
 def _with_derivatives(estimator: Estimator, primals: Any, tangents: Any) -> Any:
     """A loop of unknown length has no reverse mode, so the paths carry a derivative for each number that varies."""
     inputs, settings = without_derivatives(primals, f"a simulation has first derivatives only. {INSTEAD}")

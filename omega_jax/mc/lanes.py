@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from ..numerics import faults
+from ..numerics import faults, placement
 from ..numerics.arrays import select
 from ..numerics.batching import any_lane
 from ..numerics.faults import Faults
@@ -55,12 +55,12 @@ class Share(eqx.Module):
 
 def most_lanes() -> int:
     """As many as stay in the cache of a CPU, or as fill an accelerator."""
-    return 1 << 12 if jax.default_backend() == "cpu" else 1 << 18
+    return 1 << 12 if placement.platform() == "cpu" else 1 << 18
 
 
 def lanes_for(paths: int) -> int:
     """Few enough that each runs several paths, so that little time goes on waiting for the longest."""
-    return min(most_lanes(), max(GROUPS, 1 << (paths // 64).bit_length()))
+    return max(GROUPS, 1 << (paths // 64).bit_length())
 
 
 class _Log(NamedTuple):

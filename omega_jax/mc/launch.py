@@ -1,5 +1,6 @@
 """Dealing the paths of a simulation out over models, devices and rounds."""
 
+import functools
 import math
 from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
@@ -8,18 +9,24 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.sharding import AbstractMesh, Mesh
 
 from ..model.component import Domain
+from ..model.diffusions import Brownian
+from ..model.growth import lacks_moments
 from ..model.payments import barrier_faults
 from ..model.problem import Problem
 from ..model.run import Kernel, run
-from ..numerics import faults
+from ..model.sizes.base import AbstractWideTail
+from ..model.stops import Bankruptcy, Ruin
+from ..numerics import faults, placement
 from ..numerics.arrays import Numbers, as_count, as_float, is_traced, without_derivatives
-from ..numerics.batching import Devices, batch_shape
+from ..numerics.batching import batch_shape
 from ..numerics.faults import Faults
+from ..numerics.placement import AnyMesh
 from ..numerics.source import keys_for
 from .derivatives import INSTEAD, Estimator, sums_of
-from .estimate import Estimate, pooled
+from .estimate import Estimate, Totals, pooled
 from .lanes import GROUPS, Share, lanes_for, most_lanes
 
 STEP = 0.05
@@ -27,6 +34,12 @@ _MOST_PATHS = 10**11
 # Fewer paths than this say too little of their error to stop on.
 _FIRST_ROUND = 1 << 14
 _UPDATES = 100
+# With no moment of this order, a sample is too often without the paths that make its spread.
+_LEAST_MOMENT = 1.75
+_NO_MEAN = (
+    "the mean is infinite: far out, a penalty or cost grows faster than it gets rarer to go there. "
+    "Cap it with jnp.minimum, or give a positive discount that outweighs it"
+)
 _WATCHES = "target_stderr and progress watch the result, so they cannot be used under jit or grad"
 
 
@@ -49,29 +62,45 @@ def input_faults(problem: Problem, starts: Array, step: Array, horizon: Array) -
     return report
 
 
+def _mesh_for(devices: Sequence[Any] | None, users: AbstractMesh | None) -> AnyMesh | None:
+    if devices is None:
+        if users is not None:
+            # Inside a user's own shard_map the work is already spread.
+            return None if users.manual_axes or users.size == 1 else users
+        devices = jax.devices(placement.platform())
+        if len(devices) == 1:
+            return None
+    if (
+        not isinstance(devices, Sequence)
+        or not devices
+        or not all(isinstance(d, jax.Device) for d in devices)
+    ):
+        raise TypeError(f"devices must be a list of JAX devices, such as jax.devices()[:1], not {devices!r}")
+    if len(set(devices)) < len(devices) or len({device.platform for device in devices}) > 1:
+        raise ValueError(f"devices must be different ones of one platform, not {devices!r}")
+    if users is not None:
+        raise ValueError("under jax.set_mesh or shard_map a simulation runs on that mesh: leave devices out")
+    return Mesh(np.array(devices), ("omega_jax",))
+
+
 class Layout(NamedTuple):
     """A large batch is split among the devices. A small one has the paths of each model split into `shards`."""
 
-    devices: Devices
+    mesh: AnyMesh | None
+    """None where the work stays wherever JAX puts it."""
     shape: tuple[int, ...]
     shards: int
 
+    @property
+    def most_lanes(self) -> int:
+        with placement.compiling_for(self.mesh):
+            return most_lanes()
+
     @staticmethod
     def of(devices: Sequence[Any] | None, arguments: Any) -> "Layout":
-        if devices is None:
-            # Inside a user's own shard_map the work is already spread.
-            devices = jax.devices()[: 1 if jax.sharding.get_abstract_mesh().manual_axes else None]
-        if (
-            not isinstance(devices, Sequence)
-            or not devices
-            or not all(isinstance(d, jax.Device) for d in devices)
-        ):
-            raise TypeError(
-                f"devices must be a list of JAX devices, such as jax.devices()[:1], not {devices!r}"
-            )
-        shape, count = batch_shape(arguments), len(devices)
-        size = math.prod(shape)
-        return Layout(tuple(devices), shape, 1 if size % count == 0 or size >= 8 * count else count)
+        mesh, shape = _mesh_for(devices, placement.users_mesh(arguments)), batch_shape(arguments)
+        size, count = math.prod(shape), 1 if mesh is None else mesh.size
+        return Layout(mesh, shape, 1 if size % count == 0 or size >= 8 * count else count)
 
     def run(
         self,
@@ -85,8 +114,8 @@ class Layout(NamedTuple):
     ) -> Any:
         """`kernel(problem, start, key, shard, *arguments, **static)`, by shard and by element of the batch."""
         shard = np.arange(self.shards, dtype=np.int32).reshape(-1, *[1] * len(self.shape))
-        keys, chunk = keys_for(key, self.shape), max(1, most_lanes() // width)
-        options = {"one_start": True, "chunk": chunk, "devices": self.devices, "inner": kernel}
+        keys, chunk = keys_for(key, self.shape), max(1, self.most_lanes // width)
+        options = {"one_start": True, "chunk": chunk, "mesh": self.mesh, "inner": kernel}
         return run(_for_one_start, problem, start, keys, shard, *arguments, **options, **static)
 
 
@@ -119,33 +148,34 @@ def average(
     )
     layout = Layout.of(devices, (problem, start, settings))
     target = None if target_stderr is None else _as_target(target_stderr, layout.shape)
-    lanes = lanes_for(paths // layout.shards)
+    lanes = min(layout.most_lanes, lanes_for(paths // layout.shards))
 
     is_chance = problem.at_stop == 1 and problem.penalty is None
+    has_wide_tail = problem.has_jumps and isinstance(problem.process.claims, AbstractWideTail)
+    pool = functools.partial(pooled, is_chance=is_chance, is_bounded=is_chance and not has_wide_tail)
 
-    def tally(first: int, last: int) -> Array:
+    def tally(first: int, last: int) -> Totals:
         span = tuple(np.int32(x) for x in (first // GROUPS, *divmod(last, GROUPS)))
         static = {"estimator": estimator, "shards": layout.shards, "lanes": lanes}
-        return layout.run(_tally, problem, start, span, *settings, key=key, width=lanes, **static).sum(axis=0)
+        shards = layout.run(_tally, problem, start, span, *settings, key=key, width=lanes, **static)
+        return jax.tree.map(lambda x: x.sum(axis=0), shards)
 
     if target is None and not progress:
-        return pooled(*jnp.moveaxis(tally(0, paths), -2, 0), is_chance)
+        return pool(tally(0, paths))
     from tqdm.auto import tqdm
 
-    total, done = 0.0, 0
+    total = Totals(*[0.0] * 4)  # pyright: ignore[reportArgumentType]
+    done = 0
     with tqdm(total=paths, unit=" paths", unit_scale=True, disable=not progress, leave=False) as bar:
         for end, may_stop in _rounds(paths):
-            total = jax.block_until_ready(total + tally(done, end))
+            total = jax.block_until_ready(jax.tree.map(lambda x, more: more + x, total, tally(done, end)))
             if is_traced(total):
                 raise TypeError(_WATCHES)
             bar.update(end - done)
             done = end
-            if may_stop and target is not None:
-                value, stderr = pooled(*jnp.moveaxis(total, -2, 0), is_chance)
-                # A result of 0 ± 0 means only that no path has been paid yet.
-                if ((stderr <= target) & ((value != 0) | is_chance)).all():
-                    break
-    return pooled(*jnp.moveaxis(total, -2, 0), is_chance)
+            if may_stop and target is not None and (pool(total).stderr <= target).all():
+                break
+    return pool(total)
 
 
 def _as_target(target_stderr: Numbers, shape: tuple[int, ...]) -> np.ndarray:
@@ -181,14 +211,26 @@ def _tally(
     estimator: Estimator,
     shards: int,
     lanes: int,
-) -> tuple[Array, Faults]:
-    """The sum and the number of paths in each group."""
+) -> tuple[Totals, Faults]:
     share = Share(key, *span, shard, shards, lanes)
     invalid = input_faults(problem, start, step, horizon)
+    stopped = problem.is_stopped_at(start[None])[0]
+    no_mean, wild = lacks_moments(problem, start, (1.0, _LEAST_MOMENT)) & ~stopped
+    invalid |= faults.undefined(no_mean, _NO_MEAN)
     sums, report = sums_of(estimator, (problem, start), (horizon, step, share.unless(faults.any_of(invalid))))
     spoilt = faults.inaccurate(
         ~jnp.isfinite(sums).all(), "a penalty or cost was NaN or infinite on a simulated path"
     )
-    return jnp.stack([sums, share.counts()]), faults.merge(
-        report, invalid, faults.only_where(~faults.any_of(report), spoilt)
-    )
+    counts = share.counts()
+    regular = stopped | (horizon == 0) | _is_regular(problem, horizon)
+    report = faults.merge(report, invalid, faults.only_where(~faults.any_of(report), spoilt))
+    return Totals(sums, counts, counts * regular, counts * wild), report
+
+
+def _is_regular(problem: Problem, horizon: Array) -> Array | bool:
+    """Whether this is a probability that is known, or whose estimator is smooth and bounded."""
+    if problem.discount is not None:
+        return False
+    if isinstance(problem.stop, Bankruptcy):
+        return (problem.stop.baseline > 0) & (horizon == jnp.inf)
+    return isinstance(problem.process, Brownian) and isinstance(problem.stop, Ruin)

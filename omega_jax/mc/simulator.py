@@ -20,7 +20,7 @@ from ..model.stops import Bankruptcy
 from ..numerics import faults
 from ..numerics.arrays import select
 from ..numerics.faults import Faults
-from .cost_span import CostSpan, still_pays
+from .cost_span import CostSpan, jumps_pay_far_out, still_pays
 from .flow import Flow
 from .jumps import Jumps
 from .lanes import Dynamics
@@ -33,7 +33,7 @@ from .zones import MARGIN, zones_for
 
 # A path lighter than this plays Russian roulette.
 _LIGHT = 0.1
-_UNPAID = "paths go on for ever while costs add up, so simulation needs a positive discount"
+_UNPAID = "paths go on for ever while costs add up, so the mean may be infinite. Simulation needs a positive discount"
 _UNBOUNDED = "omega has a peak too narrow for the simulator to bound: declare its edges with with_breaks"
 
 
@@ -114,6 +114,7 @@ class Simulator:
                 Jumps(problem, tilting, weighs=weighs, differentiated=differentiated),
                 Safety.of(fixed, start if self.span is None else self.span.ends[1]),
             )
+        self.jumps_pay_on = self.safety is not None and jumps_pay_far_out(fixed, start, self.safety.level)
         looks = self._looks(fixed, step, jnp.inf if horizon is None else horizon)
         if problem.has_jumps and not problem.process.has_noise:
             self.mover: Flow | Walker = Flow(problem, step, zones, looks, differentiated)
@@ -284,9 +285,10 @@ class Simulator:
         # A derivative in the baseline gathers something everywhere, as a cost does.
         gone = (undiscounted if pays or self.differentiated else endless) & has_left & ~walk.done
         if pays:
-            report |= faults.bad_input(
-                gone & still_pays(self._local(walk), self.span, walk, move.looks, destination), _UNPAID
+            pays_on = (
+                still_pays(self._local(walk), self.span, walk, move.looks, destination) | self.jumps_pay_on
             )
+            report |= faults.bad_input(gone & pays_on, _UNPAID)
         if self.weighs:
             return walk._replace(done=walk.done | gone), report
         return select(gone, walk._replace(surplus=destination, time=until, done=gone), walk), report

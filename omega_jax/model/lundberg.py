@@ -1,13 +1,10 @@
 """Lundberg's equation κ(θ) = discount, where E[exp(θ X(t))] = exp(t κ(θ)) for a constant premium."""
 
-from collections.abc import Callable
-
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ..numerics.arrays import divide
-from ..numerics.roots import find_root
+from ..numerics.roots import find_root, polished
 from .compound_poisson import CompoundPoisson
 
 
@@ -19,16 +16,6 @@ def secant(process: CompoundPoisson, premium: Array, theta: Array) -> Array:
         absent = (rate == 0) & (direction * theta >= size.decay())
         total = total + direction * rate * size.tail_transform(jnp.where(absent, 0.0, -direction * theta))
     return total
-
-
-def polished(function: Callable[[Array], Array], root: Array) -> Array:
-    """A simple root with its derivatives, to the third order, which each step of Newton's method doubles."""
-
-    def newton(root: Array, _: None) -> tuple[Array, None]:
-        value, slope = jax.jvp(function, (root,), (jnp.ones_like(root),))
-        return root - divide(value, slope), None
-
-    return jax.lax.scan(newton, jax.lax.stop_gradient(root), length=2)[0]
 
 
 def _pole(process: CompoundPoisson, direction: int) -> Array:

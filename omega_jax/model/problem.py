@@ -242,6 +242,10 @@ class AbstractMethod(eqx.Module):
     @abc.abstractmethod
     def solve(self, problem: Problem, starts: Array) -> Solution: ...
 
+    def solve_any_sign(self, problem: Problem, starts: Array) -> Solution:
+        """`solve`, where the killing may be negative. An engine may need more work to see that H is infinite."""
+        return self.solve(problem, starts)
+
     @abc.abstractmethod
     def expand(self, problem: Problem, starts: Array, order: int) -> "Expansion": ...
 

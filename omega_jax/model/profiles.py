@@ -143,8 +143,8 @@ def with_breaks(function: Callable[[Array], Any], breaks: Numbers) -> Curve:
     """Declare where a function of the surplus, or its slope, jumps.
 
     A comparison of the surplus with a level, as in `jnp.where(x < -1, ...)`, is read from the function and needs
-    no declaring. The solver finds most other jumps unaided, but it can miss a narrow band, and gives them no
-    derivative in their position. Giving a callable a `breaks` attribute has the same effect as this.
+    no declaring. The solver finds most other jumps unaided, but it can miss a narrow band, and a derivative that
+    would move one is refused. Giving a callable a `breaks` attribute has the same effect as this.
 
     >>> omega = oj.with_breaks(lambda x: jnp.where(x**2 > 1.0, 5.0, 0.0), [-1.0])
     >>> print(f"{oj.probability(oj.Brownian(0.3, 0.8), oj.Bankruptcy(omega), 0.0):.8f}")

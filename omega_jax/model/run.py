@@ -8,9 +8,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ..numerics import faults
-from ..numerics.batching import Devices, broadcast
+from ..numerics import faults, placement
+from ..numerics.batching import broadcast
 from ..numerics.faults import Faults
+from ..numerics.placement import AnyMesh
+from ..numerics.precision import full_precision
+from .hidden_jumps import refusing_unseen_jumps
 from .problem import Problem
 
 Kernel = Callable[..., tuple[Any, Faults]]
@@ -23,27 +26,27 @@ def run(
     *arguments: Any,
     one_start: bool = False,
     chunk: int | None = None,
-    devices: Devices = (),
+    mesh: AnyMesh | None = None,
     **static: Any,
 ) -> Any:
     """Call `kernel(problem, starts, *arguments, **static)`, which takes scalars and a vector of starts.
 
     With `one_start` that vector always has one entry. At most `chunk` calls run side by side, to bound memory,
-    on each of `devices`.
+    on each device of `mesh`.
     """
-    value, report = _compiled(
-        kernel, one_start, chunk, devices, tuple(static.items()), problem, start, arguments
-    )
+    compiled = functools.partial(_compiled, kernel, one_start, chunk, mesh, tuple(static.items()))
+    value, report = placement.call(compiled, refusing_unseen_jumps(problem), start, arguments, mesh=mesh)
     faults.raise_first(report)
     return value
 
 
 @functools.partial(jax.jit, static_argnums=(0, 1, 2, 3, 4))
+@full_precision
 def _compiled(
     kernel: Kernel,
     one_start: bool,
     chunk: int | None,
-    devices: Devices,
+    mesh: AnyMesh | None,
     static: tuple[tuple[str, Any], ...],
     problem: Problem,
     start: Array,
@@ -58,5 +61,5 @@ def _compiled(
         return faults.poison(value, report), report
 
     shared = problem, arguments, start if one_start else None
-    value, report = broadcast(checked, shared, jnp.zeros(()) if one_start else start, chunk, devices)
+    value, report = broadcast(checked, shared, jnp.zeros(()) if one_start else start, chunk, mesh)
     return value, faults.reduce(report)

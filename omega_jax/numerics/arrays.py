@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.core import Tracer
+from jax.custom_derivatives import SymbolicZero
 from jax.typing import ArrayLike
 
 Numbers: TypeAlias = ArrayLike | Sequence[Any]
@@ -38,6 +39,11 @@ def as_float(value: Numbers, name: str) -> Array:
 def is_always(value: Numbers, constant: float) -> bool:
     """Whether `value` is known, without tracing, to equal `constant` everywhere."""
     return not is_traced(value) and bool(np.all(np.asarray(value) == constant))
+
+
+def is_at_least_zero(value: Numbers) -> bool:
+    """Whether `value` is known, without tracing, to be nowhere negative."""
+    return not is_traced(value) and bool(np.all(np.real(np.asarray(value)) >= 0))
 
 
 def as_count(value: Any, name: str) -> int:
@@ -85,8 +91,18 @@ def _refuse(reason: str, primals: Any, tangents: Any) -> Any:
     raise NotImplementedError(reason)
 
 
+def varies(tangents: Any) -> bool:
+    """In a rule with `symbolic_zeros`, whether any of these is being differentiated."""
+    return not all(isinstance(leaf, SymbolicZero) for leaf in jax.tree.leaves(tangents))
+
+
+def filled_in(tangents: Any) -> Any:
+    """The tangents of a rule with `symbolic_zeros`, as `jax.jvp` takes them."""
+    return jax.tree.map(lambda leaf: leaf if varies(leaf) else np.zeros(leaf.shape, leaf.dtype), tangents)
+
+
 def relative_growth(power: Array) -> Array:
-    """expm1(power) / power, with true derivatives at 0."""
+    """expm1(power) / power, with a true slope at 0. For higher derivatives there is `mean_exp`."""
     small = jnp.abs(power) < 1e-2
     near, safe = jnp.where(small, power, 0.0), jnp.where(small, 1.0, power)
     series = jnp.ones_like(power)

@@ -9,17 +9,17 @@ from typing import Any, TypeVar, cast
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 from jax.custom_batching import custom_vmap
 from jax.sharding import Mesh, PartitionSpec
 
+from . import placement
 from .arrays import as_float
 from .function import Function
+from .placement import AnyMesh
+from .precision import full_precision
 
-Devices = tuple[Any, ...]
 Method = TypeVar("Method", bound=Callable[..., Array])
-_AXIS = "omega_jax"
 
 
 @custom_vmap
@@ -42,7 +42,7 @@ def stored(unknown: Array, compute: Callable[[], Any]) -> Any:
 
     It does not look across a branch, and cannot tell from an `unknown` array that this one is always taken.
     """
-    if jax.default_backend() != "cpu":
+    if placement.platform() != "cpu":
         return compute()
     first, blank = unknown.ravel()[0], jax.eval_shape(compute)
     always = any_lane((first != 3) | (first * first != 4))
@@ -88,13 +88,13 @@ def broadcast(
     shared: Any,
     points: Array,
     chunk: int | None = None,
-    devices: Devices = (),
+    mesh: AnyMesh | None = None,
 ) -> Any:
     """Apply `kernel(shared, points)`, written for one set of parameters and a vector of points.
 
     The kernel runs once for each element of the batch of `shared`, on all the points which broadcast against
-    that element, and `chunk` of these runs go side by side on each of `devices`. Each output has one leading entry
-    for each point.
+    that element, and `chunk` of these runs go side by side on each device of `mesh`. Each output has one
+    leading entry for each point.
     """
     leaves, structure = jax.tree.flatten(shared)
     shapes = _batch_shapes(shared)
@@ -119,7 +119,7 @@ def broadcast(
     if runs * width == 0:
         example = ({i: jnp.zeros(leaf.shape[1:], leaf.dtype) for i, leaf in varying.items()}, jnp.zeros(1))
         return jax.tree.map(lambda x: jnp.zeros(full + x.shape[1:], x.dtype), jax.eval_shape(run, example))
-    mapper = functools.partial(_spread, devices) if len(devices) > 1 else _map
+    mapper = _map if mesh is None else functools.partial(_spread, mesh)
     results = mapper(run, (varying, rows), runs, chunk or runs)
 
     def restore(leaf: Array) -> Array:
@@ -133,6 +133,7 @@ def elementwise(method: Method) -> Method:
     """Let a method that is written for one set of parameters broadcast a batch of them against its points."""
 
     @functools.wraps(method)
+    @full_precision
     def broadcasting(self: Any, *arguments: Any, **options: Any) -> Array:
         if not batch_shape(self):
             return method(self, *arguments, **options)
@@ -143,17 +144,18 @@ def elementwise(method: Method) -> Method:
     return cast(Method, broadcasting)
 
 
-def _spread(devices: Devices, function: Callable[[Any], Any], arguments: Any, size: int, chunk: int) -> Any:
+def _spread(mesh: AnyMesh, function: Callable[[Any], Any], arguments: Any, size: int, chunk: int) -> Any:
     """`_map`, with an equal part on each device. Every device, on every host, gets the whole result."""
-    each = -(-size // len(devices))
+    each = -(-size // mesh.size)
 
     def part(arguments: Any) -> Any:
-        rows = jnp.minimum(jax.lax.axis_index(_AXIS) * each + jnp.arange(each), size - 1)
+        rows = jnp.minimum(jax.lax.axis_index(mesh.axis_names) * each + jnp.arange(each), size - 1)
         results = _map(function, jax.tree.map(lambda x: x[rows], arguments), each, chunk)
-        return jax.tree.map(lambda x: jax.lax.all_gather(x, _AXIS, tiled=True)[:size], results)
+        return jax.tree.map(lambda x: jax.lax.all_gather(x, mesh.axis_names, tiled=True)[:size], results)
 
-    mesh, whole = Mesh(np.array(devices), (_AXIS,)), PartitionSpec()
-    return jax.shard_map(part, mesh=mesh, in_specs=whole, out_specs=whole, check_vma=False)(arguments)
+    # An abstract mesh is the user's, which is taken from the context.
+    own, whole = mesh if isinstance(mesh, Mesh) else None, PartitionSpec()
+    return jax.shard_map(part, mesh=own, in_specs=whole, out_specs=whole, check_vma=False)(arguments)
 
 
 def _map(function: Callable[[Any], Any], arguments: Any, size: int, chunk: int) -> Any:

@@ -14,7 +14,11 @@ from jax.extend.core import Literal
 from jax.typing import ArrayLike
 
 from .arrays import ENABLE_FLOAT64, divide, float_dtype, is_traced
-from .switches import has_other_switches, inner_programs, linear_switches
+from .placement import on_each_device, retyped, varying_axes
+from .precision import full_precision
+from .switches import Switch, has_other_switches, inner_programs, linear_switches, sides_of
+
+_DEEPEST_RULE = 20
 
 
 class _Program:
@@ -27,7 +31,9 @@ class _Program:
     def __init__(self, jaxpr: Any, skeleton: Any, dtype: np.dtype, arity: int) -> None:
         self.switches = linear_switches(jaxpr, arity)
         self.jaxpr, self.skeleton, self.dtype = jaxpr, skeleton, dtype
-        self._key = (str(jaxpr), *_hidden_constants(jaxpr))
+        self.has_switches = has_other_switches(jaxpr, set(jaxpr.invars[-arity:]), [])
+        self.has_unread_switches = has_other_switches(jaxpr, set(jaxpr.invars[-arity:]), self.switches)
+        self._key = (str(jaxpr), *_hidden_constants(jaxpr), *_custom_rules(jaxpr, set()))
 
     def __hash__(self) -> int:
         return hash(self._key)
@@ -51,6 +57,43 @@ def _hidden_constants(jaxpr: Any) -> Iterator[Any]:
             yield from _hidden_constants(inner)
 
 
+def _custom_rules(jaxpr: Any, seen: set[Any], depth: int = 0) -> Iterator[Any]:
+    """The content of each custom derivative, of which a jaxpr prints only the name; and so on for their own."""
+    for equation in jaxpr.eqns:
+        for inner in inner_programs(equation):
+            yield from _custom_rules(inner, seen, depth)
+        if not equation.primitive.name.startswith(("custom_jvp", "custom_vjp")) or depth > _DEEPEST_RULE:
+            continue
+        try:
+            rule = _derivative_of(equation)
+        except Exception as error:
+            # A rule that fails matters only to whoever differentiates it, who then sees the failure.
+            yield type(error).__name__, str(error)
+            continue
+        constants = (id(x) if is_traced(x) else np.asarray(x).tobytes() for x in rule.consts)
+        content = (str(rule.jaxpr), *_hidden_constants(rule.jaxpr), *constants)
+        yield content
+        if content not in seen:
+            seen.add(content)
+            yield from _custom_rules(rule.jaxpr, seen, depth + 1)
+
+
+def _derivative_of(equation: Any) -> Any:
+    """In reverse mode, which every kind of rule has."""
+    inputs = [jax.ShapeDtypeStruct(atom.aval.shape, atom.aval.dtype) for atom in equation.invars]
+    fixed = equation.params.get("num_consts", 0)
+
+    def pulled_back(*inputs: Array) -> Any:
+        def call(*varying: Array) -> Any:
+            primitive = equation.primitive
+            return primitive.bind(*inputs[:fixed], *varying, **primitive.get_bind_params(equation.params))
+
+        outputs, pull_back = eqx.filter_vjp(call, *inputs[fixed:])
+        return pull_back(eqx.filter(outputs, eqx.is_inexact_array))
+
+    return jax.make_jaxpr(pulled_back)(*inputs)
+
+
 class Function(eqx.Module):
     """A function of scalars, applied elementwise to arrays.
 
@@ -61,6 +104,7 @@ class Function(eqx.Module):
     captured: tuple[Array, ...]
     program: _Program = eqx.field(static=True)
 
+    @full_precision
     def __init__(self, function: Callable[..., Any], name: str, arity: int = 1) -> None:
         if not callable(function):
             names = "x" if arity == 1 else "before, after"
@@ -91,7 +135,7 @@ class Function(eqx.Module):
         leaves = jax.tree.leaves(self.parameters)
 
         def scalar(*point: Array) -> Array:
-            return _run(self.program.jaxpr, self.captured, *leaves, *point)
+            return _run(self.program.jaxpr, self.captured, *leaves, *point)[0]
 
         arrays = jnp.broadcast_arrays(*(jnp.asarray(point, self.program.dtype) for point in points))
         return jax.vmap(scalar)(*(array.ravel() for array in arrays)).reshape(arrays[0].shape)
@@ -101,11 +145,14 @@ class Function(eqx.Module):
         if not (switches := self.program.switches):
             return jnp.zeros(0)
         jaxpr, dtype = self.program.jaxpr, self.program.dtype
-        sides = jaxpr.replace(outvars=[atom for switch in switches for atom in switch.equation.invars])
+
+        def margin_of(switch: Switch, *point: Array) -> Array:
+            inputs = *jax.tree.leaves(self.parameters), *point
+            first, *others = _run(sides_of(jaxpr, switch), self.captured, *inputs)
+            return jnp.asarray(first - sum(others), dtype)
 
         def margins(*point: Array) -> Array:
-            values = jnp.stack(eval_jaxpr(sides, self.captured, *jax.tree.leaves(self.parameters), *point))
-            return values[::2] - values[1::2]
+            return jnp.stack([margin_of(switch, *point) for switch in switches])
 
         point, tangent = ([jnp.asarray(x, dtype) for x in xs] for xs in (origin, direction))
         margin, slope = jax.jvp(margins, point, tangent)
@@ -122,14 +169,30 @@ class Function(eqx.Module):
         variables = [*jaxpr.constvars, *jaxpr.invars]
         flags += [arguments] * (len(variables) - len(flags))
         known = [switch for switch in self.program.switches if len(switch.arguments) == 1]
-        return has_other_switches(
-            jaxpr, {variable for variable, flag in zip(variables, flags) if flag}, known
-        )
+        watched_variables = {variable for variable, flag in zip(variables, flags) if flag}
+        return has_other_switches(jaxpr, watched_variables, known, trusts_rules=True)
+
+    def feeds_switches(self, *, unread_only: bool) -> "Function":
+        """This function with a flag for each leaf: whether a comparison or a rounding depends on it."""
+        jaxpr, known = self.program.jaxpr, self.program.switches if unread_only else []
+        count = len(jax.tree.leaves(self.parameters))
+        flags = [
+            has_other_switches(jaxpr, {leaf}, known) for leaf in (*jaxpr.invars[:count], *jaxpr.constvars)
+        ]
+        return jax.tree.structure(self).unflatten(flags)
 
     def unwrap(self) -> Callable[..., Any]:
         """The user's own callable, holding the current parameters."""
         return eqx.combine(self.parameters, self.program.skeleton)
 
 
-def _run(jaxpr: Any, captured: tuple[Array, ...], *arguments: Array) -> Array:
-    return jnp.asarray(eval_jaxpr(jaxpr, captured, *arguments)[0])
+def _run(jaxpr: Any, captured: tuple[Array, ...], *arguments: Array) -> list[Array]:
+    """Inside `shard_map` a program has the types with which it was traced, which need not be those of a call."""
+
+    def evaluate(*inputs: Array) -> list[Array]:
+        variables = *jaxpr.constvars, *jaxpr.invars
+        typed = [retyped(x, varying_axes(variable.aval)) for x, variable in zip(inputs, variables)]
+        outputs = eval_jaxpr(jaxpr, typed[: len(captured)], *typed[len(captured) :])
+        return [retyped(jnp.asarray(output), frozenset()) for output in outputs]
+
+    return on_each_device(evaluate, *captured, *arguments)

@@ -17,6 +17,7 @@ from jax import Array
 from jax.typing import ArrayLike
 from numpy.polynomial import Polynomial
 
+from . import resolution
 from .arrays import select
 from .batching import any_lane
 from .faults import Faults, any_of, merge, only_where, reduce
@@ -99,11 +100,14 @@ def _along_line(
     unit = jax.lax.stop_gradient(time)
     spacing = 2 * math.pi / (_PERIOD * unit)
     position = np.arange(_BLOCK)
+    # The n-th derivative in a rate grows like t ** n, which more damping keeps from aliasing.
+    wanted = resolution.current()
+    offset = _OFFSET + 0.4 * wanted.order + 0.5 * wanted.is_check
 
     def add_block(total: _Sum, block: Array) -> _Sum:
         # The first node of all is the saddle itself, which bounds the result and the aliasing.
         index = block * _BLOCK + position - 1
-        nodes = jnp.where(index < 0, crossing, crossing + _OFFSET / unit + 1j * spacing * index)
+        nodes = jnp.where(index < 0, crossing, crossing + offset / unit + 1j * spacing * index)
         values, faults = jax.vmap(transform)(nodes)
         values = values.times_exp((nodes * time)[:, None])
         bound = jax.lax.stop_gradient(values.log_size()[0])

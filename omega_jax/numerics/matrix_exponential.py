@@ -10,6 +10,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from . import resolution
 from .batching import any_lane
 from .scaled import Scaled
 
@@ -54,7 +55,9 @@ def exponential_action(
         return term @ step / (order + 1), term
 
     # step ** k / (k + 1)!, which sum to (exp(step) - 1) / step.
-    terms = jax.lax.scan(next_term, identity, jnp.arange(1, _TERMS + 1, dtype=points.dtype))[1]
+    # Each derivative in the point uses up one term.
+    count = _TERMS + resolution.current().order
+    terms = jax.lax.scan(next_term, identity, jnp.arange(1, count + 1, dtype=points.dtype))[1]
 
     def integrated(column: Array) -> Array:
         total = jnp.zeros_like(rest)

@@ -8,6 +8,8 @@ import numpy as np
 from jax import Array
 from numpy.polynomial import legendre
 
+from . import resolution
+
 
 def gauss(count: int) -> tuple[np.ndarray, np.ndarray]:
     """Gauss-Legendre nodes and weights on [0, 1]."""
@@ -59,4 +61,10 @@ def integrate(
     panels = jnp.stack([ends[:-1], ends[1:], *assess(ends[:-1], ends[1:])])
     state = jnp.pad(panels, ((0, 0), (0, _MOST_PANELS - len(ends) + 1))), jnp.asarray(len(ends) - 1)
     panels, _ = jax.lax.while_loop(lambda s: unmet(s[0]) & (s[1] < _MOST_PANELS), split_worst, state)
-    return _panels(integrand, panels[0], panels[1]).sum(), ~unmet(panels)
+    lower, upper = panels[:2]
+    if (wanted := resolution.current()).order:
+        # The panels suit the integrand, and its derivatives are rougher.
+        pieces = 2 + wanted.order // 4 + wanted.is_check
+        cuts = lower[:, None] + (upper - lower)[:, None] * np.linspace(0, 1, pieces + 1)[None]
+        lower, upper = cuts[:, :-1].ravel(), cuts[:, 1:].ravel()
+    return _panels(integrand, lower, upper).sum(), ~unmet(panels)

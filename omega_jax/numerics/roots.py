@@ -7,9 +7,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from .arrays import divide, select
+from . import resolution
+from .arrays import divide, select, with_value
 
 _MOST_STEPS = 200
+# Each step of Newton's method doubles the count of Taylor coefficients that are right, so five give 32.
+_NEWTON_STEPS = 5
 
 
 class _Search(NamedTuple):
@@ -91,4 +94,20 @@ def implicit_root(
         return change * divide(1.0, linear(jnp.ones_like(change)))
 
     finite_root, root = jax.lax.custom_root(rising, guess, solve, solve_tangent, has_aux=True)
+    if resolution.current().order > 2:
+        # The rule of `custom_root` would compile `rising` once more for each order.
+        finite_root = with_value(polished(rising, finite_root), finite_root)
     return select(jnp.isfinite(root), finite_root, jax.lax.stop_gradient(root))
+
+
+def polished(function: Callable[[Array], Array], root: Array) -> Array:
+    """A simple root that is already known, with its derivatives up to order 31 in whatever `function` closes over.
+
+    Unlike `implicit_root`, it takes a complex root, and compiles once however many derivatives are taken.
+    """
+
+    def newton(root: Array, _: None) -> tuple[Array, None]:
+        value, slope = jax.jvp(function, (root,), (jnp.ones_like(root),))
+        return root - divide(value, slope), None
+
+    return jax.lax.scan(newton, jax.lax.stop_gradient(root), length=_NEWTON_STEPS)[0]

@@ -6,6 +6,7 @@ Threefry-2x32 of 13 rounds (Salmon, Moraes, Dror and Shaw, 2011). A uniform take
 probability by about 2e-10 at most, which 1e18 paths could not detect.
 """
 
+import functools
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -31,6 +32,10 @@ def keys_for(key: Array, shape: tuple[int, ...]) -> Array:
         key = jax.random.wrap_key_data(key)
     if not isinstance(key, jax.Array) or not jnp.issubdtype(key.dtype, jax.dtypes.prng_key) or key.shape:
         raise TypeError(f"key must be one JAX random key, such as jax.random.key(0), not {key!r}")
+    if jax.random.key_impl(key) != "threefry2x32":
+        # Under vmap, the other generators draw from the first key of a batch alone.
+        words, key = jax.random.key_data(key), jax.random.key(0, impl="threefry2x32")
+        key = functools.reduce(jax.random.fold_in, words, key)
     return jax.random.split(key, shape) if shape else key
 
 

@@ -35,8 +35,14 @@ class _Series(NamedTuple):
 
 def taylor(function: Callable[[Array], Any], point: Array, order: int) -> Any:
     """The Taylor coefficients 0..order at a scalar `point`, on a new first axis of each float output."""
+    traced, shapes = jax.make_jaxpr(function, return_shape=True)(point)
+    return jax.tree.structure(shapes).unflatten(expand_traced(traced, point, order))
+
+
+def expand_traced(traced: Any, point: Array, order: int) -> list[Array]:
+    """`taylor`, for a function that `jax.make_jaxpr` has already traced."""
     line = series.constant(point, order + 1).at[1].set(1)
-    return _expand(function, [_Series(line)], order + 1)
+    return [_terms(output, order + 1) for output in _run(traced, [_Series(line)], order + 1)]
 
 
 def _expand(function: Callable[..., Any], arguments: Sequence[Any], length: int) -> Any:
@@ -71,15 +77,26 @@ def _run(program: Any, arguments: Sequence[Any], length: int) -> list[Any]:
     def read(atom: Any) -> Any:
         return atom.val if isinstance(atom, Literal) else values[atom]
 
-    # Skipping what is not needed keeps expansions from derivatives linear in the order.
-    needed, equations = {atom for atom in jaxpr.outvars if isinstance(atom, Var)}, []
+    for equation, is_expanded in _needed_equations(jaxpr):
+        inputs = [read(atom) if is_expanded else _value(read(atom)) for atom in equation.invars]
+        values.update(zip(equation.outvars, _apply(equation, inputs, length)))
+    return [*map(read, jaxpr.outvars)]
+
+
+def _needed_equations(jaxpr: Any) -> list[tuple[Any, bool]]:
+    """Each equation that the outputs depend on, and whether they depend on its derivatives or on its value alone."""
+    needed = {atom for atom in jaxpr.outvars if isinstance(atom, Var)}
+    expanded, equations = set(needed), []
     for equation in reversed(jaxpr.eqns):
         if needed.intersection(equation.outvars):
-            needed.update(atom for atom in equation.invars if isinstance(atom, Var))
-            equations.append(equation)
-    for equation in reversed(equations):
-        values.update(zip(equation.outvars, _apply(equation, [*map(read, equation.invars)], length)))
-    return [*map(read, jaxpr.outvars)]
+            inputs = [atom for atom in equation.invars if isinstance(atom, Var)]
+            is_expanded = equation.primitive.name not in _FLAT and bool(
+                expanded.intersection(equation.outvars)
+            )
+            needed.update(inputs)
+            expanded.update(inputs if is_expanded else ())
+            equations.append((equation, is_expanded))
+    return equations[::-1]
 
 
 def _apply(equation: Any, inputs: list[Any], length: int) -> list[Any]:
@@ -108,8 +125,10 @@ def _apply(equation: Any, inputs: list[Any], length: int) -> list[Any]:
     if name == "div":
         aligned = jax.vmap(jnp.broadcast_arrays)(*(_terms(item, length) for item in inputs))
         return [_Series(series.quotient(*aligned))]
-    if name == "exp":
-        return [_Series(series.exp(terms[0]))]
+    if name in ("exp", "expm1"):
+        return [_Series(series.exp(terms[0]).at[0].set(operation(terms[0][0])[0]))]
+    if name == "custom_linear_solve":
+        return _linear_solve(equation, inputs, length)
     if name in _POWERS:
         return [_Series(series.power(terms[0], _POWERS[name]))]
     if name == "square" or (name == "integer_pow" and parameters["y"] != 0):
@@ -156,6 +175,30 @@ def _from_derivative(operation: Callable[..., list[Array]], terms: list[Array], 
         head if slope is None else _Series(series.integral(slope, jnp.asarray(head)))
         for head, slope in zip(operation(*(term[0] for term in terms)), slopes)
     ]
+
+
+def _linear_solve(equation: Any, inputs: list[Any], length: int) -> list[Any]:
+    """Solve A(s) x(s) = b(s) by iterative refinement with A(0), each turn of which settles one more order.
+
+    The derivative of a solve holds two solves, so expanding from that would double the work with each order.
+    """
+    sizes, programs = equation.params["const_lengths"], equation.params["jaxprs"]
+    matrix, right = inputs[: sizes.matvec], [_terms(item, length) for item in inputs[sum(sizes) :]]
+    at_zero = [*map(_value, inputs[: sum(sizes)])]
+
+    def solve(*columns: Array) -> list[Array]:
+        primitive = equation.primitive
+        return primitive.bind(*at_zero, *columns, **primitive.get_bind_params(equation.params))
+
+    def refine(solution: list[Array], order: Array) -> tuple[list[Array], None]:
+        products = _run(programs.matvec, [*matrix, *map(_Series, solution)], length)
+        residuals = [b[order] - _terms(product, length)[order] for b, product in zip(right, products)]
+        return [x.at[order].set(term) for x, term in zip(solution, solve(*residuals))], None
+
+    first = solve(*(b[0] for b in right))
+    solution = [series.constant(x, length) for x in first[: len(right)]]
+    solution = jax.lax.scan(refine, solution, jnp.arange(1, length))[0]
+    return [*map(_Series, solution), *first[len(right) :]]
 
 
 def _scan(equation: Any, inputs: list[Any], length: int) -> list[Any]:

@@ -1,5 +1,7 @@
 """Random variables that add up a weight along the path: times and areas."""
 
+import contextlib
+import functools
 import math
 from collections.abc import Callable
 from typing import Any
@@ -10,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from ..closed_form import ClosedForm
 from ..mc import occupation
 from ..model import omega
 from ..model.component import Domain
@@ -19,10 +22,20 @@ from ..model.problem import AbstractMethod, Problem
 from ..model.profiles import Unit, as_profile
 from ..model.stops import AbstractStop, Never
 from ..numerics import faults
-from ..numerics.arrays import Numbers, as_count, as_float, is_always, is_traced, require_float64
+from ..numerics.arrays import (
+    Numbers,
+    as_count,
+    as_float,
+    float_dtype,
+    is_always,
+    is_at_least_zero,
+    is_traced,
+    require_float64,
+)
 from ..numerics.batching import batch_shape
 from ..numerics.faults import Faults
 from ..numerics.source import keys_for
+from ..solver import Numerical
 from . import distribution, fixed_horizon, sampling
 from .ask import ask, choose
 from .moments import as_order, cancellation, from_coefficients
@@ -95,7 +108,10 @@ class Area(eqx.Module):
                 raise NotImplementedError("up to a fixed horizon s must be real")
             return self._by_horizon(fixed_horizon.transform, problem)
         guarded = is_traced(s) and not is_complex and penalty is None
-        return ask(transform, choose(self._method, problem), problem, self._start, guarded=guarded)
+        # A weight of the user's own may be negative.
+        is_positive = isinstance(problem.weight, omega.AbstractOmega | Unit) and is_at_least_zero(s)
+        any_sign = not is_complex and not is_positive
+        return ask_transform(self._method, problem, self._start, guarded=guarded, any_sign=any_sign)
 
     def moments(self, order: int) -> Array:
         """The raw moments 1..order, on the last axis, by Taylor-mode differentiation of `laplace` at 0."""
@@ -273,8 +289,21 @@ def time_to(
     return area(process, Unit(), start, until=stop, method=method)
 
 
+def ask_transform(
+    method: AbstractMethod | None, problem: Problem, start: Array, *, any_sign: bool, guarded: bool = False
+) -> Array:
+    call = functools.partial(ask, transform, problem=problem, start=start, any_sign=any_sign, guarded=guarded)
+    engine = choose(method, problem)
+    if method is None and any_sign and isinstance(engine, ClosedForm) and float_dtype() == np.float64:
+        # The formulas stop short of a pole in a wide band, and the solver does not.
+        with contextlib.suppress(faults.AccuracyError):
+            return call(engine)
+        engine = choose(Numerical(), problem)
+    return call(engine)
+
+
 def transform(
-    method: AbstractMethod, problem: Problem, starts: Array, *, guarded: bool = False
+    method: AbstractMethod, problem: Problem, starts: Array, *, guarded: bool = False, any_sign: bool = False
 ) -> tuple[Array, Faults]:
     s = problem.argument
     posed = problem
@@ -282,7 +311,7 @@ def transform(
     flips = guarded and not problem.has_jumps
     if flips:
         posed = problem.paying(jnp.where(s == 0, 0.0, 1.0)).replace(per_weight=jnp.where(s == 0, s, 0.0))
-    solution = method.solve(posed, starts)
+    solution = (method.solve_any_sign if any_sign else method.solve)(posed, starts)
     value = solution.value.value()
     if flips:
         # At 0 that was the shortfall, whose derivatives do not cancel.

@@ -13,9 +13,9 @@ from ..model.problem import AbstractMethod, Problem
 from ..model.profiles import Bands
 from ..model.stops import AbstractStop, Never
 from ..numerics import faults
-from ..numerics.arrays import Numbers, as_float
+from ..numerics.arrays import Numbers, as_float, is_at_least_zero
 from ..numerics.faults import Faults
-from .areas import transform
+from .areas import ask_transform, transform
 from .ask import ask, choose
 from .moments import cancellation
 
@@ -44,7 +44,7 @@ class BandTimes(eqx.Module):
                 f"s needs one entry for each of the {self._count} bands, but has shape {rates.shape}"
             )
         problem = _with_rates(self._problem, rates)
-        return ask(transform, choose(self._method, problem), problem, self._start)
+        return ask_transform(self._method, problem, self._start, any_sign=not is_at_least_zero(s))
 
     def mean(self) -> Array:
         """The expected time in each band, which may be infinite."""

@@ -79,9 +79,8 @@ def _capital(
     def margin(position: Array) -> Array:
         value, report = probability(position)
         # Far below the target a value only steers the search, and needs no digits.
-        value = faults.poison(
-            value, faults.only_where(~(value < 1e-3 * target) | (not problem.has_jumps), report)
-        )
+        may_miss = problem.has_jumps or value.dtype == jnp.float32
+        value = faults.poison(value, faults.only_where(~(value < 1e-3 * target) | (not may_miss), report))
         return jnp.log(target) - jnp.log(jnp.maximum(value[0], limits.tiny))
 
     tolerance = max(10 * method.noise, 10 * float(limits.eps), 0.0 if ever[1] else 1e-9)

@@ -2,6 +2,7 @@
 
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -13,7 +14,7 @@ from ..model.problem import Problem
 from ..model.run import run
 from ..model.stops import Ruin
 from ..numerics import faults
-from ..numerics.arrays import Numbers, as_float
+from ..numerics.arrays import Numbers, as_float, divide
 from ..numerics.faults import Faults
 
 
@@ -59,7 +60,7 @@ def _root(process: Any, discount: Array, direction: int) -> Array:
         return lundberg.root(process, process.premium, discount, direction)
     toward, variance = direction * process.drift, process.volatility**2
     total = jnp.sqrt(toward**2 + 2 * variance * discount) + jnp.abs(toward)
-    return jnp.where(toward > 0, 2 * discount / total, total / variance)
+    return jnp.where(toward > 0, divide(2 * discount, total), total / variance)
 
 
 def _adjustment(problem: Problem, starts: Array) -> tuple[Array, Faults]:
@@ -72,8 +73,28 @@ def _adjustment(problem: Problem, starts: Array) -> tuple[Array, Faults]:
     return value[None], faults.undefined(jnp.isnan(value), heavy) | faults.undefined(value <= 0, certain)
 
 
+def _missing_derivatives(process: Any, discount: Array) -> Array:
+    """0, with infinite derivatives in the discount where those of a root at 0 are.
+
+    With no drift the roots part like its square root. With a power tail they have as many derivatives as the sizes
+    have moments, and a quadrature would find the rest finite.
+    """
+    power = jnp.asarray(jnp.inf)
+    if isinstance(process, CompoundPoisson):
+        for _, rate, size in process.streams:
+            # A moment that only just exists lies partly beyond the last node.
+            power = jnp.minimum(power, jnp.where(rate > 0, 0.98 * size.tail_index() - 0.1, jnp.inf))
+        power = jnp.where(process.trend_at(jnp.zeros(())) == 0, 0.5, jnp.maximum(power, 1.0))
+    rough = (discount == 0) & (power < 21)
+    # A whole power would be smooth.
+    power = jax.lax.stop_gradient(jnp.where(rough, jnp.floor(power) + 0.5, 1.0))
+    return jnp.where(rough, jnp.where(rough, discount, 1.0) ** power, 0.0)
+
+
 def _roots(problem: Problem, starts: Array) -> tuple[tuple[Array, Array], Faults]:
-    lower, upper = (
-        direction * _root(problem.process, problem.discount, direction)[None] for direction in (-1, 1)
-    )
-    return (lower, upper), Domain.NON_NEGATIVE.check(problem.discount, "discount")
+    def on_side(direction: int) -> Array:
+        size = _root(problem.process, problem.discount, direction)
+        cusp = _missing_derivatives(problem.process, jnp.where(size == 0, problem.discount, 1.0))
+        return direction * (size + cusp)[None]
+
+    return (on_side(-1), on_side(1)), Domain.NON_NEGATIVE.check(problem.discount, "discount")

@@ -1,20 +1,25 @@
 """What is owed at the stop, and where the surplus is then."""
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.custom_derivatives import zero_from_primal
 
 from ..model.component import Domain
 from ..model.diffusions import AbstractProcess
 from ..model.payments import penalty_problem
 from ..model.problem import AbstractMethod, Problem
+from ..model.profiles import Unit
 from ..model.sizes.base import AbstractDensity
 from ..model.stops import AbstractStop, Bankruptcy
 from ..numerics import faults
-from ..numerics.arrays import Numbers, as_float
+from ..numerics.arrays import Numbers, as_float, varies
 from ..numerics.faults import Faults
+from ..numerics.precision import full_precision
 from .ask import ask, choose
 
 
@@ -71,9 +76,29 @@ def stopped_density(
 
 def present_value(method: AbstractMethod, problem: Problem, starts: Array) -> tuple[Array, Faults]:
     solution = method.solve(problem, starts)
-    return solution.value.value(), faults.merge(
-        solution.faults, Domain.NON_NEGATIVE.check(problem.discount, "discount")
-    )
+    value = solution.value.value()
+    # The engines for jumps see an infinite slope themselves.
+    if not problem.has_jumps:
+        value = value + _infinite_slope(method, problem, starts, solution.certain * jnp.sign(value))
+    return value, faults.merge(solution.faults, Domain.NON_NEGATIVE.check(problem.discount, "discount"))
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _infinite_slope(method: AbstractMethod, problem: Problem, starts: Array, sign: Array) -> Array:
+    """0. Its slope in a discount of 0 is infinite where the stop is certain and its time has no mean."""
+    return jnp.zeros_like(starts)
+
+
+@functools.partial(_infinite_slope.defjvp, symbolic_zeros=True)
+@full_precision
+def _with_slope(method: AbstractMethod, primals: Any, tangents: Any) -> tuple[Array, Any]:
+    problem, starts, sign = jax.lax.stop_gradient(primals)
+    zeros = jnp.zeros_like(starts)
+    if not varies(tangents[0].discount):
+        return zeros, zero_from_primal(zeros, symbolic_zeros=True)
+    time = Problem(problem.process, problem.stop, discount=problem.discount, weight=Unit())
+    infinite = (problem.discount == 0) & (sign != 0) & ~method.has_moments(time, starts, 1)[:, 0]
+    return zeros, jnp.where(infinite, -sign * jnp.inf, 0.0) * tangents[0].discount
 
 
 def _density(method: AbstractMethod, problem: Problem, starts: Array) -> tuple[Array, Faults]:

@@ -17,6 +17,7 @@ from ..model.stops import AbstractStop, Bankruptcy
 from ..numerics import faults
 from ..numerics.arrays import Numbers, as_float, is_always, is_traced, require_float64, with_value
 from ..numerics.faults import AccuracyError, Faults
+from ..numerics.precision import UNDERFLOWS, full_precision
 from .ask import ask, choose
 from .in_time import FEWER_DIGITS, allowed_error, invert_after_delay, invert_problem
 
@@ -130,13 +131,18 @@ def _ever(method: AbstractMethod, survives: bool, problem: Problem, starts: Arra
 
 
 @_ever.defjvp
+@full_precision
 def _ever_with_derivatives(method: AbstractMethod, survives: bool, primals: Any, tangents: Any) -> Any:
     # The derivative of a probability close to 1 would cancel, so it is taken from its complement.
     def from_smaller(problem: Problem, starts: Array) -> tuple[Array, Faults]:
         at_stops = jnp.array([float(not survives), float(survives)])
         (own, other), report = jax.vmap(lambda at_stop: _outcome(method, problem, starts, at_stop))(at_stops)
         flipped = other < 1e-3
-        report = {fault: jnp.where(flipped, flag[1], flag[0]) for fault, flag in report.items()}
+        # A complement that underflows leaves the result at 1, which is right.
+        report = {
+            fault: flag[0] if fault.message == UNDERFLOWS else jnp.where(flipped, flag[1], flag[0])
+            for fault, flag in report.items()
+        }
         return jnp.where(flipped, 1 - other, own), report
 
     return jax.jvp(from_smaller, primals, tangents)

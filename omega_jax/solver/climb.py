@@ -21,7 +21,7 @@ from ..model.problem import Problem
 from ..numerics import faults
 from ..numerics.arrays import select, with_value
 from ..numerics.faults import Faults
-from ..numerics.quadrature import lobatto
+from ..numerics.quadrature import gauss, lobatto
 from ..numerics.roots import implicit_root
 from ..numerics.scaled import Scaled
 from . import roughness, two_sided
@@ -31,6 +31,9 @@ from .two_sided import Settings
 _NODES, _WEIGHTS = lobatto(6)
 _INTEGRALS = legendre.legval(2 * _NODES - 1, legendre.legint(np.eye(6), lbnd=-1)).T / 2
 _INTEGRALS = _INTEGRALS @ np.linalg.inv(legendre.legvander(2 * _NODES - 1, 5))
+
+_FAR_POSITIONS = np.arange(4.0, 61.0, 4.0)
+_FAR_NODES, _FAR_WEIGHTS = gauss(16)
 
 
 class Rates(NamedTuple):
@@ -98,6 +101,40 @@ class Climb(eqx.Module):
         for part in (window.process, window.cost, window.weight):
             gaps += [] if part is None else [boundary - part.jumps(), peak - part.jumps()]
         return jnp.concatenate(gaps)
+
+    def endless_sign(self) -> Array:
+        """The sign of what paths gather for ever by getting away, or 0 if they cannot or gather nothing.
+
+        The march ends once hardly any path is left, but the rarest escape makes such a mean infinite. With the scale
+        function s, the hazard at a peak m is s'(m) / (s(m) - s(boundary)). Paths escape if its integral converges.
+        """
+        problem, start = jax.lax.stop_gradient((self.problem, self.start))
+        if jnp.issubdtype(problem.dtype, jnp.complexfloating):
+            return jnp.zeros(())
+        process, stop = problem.process, problem.stop
+        peaks, slopes, _ = self.chart.surplus(self.chart.position(stop.first_peak(start)) + _FAR_POSITIONS)
+        boundaries = jax.vmap(stop.boundary_at, (0, None))(peaks, start)
+        room = peaks - jnp.maximum(boundaries, process.state_space[0])
+        points = peaks[:, None] - room[:, None] * _FAR_NODES[None]
+        pulls = 2 * process.drift_at(points) / process.volatility_at(points) ** 2
+        # Far out only the exponent counts: s' falls by exp(-∫ 2 drift / volatility²) across the window.
+        log_hazards = jnp.log(slopes / room) - room * (pulls @ _FAR_WEIGHTS)
+
+        def terms_at(peak: Array, boundary: Array) -> tuple[Array, Array]:
+            return problem.within(boundary, jnp.asarray(jnp.inf)).terms(peak)[:2]
+
+        killing, source = jax.vmap(terms_at)(peaks, boundaries)
+        times = slopes / process.drift_at(peaks)
+        usable = (room > 1e-9 * jnp.abs(peaks)) & jnp.isfinite(log_hazards + times)
+        last = jnp.maximum(jnp.cumprod(usable).sum() - 1, 1)
+        escapes = usable[last] & (log_hazards[last] < jnp.minimum(log_hazards[last - 1] - 0.5, -50.0))
+        gathered, lost = jnp.abs(source * times), killing * times
+        lasts = (gathered[last] > 0) & (gathered[last] >= 0.999 * gathered[last - 1])
+        grows = (lost[last] < 0) & (lost[last] <= 0.999 * lost[last - 1])
+        sign = jnp.where(
+            grows, jnp.sign(problem.at_escape), lasts * (lost[last] == 0) * jnp.sign(source[last])
+        )
+        return jnp.where(escapes, sign, 0.0)
 
     def roughness(self) -> Callable[[Array, Array], Array] | None:
         """The error that a step would leave in derivatives, judged by what the two ends of the window pass over."""

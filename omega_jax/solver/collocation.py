@@ -80,8 +80,9 @@ class State(NamedTuple):
     def across(self, cell: Cell) -> "State":
         t, v = cell.transfer, self.v_old + self.v_new
         u = t.uu * self.u + t.uv * v
-        # Under a negative rate the old part would grow, only to be cancelled by the new.
-        grows = t.fade.real < 0
+        # Under a negative rate the old part would grow, only to be cancelled by the new. So would its
+        # derivatives under a rate of 0.
+        grows = t.fade.real <= 0
         v_old = jnp.where(grows, 0.0, self.v_old) * jnp.exp(-jnp.where(grows, 0.0, t.fade))
         v_new = cell.damping * jnp.where(grows, v, self.v_new) + t.vu * self.u + t.vv * v
         g_new = cell.damping * self.g_new + t.gu * self.u + t.gv * v

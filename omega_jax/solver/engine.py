@@ -13,12 +13,14 @@ from jax import Array
 
 from ..model.peak_stops import AbstractPeakStop
 from ..model.problem import AbstractMethod, Expansion, Problem, Solution
-from ..numerics import faults
+from ..numerics import faults, resolution
 from ..numerics.arrays import as_count, require_float64
 from ..numerics.batching import any_lane
 from ..numerics.faults import Faults
 from ..numerics.inversion import Transform
+from ..numerics.precision import full_precision
 from . import peaks, quick, two_sided
+from .jumps import divergence
 from .jumps import scheme as jumps
 from .two_sided import Settings
 
@@ -61,11 +63,17 @@ class Numerical(AbstractMethod):
         return None
 
     def _settings(self, order: int) -> Settings:
-        return Settings(self.tolerance / 4, self.max_steps, order)
+        series = resolution.current()
+        return Settings(self.tolerance / (6 if series.is_check else 4), self.max_steps, order, series)
 
     def solve(self, problem: Problem, starts: Array) -> Solution:
         solve = _quick_or_thorough if quick.suits(problem) else _scheme(problem).solve
         return solve(problem, starts, self._settings(0))
+
+    def solve_any_sign(self, problem: Problem, starts: Array) -> Solution:
+        if problem.has_jumps:
+            return divergence.solve(problem, starts, self._settings(0))
+        return self.solve(problem, starts)
 
     def shortcut(self, problem: Problem) -> AbstractMethod | None:
         return _Quick(tolerance=self.tolerance, max_steps=self.max_steps) if quick.suits(problem) else None
@@ -126,6 +134,7 @@ def _quick_or_thorough(problem: Problem, starts: Array, settings: Settings) -> S
 
 
 @_quick_or_thorough.defjvp
+@full_precision
 def _with_derivatives(settings: Settings, primals: Any, tangents: Any) -> Any:
     # The quick error estimate says nothing of derivatives.
     return jax.jvp(

@@ -15,6 +15,7 @@ from ..numerics import faults
 from ..numerics.arrays import divide, select
 from ..numerics.batching import any_lane
 from ..numerics.faults import Faults
+from ..numerics.precision import full_precision
 from ..numerics.scaled import Scaled
 from ..numerics.taylor import taylor
 from . import two_sided
@@ -45,7 +46,7 @@ class _March(NamedTuple):
 def _march(climb: Climb) -> _March:
     """Integrate without derivatives, and record the mesh."""
     climb = jax.lax.stop_gradient(climb)
-    positions, (tolerance, max_steps, order) = climb.positions(), climb.settings
+    positions, (tolerance, max_steps, order, _) = climb.positions(), climb.settings
     roughness = climb.roughness()
 
     def active(march: _March) -> Array:
@@ -189,8 +190,12 @@ def _finish(climb: Climb, march: _March, total: Sum) -> tuple[Solution, Array]:
     lasts = 1 / jnp.maximum(1.0, jnp.abs(march.sum.hazards[1]))
     slip = slip.times(jnp.where(march.closed, 0.0, lasts / march.last_width))
 
-    infinite = ~_tail_allows(march, 1)[0]
-    endless = jnp.where(total.total.mantissa.real < 0, -jnp.inf, jnp.inf) + jnp.zeros_like(value.mantissa)
+    far_sign = climb.endless_sign()
+    infinite = ~_tail_allows(march, 1)[0] | (far_sign != 0)
+    # Beyond the pole of a transform the sum has no meaning, and nor has its sign.
+    negative = (total.total.mantissa.real < 0) & ~(march.endless & (problem.argument != 0))
+    negative = jnp.where(far_sign != 0, far_sign < 0, negative)
+    endless = jnp.where(negative, -jnp.inf, jnp.inf) + jnp.zeros_like(value.mantissa)
     value = select(infinite, Scaled.of(endless), value)
     report = faults.merge(
         march.faults,
@@ -254,9 +259,10 @@ def _on_mesh(climb: Climb, march: _March) -> tuple[Solution, Array]:
 
 
 @_solve_one.defjvp
+@full_precision
 def _solve_with_derivatives(settings: Settings, primals: Any, tangents: Any) -> Any:
     problem, start = primals
-    settings = settings._replace(order=2)
+    settings = settings.for_derivatives()
     march = _guide(Climb.of(problem, start, settings))
     return jax.jvp(
         lambda problem, start: _on_mesh(Climb.of(problem, start, settings), march)[0], primals, tangents
@@ -282,7 +288,8 @@ def expand(problem: Problem, starts: Array, settings: Settings) -> tuple[Expansi
 
 
 def _finite(problem: Problem, start: Array, march: _March, settings: Settings) -> Array:
-    finite = _tail_allows(march, settings.order)
+    gathers = Climb.of(problem.mean_area(), start, settings).endless_sign() != 0
+    finite = _tail_allows(march, settings.order) & ~gathers
     if np.isinf(problem.process.state_space[0]):
         return finite
     # A boundary below the state space leaves a tail open, and most so at the first peak.

@@ -16,6 +16,7 @@ from ..model.chart import FARTHEST
 from ..numerics import faults
 from ..numerics.arrays import divide, select, with_value
 from ..numerics.faults import Faults
+from ..numerics.resolution import Resolution
 from ..numerics.scaled import Scaled
 from ..numerics.sweep import roots
 from .collocation import State
@@ -58,7 +59,7 @@ def _running_sum(rows: Array, *, inward: bool = False) -> Array:
     return rows @ (np.tril(ones) if inward else np.triu(ones))
 
 
-def scout(side: Side, probe: Side | None, origin: Array, order: int) -> Tail:
+def scout(side: Side, probe: Side | None, origin: Array, order: int, series: Resolution) -> Tail:
     """Look outward from the mirrored surplus `origin`, allowing for moments up to `order`. Pass no derivatives.
 
     The shares are those of `probe`, if there is one.
@@ -111,8 +112,10 @@ def scout(side: Side, probe: Side | None, origin: Array, order: int) -> Tail:
     # A drift inward makes the chance of escape smaller, but its relative error no smaller.
     forgetting = jnp.maximum(forgetting - jnp.where(escapes, inward, 0.0), 0.0)
     endless = (source != 0) & (source_growth - mean_fall > -1e-9)
+    # Paths that get away under a negative rate gather it for ever, which matters only if they are paid.
+    gathers = (final_fall < 0) & ~dies_away
     if not jnp.iscomplexobj(decay):
-        endless |= ((final_fall < 0) & ~dies_away) | ((pull - 1) ** 2 + 4 * decay < -1e-9)
+        endless |= (gathers & (side.problem.at_escape != 0)) | ((pull - 1) ** 2 + 4 * decay < -1e-9)
     has_moments = (weight == 0) | (
         weight_growth + jnp.arange(order) * jnp.maximum(weight_growth, 0) - mean_fall < -1e-9
     )
@@ -137,7 +140,7 @@ def scout(side: Side, probe: Side | None, origin: Array, order: int) -> Tail:
         [
             jnp.where(endless, _NOTHING, probed_source + visible),
             jnp.where(has_moments[0], log_moment, _NOTHING),
-            log_killing,
+            jnp.where(gathers, _NOTHING, log_killing),
         ]
     )
     logs = jnp.where(usable[None], logs, _NOTHING)
@@ -149,7 +152,8 @@ def scout(side: Side, probe: Side | None, origin: Array, order: int) -> Tail:
     shares = jnp.stack(
         [of_source, of_weight, jnp.maximum(of_killing, jnp.minimum(beyond[3], 1.0)), jnp.exp(-forgetting)]
     )
-    share = shares.max(axis=0)
+    # A high derivative weighs far points by a high power of their distance.
+    share = shares.max(axis=0) ** (1 / (1 + series.order / 10 + series.is_check / 2))
     cut = jnp.minimum((share > _NEGLIGIBLE).sum(), last)
 
     # A sweep begins on the solution for frozen coefficients, which is exact if they have stopped changing.

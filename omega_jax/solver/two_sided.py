@@ -13,6 +13,8 @@ from ..model.problem import FAINT, Expansion, Problem, Solution
 from ..numerics import faults
 from ..numerics.arrays import divide, select
 from ..numerics.faults import Faults
+from ..numerics.precision import full_precision
+from ..numerics.resolution import Resolution
 from ..numerics.scaled import Scaled
 from ..numerics.sweep import Front, meet
 from ..numerics.taylor import taylor
@@ -29,6 +31,11 @@ class Settings(NamedTuple):
     max_steps: int
     order: int
     """The highest derivative that the mesh must suit."""
+    series: Resolution
+    """That of a Taylor series in some parameter, which `moments` is taking of the result."""
+
+    def for_derivatives(self) -> "Settings":
+        return self._replace(order=max(2, self.series.order))
 
 
 class Plan(NamedTuple):
@@ -130,8 +137,9 @@ def _first_state(side: Side, layout: _Layout, tail: Tail) -> State:
     )
 
 
-def _scout(side: Side, probe: Side | None, layout: _Layout, order: int) -> Tail:
-    tail = scout(side, probe, layout.origin, order)
+def _scout(side: Side, probe: Side | None, layout: _Layout, settings: Settings) -> Tail:
+    order = max(settings.order, 1)
+    tail = scout(side, probe, layout.origin, order, settings.series)
     closed = Tail(
         cut=side.position(side.sign * layout.origin),
         positions=tail.positions,
@@ -154,7 +162,7 @@ def plan(problem: Problem, starts: Array, settings: Settings, sides: int = 2) ->
     def one_side(side: Side) -> tuple[Tail, Mesh, State, Array, Faults]:
         layout = _layout(side, starts)
         probe = side.nudged() if settings.order else side
-        tail = _scout(side, probe if settings.order else None, layout, max(settings.order, 1))
+        tail = _scout(side, probe if settings.order else None, layout, settings)
 
         def share(position: Array) -> Array:
             outward = jnp.where(tail.positions >= position, tail.shares, 1.0).min()
@@ -255,9 +263,10 @@ def solve(problem: Problem, starts: Array, settings: Settings) -> Solution:
 
 
 @solve.defjvp
+@full_precision
 def _solve_with_derivatives(settings: Settings, primals: Any, tangents: Any) -> Any:
     problem, starts = primals
-    fitted = plan(problem, starts, settings._replace(order=2))
+    fitted = plan(problem, starts, settings.for_derivatives())
     return jax.jvp(lambda problem, starts: evaluate(problem, starts, fitted), primals, tangents)
 
 

@@ -9,8 +9,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ...numerics.arrays import Numbers, as_count, as_float, relative_growth, without_derivatives
+from ...numerics import placement
+from ...numerics.arrays import Numbers, as_count, as_float, without_derivatives
 from ...numerics.batching import batch_shape, broadcast, elementwise
+from ...numerics.constant_cell import mean_exp
+from ...numerics.precision import full_precision
 from ...numerics.quadrature import gauss, integrate
 from ...numerics.source import Source, keys_for
 from ...numerics.transport import carried
@@ -42,6 +45,10 @@ class AbstractSize(Component):
     def decay(self) -> Array:
         """The supremum of the r for which E[exp(r Y)] is finite. It is 0 for a heavy tail."""
 
+    def tail_index(self) -> Array:
+        """The supremum of the p for which E[Y ** p] is finite."""
+        return jnp.asarray(jnp.inf)
+
     @abc.abstractmethod
     def sampler(self, tilt: Array) -> Sampler:
         """Draws from the law reweighted by exp(tilt · size), for a `tilt` from 0 up to but not including `decay`."""
@@ -67,6 +74,7 @@ class AbstractSize(Component):
         """The mean, which may be infinite."""
         return self._mean()
 
+    @full_precision
     def sample(self, key: Array, n: int) -> Array:
         """`n` independent draws, on the last axis."""
         size, count = without_derivatives(self, "draws of a size cannot be differentiated"), as_count(n, "n")
@@ -74,7 +82,8 @@ class AbstractSize(Component):
         def draw(shared: tuple[AbstractSize, Array], _: Array) -> Array:
             return shared[0].sampler(jnp.zeros(()))(Source.lanes(shared[1], count))[None]
 
-        return broadcast(draw, (size, keys_for(key, batch_shape(self))), jnp.zeros(()))
+        shared = size, keys_for(key, batch_shape(self))
+        return placement.call(lambda shared: broadcast(draw, shared, jnp.zeros(())), shared)
 
     @elementwise
     def sf(self, size: Numbers) -> Array:
@@ -88,7 +97,7 @@ class AbstractSize(Component):
         power = jnp.where(weights > 0, jnp.minimum(-s * nodes, 600.0), 0.0)
         # Part of a mean that is barely finite lies beyond the nodes.
         beyond = jnp.where((s == 0) & jnp.isfinite(self.expected()), self.expected() - weights @ nodes, 0.0)
-        return (weights * nodes * relative_growth(power)).sum() + beyond
+        return (weights * nodes * mean_exp(-power)).sum() + beyond
 
 
 class AbstractDensity(AbstractSize):

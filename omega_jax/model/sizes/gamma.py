@@ -5,11 +5,16 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.scipy import special
+from scipy.special import zeta
 
-from ...numerics.arrays import Numbers, as_float, relative_growth
+from ...numerics.arrays import Numbers, as_float
+from ...numerics.constant_cell import mean_exp
 from ...numerics.source import gamma
 from ..component import Domain, parameter
 from .base import AbstractDensity, Sampler, around
+
+# log Γ(1 + a) / a, highest power first.
+_LOG_FACTORIAL = [*((-1) ** k * zeta(k) / k for k in range(6, 1, -1)), -np.euler_gamma]
 
 
 class Gamma(AbstractDensity):
@@ -36,7 +41,7 @@ class Gamma(AbstractDensity):
 
     def tail_transform(self, s: Array) -> Array:
         logarithm = jnp.log1p(s * self.scale)
-        return self.expected() * relative_growth(-self.shape * logarithm) / relative_growth(logarithm)
+        return self.expected() * mean_exp(self.shape * logarithm) / mean_exp(-logarithm)
 
     def sampler(self, tilt: Array) -> Sampler:
         return lambda source: gamma(self.shape, source) * (self.scale / (1 - tilt * self.scale))
@@ -62,7 +67,16 @@ class Gamma(AbstractDensity):
 @jax.custom_jvp
 def _upper_gamma(shape: Array, point: Array) -> Array:
     """`gammaincc`, whose own derivative in the shape cannot be differentiated again."""
-    return special.gammaincc(shape, point)
+    # For a tiny shape that is 1 less nearly 1. This is (8.7.3) of the DLMF, with the series (5.7.3) of log Γ(1 + a).
+    cancels = (shape < 1e-3) & (point < 1.5)
+    a, x = jnp.where(cancels, shape, 1e-3), jnp.where(cancels, point, 1.0)
+    log_factorial = a * jnp.polyval(jnp.asarray(_LOG_FACTORIAL, a.dtype), a)
+    log_first = a * jnp.log(x) - log_factorial
+    rest = jnp.zeros_like(log_first)
+    for order in range(24, 0, -1):
+        rest = (rest + 1 / (a + order)) * -x / order
+    series = -jnp.expm1(log_first) - a * jnp.exp(log_first) * rest
+    return jnp.where(cancels, series, special.gammaincc(shape, point))
 
 
 @_upper_gamma.defjvp

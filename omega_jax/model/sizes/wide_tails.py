@@ -128,6 +128,9 @@ class Lomax(AbstractWideTail):
     def decay(self) -> Array:
         return jnp.zeros_like(self.scale)
 
+    def tail_index(self) -> Array:
+        return self.shape
+
     def exceeded_with(self, chance: Array) -> Array:
         return self.scale * jnp.expm1(exponential(chance) / self.shape)
 
@@ -162,6 +165,9 @@ class Pareto(AbstractWideTail):
 
     def decay(self) -> Array:
         return jnp.zeros_like(self.minimum)
+
+    def tail_index(self) -> Array:
+        return self.shape
 
     def landmarks(self) -> Array:
         return self.minimum * (1 + np.array([4.0, 16.0, 64.0]) / self.shape)

@@ -1,5 +1,6 @@
 """A mesh of the line that moves with the points at which something jumps."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -75,9 +76,13 @@ def _last_surprise(problem: Problem, origins: Array) -> Array:
     return jnp.where(begins, distances[None, None, 2:], 0.0).max()
 
 
-def first_mesh(problem: Problem, starts: Array, panels: int) -> tuple[Mesh, Array]:
-    """Panels that widen eightfold away from each mark, and whether they all had room."""
-    marks, unit, (lower, upper) = marks_of(problem), problem.process.typical_jump(), extent_of(problem)
+def first_mesh(problem: Problem, starts: Array, panels: int, *, is_check: bool = False) -> tuple[Mesh, Array]:
+    """Panels that widen eightfold away from each mark, and whether they all had room.
+
+    The mesh for a check shares no edge with the usual one but the marks.
+    """
+    marks, (lower, upper) = marks_of(problem), extent_of(problem)
+    unit = problem.process.typical_jump() * (0.7 if is_check else 1.0)
     index = np.arange(len(marks))
     useful = jnp.isfinite(marks) & (marks >= lower) & (marks <= upper)
     # The last mark is only there in case there is no other.
@@ -141,6 +146,29 @@ def refined(mesh: Mesh, marks: Array, unit: Array, errors: Array, at_ends: Array
         jnp.concatenate([jnp.append(True, widths > 0), wanted]),
         panels,
     )
+
+
+def filled(mesh: Mesh, marks: Array, coarseness: Callable[[Mesh], Array], unit: Array) -> Mesh:
+    """Use the panels that are free to split those that are coarsest."""
+
+    def split(_: int, mesh: Mesh) -> Mesh:
+        scores = coarseness(mesh)
+        return refined(mesh, marks, unit, (scores / scores.max()) ** 4, jnp.zeros(2), 0.0)
+
+    return jax.lax.fori_loop(0, 6, split, mesh)
+
+
+def for_high_orders(problem: Problem, mesh: Mesh) -> Mesh:
+    """A mesh that suits the value, made to reach further and to be finer far out, where high derivatives live."""
+    marks, unit = marks_of(problem), problem.process.typical_jump()
+    is_open = jnp.isinf(jnp.stack(extent_of(problem)))
+
+    def coarseness(mesh: Mesh) -> Array:
+        nearest = jnp.minimum(jnp.abs(mesh.offsets[:-1]), jnp.abs(mesh.offsets[1:]))
+        return jnp.log1p(jnp.diff(mesh.edges(marks)) / (nearest + unit))
+
+    longer = refined(mesh, marks, unit, jnp.zeros(len(mesh.offsets) - 1), 1.0 * is_open, 0.0)
+    return filled(longer, marks, coarseness, unit)
 
 
 def locate(edges: Array, inside: Array, points: Array) -> tuple[Array, Array]:

@@ -116,7 +116,7 @@ def _mean_cost(cost: Any, direction: int, size: Any, tolerance: float, before: A
     return size.expectation(lambda y: cost(before, before + direction * y), tolerance, breaks)
 
 
-def _jump_sources(problem: Problem, nodes: Array, inside: Array, tolerance: float) -> tuple[Array, Faults]:
+def jump_sources(problem: Problem, nodes: Array, inside: Array, tolerance: float) -> tuple[Array, Faults]:
     """What jumps cost in a unit of time, and the density with which they land on `point`."""
     total, converged, (lower, upper) = jnp.zeros_like(nodes), jnp.asarray(True), problem.stop.bounds()
     for direction, rate, size in problem.process.streams:
@@ -170,7 +170,7 @@ def motion_on(problem: Problem, mesh: Mesh, tolerance: float) -> Motion:
     stiffness = np.einsum("q,qm,qn->mn", _WEIGHTS[0], _SLOPES[0], _SLOPES[0])
     own = between(process.premium_at(within) * inverse[None, :, None], _SLOPES)
     own = own - (process.volatility**2 / 2 * inverse**2)[None, :, None, None] * stiffness[None, None]
-    sources, source_report = _jump_sources(problem, within, inside, tolerance)
+    sources, source_report = jump_sources(problem, within, inside, tolerance)
     report |= source_report | faults.inaccurate(
         ~complete, "the sizes span too many orders of magnitude for the solver"
     )

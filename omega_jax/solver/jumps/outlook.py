@@ -26,7 +26,7 @@ class Fate(NamedTuple):
     """Whether paths can go both ways from everywhere, so that all starts share an infinite expectation."""
 
 
-def _far_trend(process: Any, points: Array) -> Array:
+def far_trend(process: Any, points: Array) -> Array:
     """A premium that grows with the surplus outruns even jumps with no mean, which are rarely as large as it."""
     trend, premium, size = process.trend_at(points), process.premium_at(points), jnp.abs(points)
     flow = sum(rate * size * law.sf(size) for _, rate, law in process.streams)
@@ -53,7 +53,7 @@ def fate(problem: Problem) -> Fate:
     )
 
     far = 1e60 * unit * _SIDES
-    outward = _SIDES * _far_trend(process, far)
+    outward = _SIDES * far_trend(process, far)
     returns = outward <= 0 if is_piecewise_linear(process.premium) else outward < 0
     returns |= jnp.isfinite(jnp.stack([lower, upper])) | (
         stop.rate(far) * jnp.abs(far) > 1e3 * jnp.abs(outward)
@@ -62,7 +62,7 @@ def fate(problem: Problem) -> Fate:
 
     points = np.array([[1e-30], [1.0]]) * far[None]
     killing, source, _, _ = problem.terms(points)
-    nearer, further = jnp.abs(source * points / _far_trend(process, points))
+    nearer, further = jnp.abs(source * points / far_trend(process, points))
     mounts = (
         ~returns & jnp.stack([falls, rises]) & (killing[1] == 0) & (further > 0) & (further >= 0.999 * nearer)
     )

@@ -56,6 +56,8 @@ class Found(NamedTuple):
     values: Array
     errors: Array
     """Relative, by order and start."""
+    interior: Array
+    """By order, the largest error that is not due to where the mesh ends."""
     truncation: Array
     infinite: Array
     """By order."""
@@ -152,12 +154,11 @@ def _assess(
     truncation = jnp.where(system.copies[None], gathered, summed(chance * mismatch[None]))
     truncation = jnp.where(jnp.isinf(jnp.stack(extent_of(problem)))[None], truncation, 0.0)
 
-    errors = (
-        jnp.maximum(jnp.abs(values - rough) * shares, unresolved / 2)
-        + (truncation.sum(axis=1) + rounding)[:, None]
-    )
-    errors = jnp.where(live[None], errors, 0.0)
-    found = Found(mesh, fine, values, errors, truncation, jnp.zeros(order + 1, bool), system.faults)
+    interior = jnp.maximum(jnp.abs(values - rough) * shares, unresolved / 2) + rounding[:, None]
+    interior = jnp.where(live[None], interior, 0.0)
+    errors = jnp.where(live[None], interior + truncation.sum(axis=1)[:, None], 0.0)
+    finite = jnp.zeros(order + 1, bool)
+    found = Found(mesh, fine, values, errors, interior.max(axis=1), truncation, finite, system.faults)
     if not has_parameters(problem):
         return found, by_panel, jnp.zeros(len(index))
     return found, by_panel, _roughness(problem, motion, influence[order, 0], fine[0])
@@ -186,7 +187,7 @@ def refine(problem: Problem, mesh: Mesh, points: Array, live: Array, order: int,
         errors, truncation = found.errors.max(axis=1), found.truncation.sum(axis=1)
         unmet = ~last.infinite & ~(errors <= tolerance)
         # What lies beyond can be judged only once the mesh resolves what lies within.
-        resolved = errors - truncation <= 0.2 * jnp.minimum(truncation, 0.2)
+        resolved = found.interior <= 0.2 * jnp.minimum(truncation, 0.2)
         blamed = resolved & ((found.truncation > 0.01) & (jnp.abs(trial.offsets[ends]) > steady)[None]).any(
             axis=1
         )
@@ -201,7 +202,7 @@ def refine(problem: Problem, mesh: Mesh, points: Array, live: Array, order: int,
 
         unmet &= ~infinite
         at_ends = jnp.where(
-            (unmet & (resolved | (errors - truncation <= tolerance)))[:, None], found.truncation, 0.0
+            (unmet & (resolved | (found.interior <= tolerance)))[:, None], found.truncation, 0.0
         )
         within = jnp.where((unmet & ~resolved)[:, None], by_panel, 0.0).max(axis=0)
         # Derivatives get the panels that the value leaves free.

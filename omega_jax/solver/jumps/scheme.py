@@ -9,19 +9,22 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ...model import lundberg
+from ...model import growth, lundberg
+from ...model.omega import Constant
 from ...model.premiums import is_steady_above
 from ...model.problem import Expansion, Problem, Solution
-from ...model.profiles import Bands
+from ...model.profiles import AbstractProfile, Shifted, Unit
 from ...model.stops import Bankruptcy, Ruin
 from ...numerics import faults
+from ...numerics.arrays import filled_in, varies
 from ...numerics.faults import Faults
 from ...numerics.inversion import Transform
+from ...numerics.precision import full_precision
 from ...numerics.scaled import Scaled
 from ...numerics.transport import change
 from ..two_sided import Settings
-from . import basis, outlook
-from .mesh import first_mesh, marks_of, region_of
+from . import basis, outlook, slopes
+from .mesh import first_mesh, for_high_orders, marks_of, region_of
 from .motion import Motion, motion_on
 from .refinement import Found, refine, series, values_at
 from .system import Solver, System, system_on
@@ -32,9 +35,10 @@ _MISSED = (
     "the solver for jumps missed its accuracy: the result may be infinite, extremely small or ill-conditioned. "
     "Declare any breaks with with_breaks, or raise max_steps or tolerance in method=Numerical(...)"
 )
+_NO_SLOPE = "the solver for jumps cannot resolve the slope on the level: start a little above it"
 _OUTGROWS = (
-    "a penalty or cost grows faster than any power, and the sizes have a heavy tail. With exponential growth the "
-    "expectation is infinite: cap it with jnp.minimum"
+    "a penalty or cost grows faster than any power, and the sizes have a heavy tail, so the expectation may be "
+    "infinite: cap it with jnp.minimum"
 )
 _AT_TOP = np.stack([basis.tabulate(np.ones(()), derivative) for derivative in (1, 2)])
 # In units of the decay length: where a value is taken from the exponential tail, and where that is checked.
@@ -48,7 +52,7 @@ def _tolerance(problem: Problem, settings: Settings) -> float:
     return settings.tolerance * (4 if smooth else 100)
 
 
-def _panels(settings: Settings) -> int:
+def panels_for(settings: Settings) -> int:
     return max(settings.max_steps // 8, 8)
 
 
@@ -76,12 +80,13 @@ def _search(
     problem: Problem, points: Array, live: Array, settings: Settings, order: int
 ) -> tuple[Found, Faults]:
     problem, points = jax.lax.stop_gradient((problem, points))
-    mesh, had_room = first_mesh(problem, points, _panels(settings))
+    mesh, had_room = first_mesh(problem, points, panels_for(settings), is_check=settings.series.is_check)
     invalid = faults.any_of(problem.faults()) | ~jnp.isfinite(points).all()
     found = refine(problem, mesh, points, live & ~invalid, order, _tolerance(problem, settings) / 10)
     several = jnp.where(live, points, -jnp.inf).max() > jnp.where(live, points, jnp.inf).min()
     unsure = found.infinite.any() & several & ~outlook.fate(problem).mixes
-    return found, found.faults | faults.inaccurate(~had_room, _CROWDED) | faults.inaccurate(unsure, _APART)
+    report = found.faults | faults.inaccurate(~had_room, _CROWDED) | faults.inaccurate(unsure, _APART)
+    return found, report | faults.inaccurate(jnp.asarray(False), _NO_SLOPE)
 
 
 def _missed(problem: Problem, found: Found, settings: Settings) -> Array:
@@ -95,30 +100,55 @@ def _solved(problem: Problem, points: Array, live: Array, settings: Settings) ->
     return _Values(found.values, bend, _missed(problem, found, settings), found.infinite, report)
 
 
-@_solved.defjvp
+def _weight_of_derivative(problem: Problem, tangents: Problem, settings: Settings) -> AbstractProfile | None:
+    """A weight whose area has moments like the derivatives that are being taken. A mesh can be fitted to those."""
+    if problem.weight is not None:
+        return None
+    if varies(tangents.discount):
+        return Unit()
+    if settings.series.order and isinstance(problem.stop, Bankruptcy) and varies(tangents.stop.omega):
+        return Shifted(Constant(1.0), problem.stop.level)
+    return None
+
+
+@full_precision
 def _with_derivatives(settings: Settings, primals: Any, tangents: Any) -> Any:
     (problem, points, live), order = primals, settings.order
     guide = jax.lax.stop_gradient(problem).nudged()
-    if guide.weight is None and guide.discount is not None and guide.penalty is None:
-        # A certain stop has the value 1, which any mesh suits. Its slope in the discount is the mean time.
-        flat = (guide.discount == 0) & (guide.at_stop != 0) & outlook.fate(guide).certain
-        guide = guide.replace(weight=Bands(jnp.array([[-jnp.inf, jnp.inf]]), 1.0 * flat[None]))
-    extra = 0 if guide.weight is None or order else 2
+    stand_in = _weight_of_derivative(guide, tangents[0], settings)
+    if stand_in is not None:
+        stop = jax.lax.stop_gradient(problem.stop) if settings.series.order else guide.stop
+        guide = guide.replace(stop=stop, weight=stand_in, argument=0.0)
+    # A level or a break moves the mesh past the start, so its derivative holds the slope there too.
+    in_start = varies(tangents[1]) or slopes.moves_marks(problem, tangents[0])
+    extra = 0 if guide.weight is None or order else settings.for_derivatives().order
     sharper = settings._replace(tolerance=settings.tolerance / 3)
-    found, report = _search(guide, points, live, sharper, order + extra)
+    # On a bound the value is given and the slope is not, so the mesh must suit a point just inside.
+    inward = slopes.step_inside(guide, points) * in_start
+    found, report = _search(guide, points + inward, live | (inward != 0), sharper, order + extra)
     missed = _missed(problem, found, settings)
+    if stand_in is not None:
+        missed |= found.infinite[:, None] & ~found.infinite[0]
     missed = missed[: order + 1] | missed[min(order + 1, order + extra)][None] & bool(extra)
+    report = faults.merge(report, faults.inaccurate((missed[0] & (inward != 0)).any(), _NO_SLOPE))
+    mesh = for_high_orders(guide, found.mesh) if settings.series.order and not extra else found.mesh
+    tolerance = _tolerance(problem, settings) / 20
 
     def replay(problem: Problem, points: Array, live: Array) -> _Values:
-        motion = motion_on(problem, found.mesh, _tolerance(problem, settings) / 20)
+        motion = motion_on(problem, mesh, tolerance)
         matrix, load, weight, copies, _ = system_on(problem, motion)
         fine = System(matrix[:1], load[:1], weight[:1], copies, {})
         solution = series(fine, Solver.of(fine.matrix), order)[:, 0]
         bend = _bend(problem, motion.edges, solution[0])
         values = values_at(motion, solution, points)
+        if in_start:
+            values = values + slopes.correction(problem, motion, solution, points, tolerance)
         return _Values(values, bend, missed, found.infinite[: order + 1], report)
 
-    return jax.jvp(replay, primals, tangents)
+    return jax.jvp(replay, primals, filled_in(tangents))
+
+
+_solved.defjvp(_with_derivatives, symbolic_zeros=True)
 
 
 def _clipped(problem: Problem, starts: Array) -> Array:
@@ -166,7 +196,7 @@ def _exponential_tail(problem: Problem) -> tuple[Array, Array] | None:
 
 
 def _outgrows_a_heavy_tail(problem: Problem) -> Array:
-    """Whether a penalty or cost is exponential where a heavy tail reaches. It may overtake it only beyond the mesh."""
+    """Whether a penalty or cost overflows where a heavy tail reaches. It may overtake it only beyond the mesh."""
     if problem.penalty is None and problem.cost is None:
         return jnp.asarray(False)
     problem = jax.lax.stop_gradient(problem)
@@ -183,6 +213,8 @@ def _outgrows_a_heavy_tail(problem: Problem) -> Array:
 def solve(problem: Problem, starts: Array, settings: Settings) -> Solution:
     stopped, points = problem.is_stopped_at(starts), _clipped(problem, starts)
     fate = outlook.fate(problem)
+    outgrown = growth.exponential_infinity(problem)
+    fate = fate._replace(endless=jnp.where(fate.mixes & (outgrown != 0), outgrown, fate.endless))
     underflows = _underflows(problem, starts)
     points = jnp.where(underflows, _clipped(problem, _top_mark(problem)), points)
     live, count, decay = ~stopped & ~underflows & (fate.endless == 0), len(starts), jnp.zeros_like(starts)
@@ -224,10 +256,12 @@ def solve(problem: Problem, starts: Array, settings: Settings) -> Solution:
 
 def expand(problem: Problem, starts: Array, settings: Settings) -> Expansion:
     stopped = problem.is_stopped_at(starts)
-    result = _solved(problem, _clipped(problem, starts), ~stopped, settings)
+    # A chance of getting away can be too small for any mesh to show, and still make every moment infinite.
+    endless = outlook.fate(problem.mean_area()).endless != 0
+    result = _solved(problem, _clipped(problem, starts), ~stopped & ~endless, settings)
     report = result.faults | faults.inaccurate(result.missed.any(axis=0) & ~stopped, _MISSED)
     terms = jnp.where(stopped[:, None], 0.0, result.values[1:].T)
-    return Expansion(terms, stopped[:, None] | ~result.infinite[None, 1:], report)
+    return Expansion(terms, stopped[:, None] | ~(result.infinite[None, 1:] | endless), report)
 
 
 def has_moments(problem: Problem, starts: Array, settings: Settings) -> Array:
@@ -248,7 +282,8 @@ def family(
     """
     points, stopped, order = _clipped(problem, starts), problem.is_stopped_at(starts), settings.order
     frozen, frozen_points, frozen_time = jax.lax.stop_gradient((problem.nudged(), points, time))
-    mesh, had_room = first_mesh(frozen, frozen_points, _panels(settings) * 5 // 8)
+    panels = panels_for(settings) * 5 // 8
+    mesh, had_room = first_mesh(frozen, frozen_points, panels, is_check=settings.series.is_check)
     # An inversion amplifies the errors of the mesh, so a loose tolerance does not loosen that.
     live, tolerance = ~stopped & ~faults.any_of(frozen.faults()), 10 * min(settings.tolerance, 5e-9)
 
