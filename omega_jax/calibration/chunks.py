@@ -11,6 +11,7 @@ import numpy as np
 from jax import Array
 
 from ..numerics.batching import any_lane
+from ..numerics.precision import full_precision
 
 
 def _summed(terms: Callable[[Any, Any], tuple[Array, Array]], model: Any, chunk: Any) -> tuple[Array, Array]:
@@ -37,6 +38,7 @@ def sum_chunks(
 
 
 @sum_chunks.defjvp
+@full_precision
 def _sum_with_gradient(terms: Callable[[Any, Any], tuple[Array, Array]], primals: Any, tangents: Any) -> Any:
     """Gather the gradient chunk by chunk, so that nothing is stored or computed twice."""
     model, chunks, matters = primals

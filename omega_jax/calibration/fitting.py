@@ -245,6 +245,7 @@ class Plan:
         if taken < steps and (better := _off_plateau(objective, point, hessian, rough)) is not None:
             point, hessian, more = descend(better, steps - taken)
             taken += more
+        hessian = search.confirmed(objective, point, hessian)
         (loss, report), _ = call(compiled.loss_and_gradient, task, point.position)
         converged = search.shortfall(point, hessian) < search.CLOSE_ENOUGH
         report = faults.merge(report, compiled.doubts(task, point.position))
@@ -254,9 +255,16 @@ class Plan:
             best = least_squares.Trial(point.position, *parts)
             uncertainty = _of_residuals(task, background, best, known)
             background = background.noting(*least_squares.misfit_notes(task.evidence, best))
-        else:
-            uncertainty = _of_likelihood(task, point.position, -float(loss), hessian, known)
-        return _result(task, background, uncertainty, -float(loss), converged, taken, report=report)
+            return _result(task, background, uncertainty, -float(loss), converged, taken, report=report)
+        uncertainty = _of_likelihood(task, point.position, -float(loss), hessian, known)
+        result = _result(task, background, uncertainty, -float(loss), converged, taken, report=report)
+        return dataclasses.replace(result, _loss=functools.partial(_loss, task, penalty))
+
+
+def _loss(task: Task, penalty: Callable[[Any], Any], position: np.ndarray) -> tuple[float, np.ndarray]:
+    (value, _), gradient = compiled.loss_and_gradient(task, position)
+    extra, slope = penalty(position)
+    return float(value + extra), np.asarray(gradient + slope)
 
 
 def _freedom(task: Task, background: Background) -> float:

@@ -12,10 +12,11 @@ from ..model.diffusions import AbstractProcess
 from ..model.panel import Panel
 from ..model.problem import check_model
 from ..model.stops import AbstractStop
-from ..numerics import faults
+from ..numerics import faults, placement
 from ..numerics.arrays import Numbers, as_float, require_float64
 from ..numerics.batching import batch_shape
 from ..numerics.faults import Faults
+from ..numerics.precision import full_precision
 from . import claims, observed, panels, rates
 from .evidence import Background, Evidence, Model
 from .observed import Observed
@@ -59,7 +60,7 @@ def log_likelihood(
         raise ValueError(f"starts must give a start for {wanted}")
     if starts:
         model = model._replace(starts=jnp.stack([as_float(starts[name], "starts") for name in groups]))
-    value, report = _checked(evidence, model)
+    value, report = placement.call(_checked, evidence, model)
     faults.raise_first(report)
     return value
 
@@ -86,6 +87,7 @@ def model_faults(model: Model) -> Faults:
 
 
 @jax.jit
+@full_precision
 def _checked(evidence: Evidence, model: Model) -> tuple[Array, Faults]:
     value, report = evidence.log_likelihood(model)
     report = faults.merge(report, model_faults(model), evidence.doubts(jax.lax.stop_gradient(model)))

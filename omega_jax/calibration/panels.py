@@ -10,7 +10,9 @@ from jax import Array
 from jax.scipy.stats import norm
 
 from ..model.diffusions import AbstractDiffusion, Brownian
+from ..model.hidden_jumps import refusing_unseen_jumps
 from ..model.panel import Panel, fates_of
+from ..model.problem import Problem
 from ..model.stops import Bankruptcy, Ruin
 from ..numerics import faults
 from ..numerics.faults import Faults
@@ -93,7 +95,9 @@ class Reports(Evidence):
     data: Observations
 
     def log_likelihood(self, model: Model) -> tuple[Array, Faults]:
-        process, stop, data = model.process, model.stop, self.data
+        problem = refusing_unseen_jumps(Problem(model.process, model.stop))
+        process, stop, data = problem.process, problem.stop, self.data
+        model = Model(process, stop)
         shared, report = self._tables(model)
         if isinstance(process, Brownian):
             matter = (
@@ -227,5 +231,7 @@ def _endings(stop: Any, chance: Failure, fates: Fates) -> tuple[Array, Array]:
 
     terms = jnp.where(fates.failed, failure, survival)
     size = jnp.exp(terms) * jnp.where(fates.exact, fates.time[:, 0], 1.0)
-    doubtful = (chance.error.max(axis=1) > 1e-4 * size) | (~fates.failed & (alive < SMALLEST_SURVIVAL))
+    # A failure after a known wait is a difference of two chances, which rounding may have eaten.
+    error = chance.error.max(axis=1) + jnp.where(fates.waited, 1e-15 * jnp.exp(chance.by[:, 0]), 0.0)
+    doubtful = (error > 1e-4 * size) | (~fates.failed & (alive < SMALLEST_SURVIVAL))
     return jnp.where(fates.counts, terms, 0.0), (fates.counts & ~hopeless & doubtful).any()

@@ -7,14 +7,21 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.scipy.special import gammaln, ndtri, xlog1py, xlogy
+from jax.scipy.special import gammaln, ndtri, xlogy
 
 from ..data import DefaultRates
 from ..model.diffusions import AbstractDiffusion
 from ..model.stops import Bankruptcy, Ruin
+from ..numerics import faults
 from ..numerics.faults import Faults
+from ..questions.hazards import between_horizons
 from ..questions.probabilities import probability
 from .evidence import Background, Evidence, Model, Residuals, fingerprint_of, in_words
+
+_TOO_RARE = (
+    "the likelihood is not accurate at these parameters: they make a failure or a survival in the table all but "
+    "impossible. A baseline in Bankruptcy allows for late failures"
+)
 
 
 class _Curves(Evidence):
@@ -84,14 +91,20 @@ class LifeTable(_Curves):
     at_risk: Array
 
     def log_likelihood(self, model: Model) -> tuple[Array, Faults]:
-        by = self.chances(model)
-        before = jnp.where(jnp.diff(self.group, prepend=-1) == 0, jnp.roll(by, 1), 0.0)
-        return self._binomial((by - before) / (1 - before)), {}
+        earlier = jnp.where(jnp.diff(self.group, prepend=-1) == 0, jnp.roll(self.column, 1), -1)
+        rows = self.group, earlier, self.column
+        chance, log_spared, error = between_horizons(
+            model.process, model.stop, model.starts, self.horizons, rows
+        )
+        # How far the error of each chance could move the log-likelihood.
+        expected = (self.at_risk - self.failures) * jnp.minimum(jnp.expm1(-log_spared), 1.0)
+        doubt = jnp.where(self.at_risk > 0, error * jnp.abs(self.failures - expected), 0.0).sum()
+        return self._binomial(chance, log_spared), faults.inaccurate(~(doubt < 1e-3), _TOO_RARE)
 
-    def _binomial(self, chance: Array) -> Array:
-        spared, chance = self.at_risk - self.failures, jnp.clip(chance, 1e-300, 1 - 1e-16)
+    def _binomial(self, chance: Array, log_spared: Array) -> Array:
+        spared = self.at_risk - self.failures
         ways = gammaln(self.at_risk + 1) - gammaln(self.failures + 1) - gammaln(spared + 1)
-        return (ways + xlogy(self.failures, chance) + xlog1py(spared, -chance)).sum()
+        return (ways + xlogy(self.failures, chance) + jnp.where(spared > 0, spared * log_spared, 0.0)).sum()
 
     def dispersion(self, log_likelihood: float, parameters: int) -> float:
         """The deviance for each degree of freedom. Rows with few failures make it small, so it is at least 1."""
@@ -102,7 +115,8 @@ class LifeTable(_Curves):
 
 @jax.jit
 def _perfect_fit(table: LifeTable) -> Array:
-    return table._binomial(table.failures / jnp.where(table.at_risk > 0, table.at_risk, 1.0))
+    share = table.failures / jnp.where(table.at_risk > 0, table.at_risk, 1.0)
+    return table._binomial(share, jnp.log1p(-share))
 
 
 def evidence_of(rates: DefaultRates, process: Any, stop: Any) -> Evidence:

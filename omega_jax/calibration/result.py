@@ -11,9 +11,11 @@ import numpy as np
 
 from ..mc import Estimate
 from ..model.compound_poisson import CompoundPoisson
+from ..numerics.faults import AccuracyError
 from . import saving
 from .evidence import Model
 from .parameters import Parameter, parameters_of, read, write
+from .profile import Loss
 from .uncertainty import Interval, Uncertainty, flat_parameters
 
 _HEADINGS = "estimate", "std. error", "robust s.e.", "95% low", "95% high"
@@ -46,6 +48,11 @@ class Fit:
     description: str
     _fingerprint: str
     _uncertainty: Uncertainty
+    _loss: Loss | None = None
+    """It holds the data, which is neither saved nor pickled."""
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name != "_loss"}
 
     def _layout(self) -> tuple[Model, list[Parameter]]:
         model = Model(self.process, self.stop, jnp.array(list(self.starts.values())) if self.starts else None)
@@ -116,14 +123,17 @@ class Fit:
     ) -> Interval:
         """A quantity derived from the model, such as a probability or a capital, with its uncertainty.
 
+        Where the quantity is infinite for some likely parameters, the interval is that of the profile likelihood.
+        A fit that was loaded has no data, and takes the log-likelihood to be quadratic for that.
+
         An interval is infinite if it depends mainly on what the data does not identify. A parameter that is best
         on a bound counts as known to be there. With arrays of your own, such as the weights of a network, the
         interval is symmetric, short of going below 0.
 
         Args:
             function: Takes a process and a stop, and returns a number or an array. It is called twice for each
-                free parameter, and twice for each number that it returns. A simulation needs a fixed key, and
-                its own error is left out.
+                free parameter, and twice for each number that it returns, or some dozens of times for a profile. A
+                simulation needs a fixed key, and its own error is left out.
             confidence: The share of such intervals that should hold the truth.
             robust: Whether to use `robust_stderr`.
 
@@ -131,16 +141,27 @@ class Fit:
             The `value`, `stderr`, `low` and `high`.
 
         Raises:
-            ValueError: If the fit has no standard errors.
+            ValueError: If the fit has no standard errors, or `function` fails or is NaN for likely parameters.
         """
         model, parameters = self._layout()
 
         def at(position: np.ndarray) -> np.ndarray:
-            result = function(*write(model, parameters, self._uncertainty.coordinates.values(position))[:2])
-            return np.asarray(result.value if isinstance(result, Estimate) else result, float)
+            values = self._uncertainty.coordinates.values(position)
+            try:
+                result = function(*write(model, parameters, values)[:2])
+                result = np.asarray(result.value if isinstance(result, Estimate) else result, float)
+                if np.isnan(result).any():
+                    raise ValueError("function returns NaN, so it has no interval")
+            except (ValueError, AccuracyError) as error:
+                shown = ", ".join(
+                    f"{name} = {value:.6g}" for name, value in [*self._named(values).items()][:8]
+                )
+                error.add_note(f"Fit.interval had called the function at {shown}.")
+                raise
+            return result
 
         has_weights = any(parameter.unit is None and parameter.entry > 0 for parameter in parameters)
-        return self._uncertainty.interval_of(at, confidence, robust, curved=has_weights)
+        return self._uncertainty.interval_of(at, confidence, robust, curved=has_weights, loss=self._loss)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the fit as JSON, for `load_fit` and the command line.
@@ -151,7 +172,7 @@ class Fit:
         Raises:
             ValueError: If the model holds a function of your own, since the file holds no code.
         """
-        saving.save(path, {field.name: getattr(self, field.name) for field in dataclasses.fields(self)})
+        saving.save(path, self.__getstate__())
 
     def _title(self) -> str:
         def kind(part: Any) -> str:

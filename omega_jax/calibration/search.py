@@ -13,6 +13,8 @@ Objective = Callable[[np.ndarray], tuple[float, np.ndarray]]
 
 # A standard error of more than 4 on the unconstrained scale, a factor of 50, says nothing.
 FLAT = 1 / 16
+# A likelihood that bends less than this over a long way is best on a bound, or at infinity.
+_LEVEL = FLAT / 16
 # Twice the log-likelihood still to be gained, which is the squared distance in standard errors.
 _AIM, CLOSE_ENOUGH = 1e-5, 1e-2
 LONGEST_STEP = 2.0
@@ -76,6 +78,45 @@ def shortfall(point: Point, hessian: np.ndarray) -> float:
     if principal_axes(hessian)[0][0] < -FLAT:
         return math.inf
     return float(np.sum((point.gradient @ _whitening(hessian)) ** 2))
+
+
+def _profile(objective: Objective, point: Point, others: np.ndarray, best: float) -> Point:
+    """Minimise along the columns of `others`, until it is clear how far above `best` that ends."""
+    for _ in range(20):
+        slope = point.gradient @ others
+        if not slope @ slope > max((point.value - best) / 2, _AIM):
+            break
+        length, point = _backtrack(objective, point, -others @ slope)
+        if not length:
+            break
+    return point
+
+
+def confirmed(objective: Objective, point: Point, hessian: np.ndarray) -> np.ndarray:
+    """The Hessian, less each weak curvature that the likelihood itself does not bear out.
+
+    On a ridge that runs to a bound, such a curvature is only rounding, or comes from being a hair off the crest.
+    """
+    sizes, directions, _ = principal_axes(hessian)
+    basis = _whitening(hessian)
+
+    def stays_level(axis: int, distance: float) -> bool:
+        here = point
+        for _ in range(3):
+            here = visit(objective, here.position + distance / 3 * directions[:, axis])
+            if here.value < math.inf:
+                here = _profile(objective, here, np.delete(basis, axis, axis=1), point.value)
+            if not here.value - point.value < _LEVEL * distance**2 / 2:
+                return False
+        return True
+
+    weak = (sizes >= FLAT) & (sizes < max(25.0, 1e-3 * sizes[-1]))
+    for axis in np.flatnonzero(weak)[:3]:
+        distance = min(FLAT**-0.5, 6 / sizes[axis] ** 0.5)
+        if stays_level(axis, distance) or stays_level(axis, -distance):
+            column = hessian @ directions[:, axis]
+            hessian = hessian - np.outer(column, column) / sizes[axis]
+    return hessian
 
 
 _LBFGS = optax.scale_by_lbfgs(scale_init_precond=False)

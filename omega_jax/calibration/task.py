@@ -12,6 +12,7 @@ from jax import Array
 
 from ..numerics import faults
 from ..numerics.faults import Faults
+from ..numerics.precision import full_precision
 from .evidence import Evidence, Model, Residuals
 from .likelihood import model_faults
 from .parameters import Coordinates, Parameter, write
@@ -46,11 +47,13 @@ def differences(function: Callable[[np.ndarray], Any], position: np.ndarray, ste
 
 
 @jax.jit
+@full_precision
 def loss_and_gradient(task: Task, position: Array) -> tuple[tuple[Array, Faults], Array]:
     return jax.value_and_grad(task.loss, has_aux=True)(position)
 
 
 @jax.jit
+@full_precision
 def residuals_and_slopes(task: Task, position: Array) -> tuple[Array, Array, Array]:
     """The residuals, the noise of simulation in them, and their Jacobian."""
 
@@ -64,16 +67,19 @@ def residuals_and_slopes(task: Task, position: Array) -> tuple[Array, Array, Arr
 
 
 @jax.jit
+@full_precision
 def terms(task: Task, position: Array) -> Array:
     return task.evidence.terms(task.at(position))
 
 
 @jax.jit
+@full_precision
 def predictions(task: Task, position: Array) -> Array:
     return task.evidence.predictions(task.at(position))
 
 
 @jax.jit
+@full_precision
 def doubts(task: Task, position: Array) -> Faults:
     return task.evidence.doubts(task.at(position))
 

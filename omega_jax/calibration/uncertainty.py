@@ -1,13 +1,14 @@
 """Standard errors and intervals from the curvature of the log-likelihood."""
 
 import math
-import statistics
 from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
+from scipy import special
 
 from .parameters import Coordinates
+from .profile import Loss, Region, greatest
 from .search import FLAT, principal_axes
 
 
@@ -28,21 +29,19 @@ class Interval(NamedTuple):
 
 
 def flat_parameters(hessian: np.ndarray) -> np.ndarray:
-    """Which take part in a direction along which the likelihood hardly changes."""
-    sizes, _, shares = principal_axes(hessian)
-    return shares[:, np.abs(sizes) < FLAT].sum(axis=1) > 1e-3
+    """Which take part in a direction along which the likelihood hardly changes, or owe it most of their variance."""
+    sizes, directions, shares = principal_axes(hessian)
+    is_flat = np.abs(sizes) < FLAT
+    variances = directions**2 / np.maximum(np.abs(sizes), FLAT)
+    mainly = variances[:, is_flat].sum(axis=1) > variances[:, ~is_flat].sum(axis=1)
+    return mainly | (shares[:, is_flat].sum(axis=1) > 1e-3)
 
 
 def deviations_for(confidence: float, freedom: float) -> float:
     """The half-width of a central interval of Student's distribution."""
     if not 0 < confidence < 1:
         raise ValueError(f"confidence must be strictly between 0 and 1, not {confidence}")
-    if not 0 < freedom < 1e4:
-        return statistics.NormalDist().inv_cdf((1 + confidence) / 2)
-    # The angle whose tangent is t / √freedom has a density in proportion to a power of its cosine.
-    angles = np.linspace(0, math.pi / 2, 50_001)
-    masses = np.append(0.0, np.cumsum(np.cos((angles[1:] + angles[:-1]) / 2) ** (freedom - 1)))
-    return freedom**0.5 * math.tan(np.interp(confidence * masses[-1], masses, angles))
+    return float(special.stdtrit(freedom if freedom > 0 else math.inf, (1 + confidence) / 2))
 
 
 class Uncertainty(NamedTuple):
@@ -89,40 +88,57 @@ class Uncertainty(NamedTuple):
         )
 
     def interval_of(
-        self, function: Callable[[np.ndarray], np.ndarray], confidence: float, robust: bool, curved: bool
+        self,
+        function: Callable[[np.ndarray], np.ndarray],
+        confidence: float,
+        robust: bool,
+        curved: bool,
+        loss: Loss | None,
     ) -> Interval:
         """The ends are the function's own values, a few standard errors away in the direction that changes it most.
 
         So they keep within its range, and do not depend on the scale on which it is stated. But the likely
         weights of a network lie along a `curved` valley, which a straight move soon leaves. Then the ends are
-        extrapolated from the slope, and stop at 0 if the function does.
+        extrapolated from the slope, and stop at 0 if the function does. Where an infinite value is met, there is
+        no such direction, and the ends are those of the profile likelihood.
         """
         width = deviations_for(confidence, self.freedom)
         (moves, flats), value = self.axes(robust), function(self.position)
         if np.isnan(moves).any():
             raise ValueError("the fit has no standard errors: see its notes")
 
-        def changes(columns: np.ndarray) -> np.ndarray:
-            step = 1 / 64 if curved else 1 / 4
-            rows = [
-                (function(self.position + step * h) - function(self.position - step * h)) / (2 * step)
-                for h in columns.T
-            ]
-            return np.reshape(rows, (len(rows), value.size))
+        def changes(columns: np.ndarray, step: float = 1 / 64 if curved else 1 / 4) -> np.ndarray:
+            pairs = [[function(self.position + sign * step * h) for sign in (-1, 1)] for h in columns.T]
+            lower, upper = np.reshape(pairs, (len(pairs), 2, value.size)).swapaxes(0, 1)
+            differ = upper != lower
+            return (np.where(differ, upper, 0.0) - np.where(differ, lower, 0.0)) / (2 * step)
 
         slopes = changes(moves)
-        stderr = np.linalg.norm(slopes, axis=0)
-        unknown = np.linalg.norm(changes(flats), axis=0) / FLAT**0.5 > stderr
-        shifts = width * moves @ (slopes / np.where(stderr > 0, stderr, 1.0))
+        singular = ~np.isfinite(slopes).all(axis=0) | np.isinf(value.ravel())
+        if singular.any():
+            slopes = np.where(singular, changes(moves, 1e-3), slopes)
+        stderr = np.where(np.isinf(value.ravel()), np.inf, np.linalg.norm(slopes, axis=0))
+        drift = np.linalg.norm(changes(flats), axis=0) / FLAT**0.5
+        unknown = (drift > stderr) | np.isinf(drift)
+        shifts = width * moves @ (np.where(singular, 0.0, slopes) / np.where(stderr > 0, stderr, 1.0))
         ends = np.array(
             [
                 [function(self.position + sign * h).ravel()[k] for k, h in enumerate(shifts.T)]
                 for sign in (-1, 1)
             ]
         )
+        singular |= np.isinf(ends).any(axis=0)
         if curved:
             least = np.where((ends >= 0).all(axis=0), 0.0, -np.inf)
-            ends = np.maximum(value.ravel() + np.outer([-width, width], stderr), least)
+            ends = np.maximum(
+                value.ravel() + np.outer([-width, width], np.where(singular, 0.0, stderr)), least
+            )
+        region = Region(self.position, moves, self.hessian, width, loss)
+        for entry in np.flatnonzero(singular & ~unknown & (moves.size > 0)):
+            ends[:, entry] = [
+                sign * greatest(lambda x, sign=sign, k=entry: sign * function(x).ravel()[k], region)
+                for sign in (-1, 1)
+            ]
         # Near a turning point of the function, both ends lie on one side of its value.
         ends = np.vstack([ends, value.ravel()])
         low, high = np.where(unknown, [[-np.inf], [np.inf]], [ends.min(axis=0), ends.max(axis=0)])
