@@ -55,7 +55,7 @@ VALUES = {
     "Cost that grows": case(
         "discounted_cost", oj.GeometricBrownian(0.01, 0.2), Ruin(0.5), 1.0, running=jnp.abs, discount=0.06
     ),
-    "Dividends": case("dividends", RISING, Ruin(), 1.0, oj.Barrier(3.0), discount=0.1),
+    "Dividends": case("dividends", RISING, Ruin(), 1.0, oj.Barrier(3.0), discount=0.5),
 }
 SLOPES = [
     "Brownian ruin, long horizon",

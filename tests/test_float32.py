@@ -60,7 +60,7 @@ def test_a_formula_keeps_four_digits(name, drift, noise, rate):
         try:
             rough = np.asarray(FORMULAS[name](oj.Brownian(drift, noise), rate))
         except (RuntimeError, oj.AccuracyError) as error:
-            assert name not in QUICK or ("flushed to 0" in str(error) and np.abs(precise).min() < 1e-30)
+            assert name not in QUICK or ("flushed to 0" in str(error) and np.abs(precise).min() < 1e-30)  # noqa: PT017
             assert "jax_enable_x64" in str(error)  # noqa: PT017
             return
     assert rough.dtype == np.float32

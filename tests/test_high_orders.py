@@ -94,10 +94,10 @@ def test_a_power_tail_has_only_as_many_moments_as_its_sizes():
 
 
 def test_a_moment_on_which_two_meshes_differ_is_refused():
-    # With this tail the deficit has a mean, and no variance.
-    process = insurer(sizes.Lomax(2.6, 1.6))
+    # With this tail the deficit has three moments.
+    process = insurer(sizes.Lomax(4.9, 3.9))
     with pytest.raises(oj.AccuracyError, match="two meshes"):
-        oj.moments(lambda s: oj.discounted_penalty(process, RUIN, 2.0, penalty=lambda x: jnp.exp(s * x)), 2)
+        oj.moments(lambda s: oj.discounted_penalty(process, RUIN, 2.0, penalty=lambda x: jnp.exp(s * x)), 4)
 
 
 @pytest.mark.parametrize("process", [insurer(premium=1.0), oj.Brownian(0.0, 1.0)], ids=["claims", "Brownian"])

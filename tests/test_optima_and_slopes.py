@@ -112,11 +112,25 @@ def test_a_jump_that_cannot_be_read_has_no_slope(spelling):
         slope_in_edge(UNREADABLE[spelling])
 
 
+@pytest.mark.parametrize("method", [None, oj.Numerical()], ids=["formula", "solver"])
+def test_a_stop_loss_penalty_has_a_curvature_in_its_retention(method):
+    def premium(retention):
+        return oj.discounted_penalty(
+            INSURER, RUIN, 2.0, penalty=lambda x: jnp.maximum(-x - retention, 0), method=method
+        )
+
+    first, second = jax.jvp(jax.jacfwd(premium), (1.0,), (1.0,))
+    close([first, second], np.exp(-2 / 3) / 1.5 * np.exp(-1) * np.array([-1, 1]), 1e-7)
+
+
 def test_only_the_derivatives_that_would_miss_such_a_jump_are_nan():
     surplus, height = oj.Brownian(1.0, 2.0), jnp.array(5.0)
     slopes = jax.grad(oj.probability, 1)(surplus, oj.Bankruptcy(lambda x: height * (x**2 > 1)), 1.0)
     truth = jax.grad(oj.probability, 1)(surplus, oj.Bankruptcy(oj.omega.Piecewise([-1.0], [5.0, 0.0])), 1.0)
     assert np.isnan(slopes.level)
+    # Its other jump is in the black, where ω does not count.
+    declared = oj.Bankruptcy(oj.with_breaks(lambda x: height * (x**2 > 1), [-1.0]))
+    close(jax.grad(oj.probability, 1)(surplus, declared, 1.0).level, truth.level, 1e-6)
     close(jax.tree.leaves(slopes.omega)[0], truth.omega.rates[0], 1e-6)
     assert np.isnan(jax.jit(lambda: slope_in_edge(UNREADABLE["square"]))())
 

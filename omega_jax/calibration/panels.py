@@ -95,9 +95,7 @@ class Reports(Evidence):
     data: Observations
 
     def log_likelihood(self, model: Model) -> tuple[Array, Faults]:
-        problem = refusing_unseen_jumps(Problem(model.process, model.stop))
-        process, stop, data = problem.process, problem.stop, self.data
-        model = Model(process, stop)
+        process, stop, data = model.process, model.stop, self.data
         shared, report = self._tables(model)
         if isinstance(process, Brownian):
             matter = (
@@ -109,6 +107,7 @@ class Reports(Evidence):
         moves, lost = sum_chunks(_moves, shared, data.moves, matter[0])
         fates, doubtful = sum_chunks(_fates, shared, data.fates, matter[1])
         total = moves + fates + sum(part.sum() for part in self._plain_terms(model))
+        total = refusing_unseen_jumps(Problem(process, stop), total)
         return total, faults.merge(report, faults.inaccurate(lost | doubtful | jnp.isnan(total), _LOST))
 
     def terms(self, model: Model) -> Array:

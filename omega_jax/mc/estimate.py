@@ -81,16 +81,16 @@ def _standard_error(value: Array, errors: Array, sample: _Sample, least: Array |
     """
     spread = _norm(errors)
     lopsided = spread * (divide(errors, spread[..., None]) ** 3).sum(axis=-1)
-    unseen = jnp.maximum(
-        sample.outlier * jnp.maximum(jnp.abs(lopsided), jnp.abs(value) * sample.one_path), least
-    )
+    student = jnp.asarray(_STUDENT, value.dtype)[sample.groups]
+    typical = jnp.maximum(jnp.abs(lopsided), jnp.abs(value) * sample.one_path)
+    unseen = jnp.maximum(student * sample.outlier * typical, least)
     limits, size = jnp.finfo(value.dtype), jax.lax.stop_gradient(jnp.abs(value))
     # An exponential turns the rounding of its argument into a relative error, and its tiny terms are flushed to 0.
     rounding = (
         limits.eps * size * (16 + 2 * jnp.abs(jnp.log(jnp.maximum(size, limits.tiny)))) + 100 * limits.tiny
     )
     rounding = jnp.where((spread == 0) & ((value == 0) | (value == 1)), 0.0, rounding)
-    parts = spread * jnp.asarray(_STUDENT, value.dtype)[sample.groups], _UNSEEN_PATHS * unseen, rounding
+    parts = student * spread, _UNSEEN_PATHS * unseen, rounding
     return _norm(jnp.stack(parts, axis=-1))
 
 
@@ -111,7 +111,7 @@ def pooled(totals: Totals, *, is_chance: bool, is_bounded: bool) -> Estimate:
     )
     if is_chance:
         # However little the paths show, none that they missed is paid more than 1.
-        least = jnp.where(_norm(errors) >= _SHAKY * value, one_path, 0.0)
+        least = jnp.where(_norm(errors) >= (_SHAKY if is_bounded else _SHAKY / 2) * value, one_path, 0.0)
         return Estimate(value, _standard_error(value, errors, sample, least), errors, sample)
     stderr = _standard_error(value, errors, sample)
     return Estimate(value, stderr + jnp.where(sample.is_blind, jnp.inf, 0.0), errors, sample)

@@ -222,15 +222,15 @@ def _tally(
         ~jnp.isfinite(sums).all(), "a penalty or cost was NaN or infinite on a simulated path"
     )
     counts = share.counts()
-    regular = stopped | (horizon == 0) | _is_regular(problem, horizon)
+    regular = stopped | (horizon == 0) | _is_regular(problem, horizon, share)
     report = faults.merge(report, invalid, faults.only_where(~faults.any_of(report), spoilt))
     return Totals(sums, counts, counts * regular, counts * wild), report
 
 
-def _is_regular(problem: Problem, horizon: Array) -> Array | bool:
-    """Whether this is a probability that is known, or whose estimator is smooth and bounded."""
+def _is_regular(problem: Problem, horizon: Array, share: Share) -> Array | bool:
+    """Whether this probability is known, or its estimator is smooth and bounded and has a path in each group."""
     if problem.discount is not None:
         return False
     if isinstance(problem.stop, Bankruptcy):
         return (problem.stop.baseline > 0) & (horizon == jnp.inf)
-    return isinstance(problem.process, Brownian) and isinstance(problem.stop, Ruin)
+    return isinstance(problem.process, Brownian) and isinstance(problem.stop, Ruin) and share.last > 0

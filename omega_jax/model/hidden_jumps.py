@@ -19,6 +19,7 @@ from ..numerics.precision import full_precision
 from .peak_stops import AbstractPeakStop
 from .problem import Problem
 from .profiles import Curve
+from .stops import Bankruptcy, Ruin
 
 _UNSEEN = (
     "a function of yours jumps at a point that cannot be read from it, so the derivative would miss the moving of "
@@ -36,16 +37,19 @@ def _functions(tree: Any) -> list[Curve | Function]:
     return [node for node in jax.tree.leaves(tree, is_leaf=_is_function) if _is_function(node)]
 
 
-def refusing_unseen_jumps(problem: Problem) -> Problem:
-    """The same problem. A derivative that would miss a jump is NaN, or an error if there is no other to give."""
+def refusing_unseen_jumps(problem: Problem, result: Any) -> Any:
+    """The same result. A derivative that would miss a jump is NaN, or an error if there is no other to give."""
     traced = (node.traced if isinstance(node, Curve) else node for node in _functions(problem))
-    return _guarded(problem) if any(function.program.has_switches for function in traced) else problem
+    if not any(function.program.has_switches for function in traced):
+        return result
+    zero = _missed_part(problem)
+    return jax.tree.map(lambda leaf: leaf + zero if eqx.is_inexact_array(leaf) else leaf, result)
 
 
 @jax.jit
 @full_precision
-def _jumps_apart_from(function: Function, known: Array) -> Array:
-    """Whether it jumps anywhere else, by bisection of each cell of a grid towards what its slope does not explain."""
+def _jumps_apart_from(function: Function, known: Array, domain: tuple[Array, Array]) -> Array:
+    """Whether it jumps elsewhere in the domain, by bisecting each cell of a grid towards what no slope explains."""
 
     def unexplained(points: Array) -> tuple[Array, Array]:
         values, slopes = jax.jvp(function, (points,), (jnp.ones_like(points),))
@@ -70,16 +74,36 @@ def _jumps_apart_from(function: Function, known: Array) -> Array:
         jnp.abs(ends[0, :, None] - known[None])
         <= 100 * limits.eps**0.75 * jnp.abs(known[None]) + 2 * _SIZES[0]
     )
-    return (leaps & ~near.any(axis=1)).any()
+    return (leaps & ~near.any(axis=1) & (ends[1] >= domain[0]) & (ends[0] <= domain[1])).any()
 
 
-def _jumps_unseen(curve: Curve) -> Array | bool:
-    curve = jax.lax.stop_gradient(curve)
-    may_jump = curve.traced.program.has_unread_switches or curve.breaks.size > 0
-    return may_jump and _jumps_apart_from(curve.traced, curve.jumps())
+def _domain(problem: Problem, curve: Curve) -> tuple[Any, Any]:
+    """Where a function counts."""
+    stop = problem.stop
+    if curve is getattr(stop, "omega", None):
+        return -jnp.inf, 0.0
+    if isinstance(stop, AbstractPeakStop):
+        return -jnp.inf, jnp.inf
+    lower, upper = jax.lax.stop_gradient(stop.bounds())
+    if curve is problem.cost or curve is problem.weight:
+        return lower.min(), upper.max()
+    if curve is problem.penalty and isinstance(stop, Ruin):
+        return -jnp.inf if problem.has_jumps else lower.min(), lower.max()
+    if curve is problem.penalty and isinstance(stop, Bankruptcy):
+        return -jnp.inf, jax.lax.stop_gradient(jnp.where(stop.baseline > 0, jnp.inf, stop.level).max())
+    return -jnp.inf, jnp.inf
 
 
-def _movers(node: Curve | Function, tangent: Any) -> Any:
+def _jumps_unseen(problem: Problem, curve: Curve, *, trusts_breaks: bool = True) -> Array | bool:
+    if not curve.traced.program.has_unread_switches and not curve.breaks.size:
+        return False
+    frozen = jax.lax.stop_gradient(curve)
+    return _jumps_apart_from(
+        frozen.traced, frozen.jumps() if trusts_breaks else jnp.zeros(0), _domain(problem, curve)
+    )
+
+
+def _movers(problem: Problem, node: Curve | Function, tangent: Any) -> Any:
     """`node` with a flag for each leaf: whether it may move a jump that the engines do not follow."""
     if isinstance(node, Function):
         # A cost of two surpluses has too many places to search, so any unread comparison is taken to be a jump.
@@ -90,11 +114,7 @@ def _movers(node: Curve | Function, tangent: Any) -> Any:
     suspects = node.traced.feeds_switches(unread_only=not node.breaks.size)
     if not varies(eqx.filter(tangent.traced, suspects)):
         return jax.tree.map(lambda _: False, node)
-    jumps = (
-        _jumps_apart_from(jax.lax.stop_gradient(node.traced), jnp.zeros(0))
-        if is_stale
-        else _jumps_unseen(node)
-    )
+    jumps = _jumps_unseen(problem, node, trusts_breaks=not is_stale)
     flags = jax.tree.leaves(jax.tree.map(lambda suspect: suspect and jumps, suspects))
     return jax.tree.structure(node).unflatten([*flags, False])
 
@@ -107,31 +127,29 @@ def _carried_past(problem: Problem) -> list[Curve]:
 
 
 @jax.custom_jvp
-def _guarded(problem: Problem) -> Problem:
-    return problem
+def _missed_part(problem: Problem) -> Array:
+    return jnp.zeros(())
 
 
-@functools.partial(_guarded.defjvp, symbolic_zeros=True)
-def _with_refusals(primals: tuple[Problem], tangents: tuple[Problem]) -> tuple[Problem, Problem]:
+@functools.partial(_missed_part.defjvp, symbolic_zeros=True)
+def _with_refusals(primals: tuple[Problem], tangents: tuple[Problem]) -> tuple[Array, Array]:
     (problem,), (tangent,) = primals, tangents
     wrong = jax.tree.map(
-        lambda node, moved: _is_function(node) and _movers(node, moved),
+        lambda node, moved: _is_function(node) and _movers(problem, node, moved),
         problem,
         tangent,
         is_leaf=_is_function,
     )
     names = [name for name, _, _ in problem.stop.numeric_fields() if name != "baseline"]
     if varies([getattr(tangent.stop, name) for name in names]):
-        unseen = functools.reduce(jnp.logical_or, map(_jumps_unseen, _carried_past(problem)), False)
+        unseen = functools.reduce(
+            jnp.logical_or, (_jumps_unseen(problem, curve) for curve in _carried_past(problem)), False
+        )
         wrong = eqx.tree_at(lambda p: [getattr(p.stop, name) for name in names], wrong, [unseen] * len(names))
 
-    flags = [flag for flag, leaf in zip(*map(jax.tree.leaves, (wrong, tangent))) if varies(leaf)]
+    varying = [(flag, leaf) for flag, leaf in zip(*map(jax.tree.leaves, (wrong, tangent))) if varies(leaf)]
+    flags = [flag for flag, _ in varying]
     if flags and not is_traced(flags) and all(flags):
         raise NotImplementedError(_UNSEEN)
-
-    def spoil(leaf: Any, flag: Any) -> Any:
-        if flag is False or not varies(leaf):
-            return leaf
-        return leaf * jnp.where(flag, jnp.nan, 1.0).astype(leaf.dtype)
-
-    return _guarded(problem), jax.tree.map(spoil, tangent, wrong)
+    missed = (jnp.where(flag, jnp.nan, 0.0) * leaf.sum() for flag, leaf in varying if flag is not False)
+    return _missed_part(problem), sum(missed, jnp.zeros(()))

@@ -20,7 +20,7 @@ from .strategies import Barrier, Paying, Strategy, Threshold, Thresholds
 def penalty_problem(
     process: Any, stop: Any, penalty: Callable[[Array], Any] | None, discount: Numbers
 ) -> Problem:
-    profile = None if penalty is None else as_profile(penalty, "penalty")
+    profile = None if penalty is None else as_profile(penalty, "penalty", kinks=True)
     return Problem.of(process, stop, at_stop=1.0, penalty=profile, discount=as_float(discount, "discount"))
 
 
@@ -37,11 +37,11 @@ def cost_problem(
         raise TypeError(
             f"per_jump must be a function of the surplus before and after a jump, not {per_jump!r}"
         )
-    cost = None if running is None else as_profile(running, "running")
+    cost = None if running is None else as_profile(running, "running", kinks=True)
     problem = Problem.of(process, stop, cost=cost, discount=as_float(discount, "discount"))
     if per_jump is None or not problem.has_jumps:
         return problem
-    return problem.replace(per_jump=Function(per_jump, "per_jump", arity=2))
+    return problem.replace(per_jump=Function(per_jump, "per_jump", arity=2, kinks=True))
 
 
 def dividend_problem(process: Any, stop: Any, strategy: Strategy, discount: Numbers) -> Problem:

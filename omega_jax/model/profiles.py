@@ -34,8 +34,10 @@ class Curve(AbstractProfile):
     traced: Function
     breaks: Array = parameter(Domain.REAL, ndim=1)
 
-    def __init__(self, function: Callable[[Array], Any], breaks: Numbers, name: str) -> None:
-        self.traced = Function(function, name)
+    def __init__(
+        self, function: Callable[[Array], Any], breaks: Numbers, name: str, *, kinks: bool = False
+    ) -> None:
+        self.traced = Function(function, name, kinks=kinks)
         self.breaks = as_float(breaks, f"the breaks of {name}").ravel()
 
     @property
@@ -153,9 +155,9 @@ def with_breaks(function: Callable[[Array], Any], breaks: Numbers) -> Curve:
     return Curve(function, breaks, "function")
 
 
-def as_profile(function: Callable[[Array], Any], name: str) -> AbstractProfile:
+def as_profile(function: Callable[[Array], Any], name: str, *, kinks: bool = False) -> AbstractProfile:
     if isinstance(function, AbstractProfile):
         return function
     if isinstance(function, type):
         raise TypeError(f"{name} is the class {function.__name__}: call it with its parameters first")
-    return Curve(function, getattr(function, "breaks", ()), name)
+    return Curve(function, getattr(function, "breaks", ()), name, kinks=kinks)

@@ -35,7 +35,8 @@ def run(
     on each device of `mesh`.
     """
     compiled = functools.partial(_compiled, kernel, one_start, chunk, mesh, tuple(static.items()))
-    value, report = placement.call(compiled, refusing_unseen_jumps(problem), start, arguments, mesh=mesh)
+    value, report = placement.call(compiled, problem, start, arguments, mesh=mesh)
+    value = refusing_unseen_jumps(problem, value)
     faults.raise_first(report)
     return value
 

@@ -135,7 +135,7 @@ class Bankruptcy(AbstractLocalStop):
     ) -> None:
         if isinstance(omega, int | float):
             raise TypeError(f"omega must be a function: for a constant rate, write omega.Constant({omega})")
-        self.omega = as_profile(omega, "omega")
+        self.omega = as_profile(omega, "omega", kinks=True)
         self.level = as_float(level, "level")
         self.baseline = as_float(baseline, "baseline")
         self.floor = as_float(floor, "floor")

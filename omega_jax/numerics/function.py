@@ -28,12 +28,12 @@ class _Program:
     global variables have changed is never served the old compiled code.
     """
 
-    def __init__(self, jaxpr: Any, skeleton: Any, dtype: np.dtype, arity: int) -> None:
-        self.switches = linear_switches(jaxpr, arity)
+    def __init__(self, jaxpr: Any, skeleton: Any, dtype: np.dtype, arity: int, kinks: bool) -> None:
+        self.switches = linear_switches(jaxpr, arity, kinks=kinks)
         self.jaxpr, self.skeleton, self.dtype = jaxpr, skeleton, dtype
         self.has_switches = has_other_switches(jaxpr, set(jaxpr.invars[-arity:]), [])
         self.has_unread_switches = has_other_switches(jaxpr, set(jaxpr.invars[-arity:]), self.switches)
-        self._key = (str(jaxpr), *_hidden_constants(jaxpr), *_custom_rules(jaxpr, set()))
+        self._key = (str(jaxpr), kinks, *_hidden_constants(jaxpr), *_custom_rules(jaxpr, set()))
 
     def __hash__(self) -> int:
         return hash(self._key)
@@ -98,6 +98,7 @@ class Function(eqx.Module):
     """A function of scalars, applied elementwise to arrays.
 
     The arrays of a callable pytree become `parameters`, and those it closes over become `captured`.
+    With `kinks`, its `levels` include each kink that one of those may move.
     """
 
     parameters: Any
@@ -105,7 +106,9 @@ class Function(eqx.Module):
     program: _Program = eqx.field(static=True)
 
     @full_precision
-    def __init__(self, function: Callable[..., Any], name: str, arity: int = 1) -> None:
+    def __init__(
+        self, function: Callable[..., Any], name: str, arity: int = 1, *, kinks: bool = False
+    ) -> None:
         if not callable(function):
             names = "x" if arity == 1 else "before, after"
             hint = f": for a constant, write lambda {names}: {function}" if isinstance(function, Real) else ""
@@ -127,7 +130,7 @@ class Function(eqx.Module):
                 "jnp.maximum for max, and jnp.where for if"
             ) from error
         self.captured = tuple(jnp.asarray(constant) for constant in traced.consts)
-        self.program = _Program(traced.jaxpr, skeleton, dtype, arity)
+        self.program = _Program(traced.jaxpr, skeleton, dtype, arity, kinks)
 
     def __call__(self, *points: ArrayLike) -> Array:
         if self.program.dtype != float_dtype():

@@ -24,13 +24,19 @@ def lobatto(count: int) -> tuple[np.ndarray, np.ndarray]:
     return (nodes + 1) / 2, 1 / (count * (count - 1) * polynomial(nodes) ** 2)
 
 
-_NODES, _WEIGHTS = lobatto(9)
+# A kink on the end of a panel leaves no error in the value, and a node there would spoil its derivative.
+_SEARCH_RULE, _FINAL_RULE = lobatto(9), gauss(9)
 _FIRST_PANELS, _MOST_PANELS = 16, 256
 
 
-def _panels(integrand: Callable[[Array], Array], lower: Array, upper: Array) -> Array:
-    width = (upper - lower)[:, None]
-    return (width * integrand(lower[:, None] + width * _NODES[None]) * _WEIGHTS[None]).sum(axis=1)
+def _panels(
+    integrand: Callable[[Array], Array],
+    lower: Array,
+    upper: Array,
+    rule: tuple[np.ndarray, np.ndarray] = _SEARCH_RULE,
+) -> Array:
+    (nodes, weights), width = rule, (upper - lower)[:, None]
+    return (width * integrand(lower[:, None] + width * nodes[None]) * weights[None]).sum(axis=1)
 
 
 def integrate(
@@ -67,4 +73,4 @@ def integrate(
         pieces = 2 + wanted.order // 4 + wanted.is_check
         cuts = lower[:, None] + (upper - lower)[:, None] * np.linspace(0, 1, pieces + 1)[None]
         lower, upper = cuts[:, :-1].ravel(), cuts[:, 1:].ravel()
-    return _panels(integrand, lower, upper).sum(), ~unmet(panels)
+    return _panels(integrand, lower, upper, _FINAL_RULE).sum(), ~unmet(panels)

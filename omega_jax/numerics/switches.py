@@ -67,8 +67,12 @@ def _is_linear(equation: Any, hits: list[bool]) -> bool:
     )
 
 
-def linear_switches(jaxpr: Any, arity: int) -> list[Switch]:
-    """The arguments are the last `arity` inputs."""
+def linear_switches(jaxpr: Any, arity: int, *, kinks: bool = False) -> list[Switch]:
+    """The arguments are the last `arity` inputs.
+
+    With `kinks`, each kink that a parameter may move follows as a switch too, since the derivative in that jumps there.
+    """
+    moving, bends = {*jaxpr.constvars, *jaxpr.invars[:-arity]}, []
     linear = {
         variable: [_Piece(frozenset([index]), frozenset())]
         for index, variable in enumerate(jaxpr.invars[-arity:])
@@ -76,6 +80,8 @@ def linear_switches(jaxpr: Any, arity: int) -> list[Switch]:
     varying, switches = set(linear), []
     for position, equation in enumerate(jaxpr.eqns):
         hits = [not isinstance(atom, Literal) and atom in varying for atom in equation.invars]
+        if any(not isinstance(atom, Literal) and atom in moving for atom in equation.invars):
+            moving.update(equation.outvars)
         if not any(hits):
             continue
         varying.update(equation.outvars)
@@ -86,6 +92,8 @@ def linear_switches(jaxpr: Any, arity: int) -> list[Switch]:
         if name in _COMPARISONS or name == "sign":
             switches += [Switch(equation, *piece) for piece in _combined(operands) if piece.arguments]
         elif name in _KINKS:
+            if kinks and equation.outvars[0] in moving:
+                bends += [Switch(equation, *piece) for piece in _combined(operands) if piece.arguments]
             pieces = [
                 piece._replace(branches=piece.branches | {(position, branch)})
                 for branch in range(2)
@@ -95,7 +103,7 @@ def linear_switches(jaxpr: Any, arity: int) -> list[Switch]:
             pieces = _combined(operands)
         if 0 < len(pieces) <= _MOST_PIECES:
             linear[equation.outvars[0]] = pieces
-    return switches
+    return switches + bends
 
 
 def sides_of(jaxpr: Any, switch: Switch) -> Any:

@@ -88,7 +88,9 @@ class Area(eqx.Module):
             return self._problem
         if isinstance(self._problem.stop, Never):
             raise ValueError("penalty is paid at the stop, so it needs an area with an until")
-        return self._problem.replace(penalty=as_profile(penalty, "penalty"), at_escape=0.0, per_time=0.0)
+        return self._problem.replace(
+            penalty=as_profile(penalty, "penalty", kinks=True), at_escape=0.0, per_time=0.0
+        )
 
     def laplace(self, s: Numbers, penalty: Callable[[Array], Any] | None = None) -> Array:
         """E[exp(-s A)], or with a penalty E[exp(-s A) penalty(X(T)); T < ∞].
@@ -223,7 +225,9 @@ def area(
             raise ValueError("give horizon or horizon_rate, not both")
         faults.raise_first(Domain.NON_NEGATIVE.check(rate, "horizon_rate"))
         rate = faults.poison(rate, Domain.NON_NEGATIVE.check(rate, "horizon_rate"))
-    problem = Problem.of(process, stop, weight=as_profile(weight, "weight"), discount=rate).paying(1.0)
+    problem = Problem.of(
+        process, stop, weight=as_profile(weight, "weight", kinks=True), discount=rate
+    ).paying(1.0)
     return Area(problem, as_float(start, "start"), fixed, method)
 
 
