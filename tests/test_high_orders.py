@@ -83,6 +83,15 @@ def test_an_inversion_gives_the_moments_of_the_arcsine_law():
     close(oj.moments(transform, 10), [mp.binomial(2 * n, n) / 4**n for n in range(1, 11)], 1e-9)
 
 
+def test_the_times_in_bands_with_jumps_beside_one_that_is_infinite():
+    def in_the_red(s):
+        return 1 - time_of_ruin(0) * roots(s)[1] / (roots(s)[1] + mp.mpf(1) / 3)
+
+    times, truth = oj.band_times(insurer(), [(-np.inf, 0), (0, np.inf)], 2.0), true_moments(in_the_red, 3)
+    close(times.mean(), [truth[0], np.inf], 1e-8)
+    close(times.moment([3, 0]), truth[2], 1e-7)
+
+
 def test_a_power_tail_has_only_as_many_moments_as_its_sizes():
     def transform(s):
         return jnp.exp(-oj.lundberg_roots(insurer(sizes.Lomax(3.5, 2.5)), discount=s)[1])

@@ -10,6 +10,7 @@ from scipy import special
 import omega_jax as oj
 from omega_jax.numerics import vector_math
 from omega_jax.numerics.airy import scaled_airy
+from omega_jax.numerics.arrays import with_few_derivatives
 from omega_jax.numerics.function import Function
 from omega_jax.numerics.quadrature import integrate
 from omega_jax.numerics.roots import implicit_root
@@ -49,6 +50,15 @@ def test_roots_have_implicit_derivatives_and_may_be_infinite():
 
     close([root(0.5), jax.grad(root)(0.5), jax.hessian(root)(0.5)], [np.arctanh(0.5), 4 / 3, 16 / 9], 1e-12)
     assert (root(2.0), root(-2.0)) == (np.inf, -np.inf)
+
+
+def test_derivatives_can_be_limited():
+    def cube(x):
+        return with_few_derivatives(x, 2, "too many") ** 3
+
+    close(jax.grad(jax.grad(cube))(2.0), 12, 0)
+    with pytest.raises(NotImplementedError, match="too many"):
+        jax.grad(jax.grad(jax.grad(cube)))(2.0)
 
 
 def _looped(s):

@@ -19,7 +19,7 @@ from .compound_poisson import CompoundPoisson
 from .diffusions import AbstractProcess
 from .peak_stops import AbstractPeakStop
 from .premiums import is_continuous
-from .profiles import AbstractProfile, Shifted
+from .profiles import AbstractProfile, Bands, Shifted
 from .stops import AbstractStop, Bankruptcy, Never, Window
 
 FAINT = 1e-150
@@ -176,6 +176,19 @@ class Problem(eqx.Module):
         if isinstance(self.stop, Bankruptcy):
             return eqx.tree_at(lambda p: p.stop.omega, problem, jax.tree.map(nudge, self.stop.omega))
         return problem
+
+    def visible_bands(self, faint: float) -> tuple[Bands, Any]:
+        """A weight in which no band has the height 0, and its argument.
+
+        Such a band has a derivative too, so a mesh must see it. Beside others it gets `faint` times their height.
+        """
+        assert isinstance(self.weight, Bands)
+        heights = self.weight.heights
+        highest = jnp.abs(heights).max()
+        seen = jnp.where(heights == 0, jnp.where(highest == 0, 1.0, highest * faint), heights)
+        return eqx.tree_at(lambda w: w.heights, self.weight, seen), jnp.where(
+            highest == 0, 0.0, self.argument
+        )
 
     def faults(self) -> Faults:
         parts = [self.process, self.stop, self.penalty, self.cost, self.weight]

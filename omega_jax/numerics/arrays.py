@@ -80,15 +80,21 @@ def with_value(array: Array, value: ArrayLike) -> Array:
     return jax.lax.stop_gradient(jnp.asarray(value)) + (array - jax.lax.stop_gradient(array))
 
 
-@functools.partial(jax.custom_jvp, nondiff_argnums=(1,))
-def without_derivatives(tree: Any, reason: str) -> Any:
-    """The identity. Differentiating it is an error, where the derivative would be a wrong number."""
+@functools.partial(jax.custom_jvp, nondiff_argnums=(1, 2))
+def with_few_derivatives(tree: Any, count: int, reason: str) -> Any:
+    """The identity. Differentiating it more than `count` times is an error, where that would give a wrong number."""
     return tree
 
 
-@without_derivatives.defjvp
-def _refuse(reason: str, primals: Any, tangents: Any) -> Any:
-    raise NotImplementedError(reason)
+@with_few_derivatives.defjvp
+def _one_fewer(count: int, reason: str, primals: Any, tangents: Any) -> Any:
+    if not count:
+        raise NotImplementedError(reason)
+    return with_few_derivatives(primals[0], count - 1, reason), tangents[0]
+
+
+def without_derivatives(tree: Any, reason: str) -> Any:
+    return with_few_derivatives(tree, 0, reason)
 
 
 def varies(tangents: Any) -> bool:

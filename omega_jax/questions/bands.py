@@ -12,7 +12,7 @@ from ..model.diffusions import AbstractProcess
 from ..model.problem import AbstractMethod, Problem
 from ..model.profiles import Bands
 from ..model.stops import AbstractStop, Never
-from ..numerics import faults
+from ..numerics import faults, resolution
 from ..numerics.arrays import Numbers, as_float, is_at_least_zero
 from ..numerics.faults import Faults
 from .areas import ask_transform, transform
@@ -61,9 +61,10 @@ class BandTimes(eqx.Module):
             raise ValueError(
                 f"powers must be {self._count} whole numbers of at least 0, with a sum from 1 to {_HIGHEST_ORDER}"
             )
-        return ask(
-            _mixed_moment, choose(self._method, self._problem), self._problem, self._start, powers=powers
-        )
+        with resolution.resolving(sum(powers)):
+            return ask(
+                _mixed_moment, choose(self._method, self._problem), self._problem, self._start, powers=powers
+            )
 
 
 def band_times(
@@ -99,9 +100,13 @@ def _with_rates(problem: Problem, rates: Array) -> Problem:
 
 
 def _joint(
-    method: AbstractMethod, problem: Problem, starts: Array
+    method: AbstractMethod, problem: Problem, starts: Array, wanted: Array
 ) -> Callable[[Array], tuple[Array, Faults]]:
-    """The transform less 1, whose derivatives at 0 do not cancel."""
+    """The transform less 1, whose derivatives at 0 do not cancel. They are right in the bands that are `wanted`."""
+    if problem.has_jumps:
+        # One mesh is fitted to the time in all bands together, which one infinite time would swamp.
+        edges = jnp.where(wanted[:, None], _bands(problem).edges, jnp.array([[0.0, 1e-300]]))
+        problem = eqx.tree_at(lambda p: p.weight.edges, problem, edges)
 
     def deficit(rates: Array) -> tuple[Array, Faults]:
         if problem.has_jumps:
@@ -121,14 +126,23 @@ def _finite(method: AbstractMethod, problem: Problem, starts: Array, order: int)
     )
 
 
+def _is_wanted(problem: Problem, starts: Array, finite: Array) -> Array:
+    """For each band, whether it is `finite` from some start that is not stopped at once."""
+    return (finite & ~problem.is_stopped_at(starts)[:, None]).any(axis=0)
+
+
 def _mean(method: AbstractMethod, problem: Problem, starts: Array) -> tuple[Array, Faults]:
-    slopes, report = jax.jacfwd(_joint(method, problem, starts), has_aux=True)(_bands(problem).heights)
-    return jnp.where(_finite(method, problem, starts, 1)[..., 0], 0.0 - slopes, jnp.inf), report
+    finite = _finite(method, problem, starts, 1)[..., 0]
+    joint = _joint(method, problem, starts, _is_wanted(problem, starts, finite))
+    slopes, report = jax.jacfwd(joint, has_aux=True)(_bands(problem).heights)
+    return jnp.where(finite, 0.0 - slopes, jnp.inf), report
 
 
 def _covariance(method: AbstractMethod, problem: Problem, starts: Array) -> tuple[Array, Faults]:
+    finite = _finite(method, problem, starts, 2)[..., 1]
+
     def cumulants(rates: Array) -> tuple[Array, Faults]:
-        value, report = _joint(method, problem, starts)(rates)
+        value, report = _joint(method, problem, starts, _is_wanted(problem, starts, finite))(rates)
         return jnp.log1p(value), report
 
     def slopes(rates: Array) -> tuple[Array, tuple[Array, Faults]]:
@@ -136,7 +150,6 @@ def _covariance(method: AbstractMethod, problem: Problem, starts: Array) -> tupl
         return value, (value, report)
 
     curvature, (means, report) = jax.jacfwd(slopes, has_aux=True)(_bands(problem).heights)
-    finite = _finite(method, problem, starts, 2)[..., 1]
     lost = faults.only_where(finite, cancellation(jnp.diagonal(curvature, 0, 1, 2), means, method.noise))
     report = faults.merge(report, faults.reduce(lost, axis=1))
     missing = jnp.where(jnp.eye(finite.shape[1], dtype=bool), jnp.inf, jnp.nan)[None]
@@ -152,7 +165,7 @@ def _mixed_moment(
         direction = -jnp.eye(len(powers))[band]
         return lambda rates: jax.jvp(function, (rates,), (direction,), has_aux=True)[1:]
 
-    function = _joint(method, problem, starts)
+    function = _joint(method, problem, starts, jnp.array(powers) > 0)
     for band, power in enumerate(powers):
         for _ in range(power):
             function = along(function, band)

@@ -3,7 +3,6 @@
 import functools
 from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -233,12 +232,8 @@ def _guide(climb: Climb) -> _March:
     """A mesh that suits derivatives. At an argument of 0 only the mean area shows the shape of the weight."""
     problem = climb.problem
     if isinstance(problem.weight, Bands):
-        # A band of height 0 has a derivative too, so the mesh must see its edges.
-        heights = problem.weight.heights
-        highest = jnp.abs(heights).max()
-        seen = jnp.where(heights == 0, jnp.where(highest == 0, 1.0, highest), heights)
-        argument = jnp.where(highest == 0, 0.0, problem.argument)
-        problem = eqx.tree_at(lambda p: p.weight.heights, problem, seen).replace(argument=argument)
+        weight, argument = problem.visible_bands(1.0)
+        problem = problem.replace(weight=weight, argument=argument)
     if problem.weight is not None:
         scale = jnp.where(problem.argument == 0, 1e20, 0.0)
         problem = problem.replace(per_weight=problem.per_weight + scale)

@@ -12,11 +12,11 @@ from jax import Array
 from ...model import growth, lundberg
 from ...model.omega import Constant
 from ...model.premiums import is_steady_above
-from ...model.problem import Expansion, Problem, Solution
-from ...model.profiles import AbstractProfile, Shifted, Unit
+from ...model.problem import FAINT, Expansion, Problem, Solution
+from ...model.profiles import Bands, Shifted, Unit
 from ...model.stops import Bankruptcy, Ruin
 from ...numerics import faults
-from ...numerics.arrays import filled_in, varies
+from ...numerics.arrays import filled_in, varies, with_few_derivatives
 from ...numerics.faults import Faults
 from ...numerics.inversion import Transform
 from ...numerics.precision import full_precision
@@ -36,6 +36,9 @@ _MISSED = (
     "Declare any breaks with with_breaks, or raise max_steps or tolerance in method=Numerical(...)"
 )
 _NO_SLOPE = "the solver for jumps cannot resolve the slope on the level: start a little above it"
+# A mesh that is fitted to two derivatives has been seen to hold five to 1e-7.
+_MOST_NESTED = 5
+_TOO_NESTED = f"the solver for jumps gives {_MOST_NESTED} nested derivatives. For more, use omega_jax.moments"
 _OUTGROWS = (
     "a penalty or cost grows faster than any power, and the sizes have a heavy tail, so the expectation may be "
     "infinite: cap it with jnp.minimum"
@@ -86,6 +89,7 @@ def _search(
     several = jnp.where(live, points, -jnp.inf).max() > jnp.where(live, points, jnp.inf).min()
     unsure = found.infinite.any() & several & ~outlook.fate(problem).mixes
     report = found.faults | faults.inaccurate(~had_room, _CROWDED) | faults.inaccurate(unsure, _APART)
+    # Only a derivative sets this, but it must report the same faults as the value.
     return found, report | faults.inaccurate(jnp.asarray(False), _NO_SLOPE)
 
 
@@ -93,43 +97,46 @@ def _missed(problem: Problem, found: Found, settings: Settings) -> Array:
     return ~found.infinite[:, None] & ~(found.errors <= _tolerance(problem, settings))
 
 
-@functools.partial(jax.custom_jvp, nondiff_argnums=(3,))
-def _solved(problem: Problem, points: Array, live: Array, settings: Settings) -> _Values:
+@functools.partial(jax.custom_jvp, nondiff_argnums=(4,))
+def _solved(problem: Problem, points: Array, live: Array, marks: Array, settings: Settings) -> _Values:
+    """`marks` are those of the problem, given apart so that a derivative can tell whether they move."""
     found, report = _search(problem, points, live, settings, settings.order)
-    bend = _bend(problem, found.mesh.edges(marks_of(problem)), found.solution[0])
+    bend = _bend(problem, found.mesh.edges(marks), found.solution[0])
     return _Values(found.values, bend, _missed(problem, found, settings), found.infinite, report)
 
 
-def _weight_of_derivative(problem: Problem, tangents: Problem, settings: Settings) -> AbstractProfile | None:
-    """A weight whose area has moments like the derivatives that are being taken. A mesh can be fitted to those."""
+def _guide(problem: Problem, tangents: Problem, settings: Settings) -> Problem:
+    """A problem whose series in the argument is like the derivatives being taken, so a mesh can be fitted to it."""
+    problem = jax.lax.stop_gradient(problem)
+    guide = problem.nudged().replace(argument=problem.argument)
+    if isinstance(problem.weight, Bands):
+        weight, argument = problem.visible_bands(FAINT)
+        return guide.replace(weight=weight, argument=argument)
     if problem.weight is not None:
-        return None
+        return guide
     if varies(tangents.discount):
-        return Unit()
+        return guide.replace(weight=Unit())
     if settings.series.order and isinstance(problem.stop, Bankruptcy) and varies(tangents.stop.omega):
-        return Shifted(Constant(1.0), problem.stop.level)
-    return None
+        return guide.replace(stop=problem.stop, weight=Shifted(Constant(1.0), problem.stop.level))
+    return guide
 
 
 @full_precision
 def _with_derivatives(settings: Settings, primals: Any, tangents: Any) -> Any:
-    (problem, points, live), order = primals, settings.order
-    guide = jax.lax.stop_gradient(problem).nudged()
-    stand_in = _weight_of_derivative(guide, tangents[0], settings)
-    if stand_in is not None:
-        stop = jax.lax.stop_gradient(problem.stop) if settings.series.order else guide.stop
-        guide = guide.replace(stop=stop, weight=stand_in, argument=0.0)
+    (problem, points, live, _), order = primals, settings.order
+    guide = _guide(problem, tangents[0], settings)
     # A level or a break moves the mesh past the start, so its derivative holds the slope there too.
-    in_start = varies(tangents[1]) or slopes.moves_marks(problem, tangents[0])
+    in_start = varies((tangents[1], tangents[3]))
     extra = 0 if guide.weight is None or order else settings.for_derivatives().order
     sharper = settings._replace(tolerance=settings.tolerance / 3)
     # On a bound the value is given and the slope is not, so the mesh must suit a point just inside.
     inward = slopes.step_inside(guide, points) * in_start
     found, report = _search(guide, points + inward, live | (inward != 0), sharper, order + extra)
     missed = _missed(problem, found, settings)
-    if stand_in is not None:
+    if problem.weight is None:
         missed |= found.infinite[:, None] & ~found.infinite[0]
-    missed = missed[: order + 1] | missed[min(order + 1, order + extra)][None] & bool(extra)
+    if extra:
+        missed = missed[: 1 + max(settings.series.order, 1)].any(axis=0, keepdims=True)
     report = faults.merge(report, faults.inaccurate((missed[0] & (inward != 0)).any(), _NO_SLOPE))
     mesh = for_high_orders(guide, found.mesh) if settings.series.order and not extra else found.mesh
     tolerance = _tolerance(problem, settings) / 20
@@ -138,6 +145,8 @@ def _with_derivatives(settings: Settings, primals: Any, tangents: Any) -> Any:
         motion = motion_on(problem, mesh, tolerance)
         matrix, load, weight, copies, _ = system_on(problem, motion)
         fine = System(matrix[:1], load[:1], weight[:1], copies, {})
+        if not settings.series.order:
+            fine = fine._replace(matrix=with_few_derivatives(fine.matrix, _MOST_NESTED, _TOO_NESTED))
         solution = series(fine, Solver.of(fine.matrix), order)[:, 0]
         bend = _bend(problem, motion.edges, solution[0])
         values = values_at(motion, solution, points)
@@ -145,7 +154,7 @@ def _with_derivatives(settings: Settings, primals: Any, tangents: Any) -> Any:
             values = values + slopes.correction(problem, motion, solution, points, tolerance)
         return _Values(values, bend, missed, found.infinite[: order + 1], report)
 
-    return jax.jvp(replay, primals, filled_in(tangents))
+    return jax.jvp(replay, primals[:3], filled_in(tangents[:3]))
 
 
 _solved.defjvp(_with_derivatives, symbolic_zeros=True)
@@ -227,7 +236,7 @@ def solve(problem: Problem, starts: Array, settings: Settings) -> Solution:
         live = jnp.append(live, far.any())
     if problem.barrier is not None:
         points, live = jnp.append(points, region_of(problem)[1]), jnp.append(live, True)
-    result = _solved(problem, points, live, settings)
+    result = _solved(problem, points, live, marks_of(problem), settings)
     values, missed = result.values[0], result.missed[0] & live
     value = jnp.where(
         result.infinite[0], jnp.where(values[:count].real < 0, -jnp.inf, jnp.inf), values[:count]
@@ -258,7 +267,7 @@ def expand(problem: Problem, starts: Array, settings: Settings) -> Expansion:
     stopped = problem.is_stopped_at(starts)
     # A chance of getting away can be too small for any mesh to show, and still make every moment infinite.
     endless = outlook.fate(problem.mean_area()).endless != 0
-    result = _solved(problem, _clipped(problem, starts), ~stopped & ~endless, settings)
+    result = _solved(problem, _clipped(problem, starts), ~stopped & ~endless, marks_of(problem), settings)
     report = result.faults | faults.inaccurate(result.missed.any(axis=0) & ~stopped, _MISSED)
     terms = jnp.where(stopped[:, None], 0.0, result.values[1:].T)
     return Expansion(terms, stopped[:, None] | ~(result.infinite[None, 1:] | endless), report)

@@ -18,9 +18,7 @@ from jax import Array
 
 from ...model.compound_poisson import Stream
 from ...model.problem import Problem
-from ...model.profiles import AbstractProfile, Curve
-from ...model.stops import Bankruptcy
-from ...numerics.arrays import divide, varies, with_value
+from ...numerics.arrays import divide, with_value
 from ...numerics.transport import change
 from .mesh import locate, marks_of, region_of
 from .motion import Motion, jump_sources
@@ -30,21 +28,6 @@ from .refinement import values_at
 _MOST_EVENTS_IN_A_PANEL = 30.0
 # A polynomial whose slope is further off than this has no curvature worth giving.
 _ROUGHEST_SLOPE = 1e-4
-
-
-def moves_marks(problem: Problem, tangents: Problem) -> bool:
-    """Whether a bound or a break may be among the numbers that are being differentiated."""
-    stop = tangents.stop
-    positions = [tangents.barrier, tangents.point]
-    positions += [stop.level, stop.floor] if isinstance(stop, Bankruptcy) else [stop]
-    functions = [tangents.process.premium, tangents.cost, tangents.weight, getattr(stop, "omega", None)]
-    originals = [problem.process.premium, problem.cost, problem.weight, getattr(problem.stop, "omega", None)]
-    for tangent, function in zip(functions, originals):
-        # The one break of a plain shape of ω is the level.
-        fixed = 0 if isinstance(function, Curve) or function is not originals[-1] else 1
-        if isinstance(function, AbstractProfile) and jax.eval_shape(function.jumps).size > fixed:
-            positions.append(tangent)
-    return varies(positions)
 
 
 def step_inside(problem: Problem, points: Array) -> Array:
