@@ -309,8 +309,7 @@ def test_an_exponential_penalty_with_a_heavy_tail_is_never_finite(stop):
         cap = jnp.asarray(cap)
         return oj.discounted_penalty(process, stop, 1, penalty=lambda x: jnp.minimum(jnp.exp(-0.01 * x), cap))
 
-    with pytest.raises(ValueError, match="heavy tail"):
-        value(0.3, np.inf)
+    assert value(0.3, np.inf) == np.inf
     close(
         value(0.3, 1.0), oj.probability(oj.CompoundPoisson(2, 1, oj.sizes.LogNormal(0, 0.3)), stop, 1), 1e-6
     )

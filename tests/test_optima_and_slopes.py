@@ -46,12 +46,12 @@ def test_the_best_of_many_barriers_for_a_diffusion():
         near = grid[h(grid)[1].argmin()]
         return optimize.brentq(lambda x: slopes(x, h(x))[1], near - 0.002, near + 0.002)
 
+    def drift(wave):
+        return lambda x, xp=jnp: 1 + 1.5 * xp.cos(wave * x) * xp.exp(-((x / 8) ** 2))
+
     for wave in (8.0, 9.0, 10.0, 11.0):
-
-        def drift(x, xp=jnp, wave=wave):
-            return 1 + 1.5 * xp.cos(xp.asarray([wave])[0] * x) * xp.exp(-((x / 8) ** 2))
-
-        close(oj.optimal_barrier(oj.Diffusion(drift, 1.0), RUIN, discount=0.05), solved(drift), 1e-6)
+        found = oj.optimal_barrier(oj.Diffusion(drift(jnp.array(wave)), 1.0), RUIN, discount=0.05)
+        close(found, solved(drift(wave)), 1e-6)
 
 
 @pytest.mark.parametrize("volatility", [0.0, 1.0])
@@ -89,6 +89,7 @@ READABLE = {
     "maximum": lambda y: lambda x: 1.0 * (jnp.maximum(-x, 0) <= y),
     "sign": lambda y: lambda x: (1 + jnp.sign(x + y)) / 2,
     "declared": lambda y: oj.with_breaks(lambda x: 1.0 * (x**2 < y**2), [-y]),
+    "rounding and no jump": lambda y: lambda x: jnp.where(x**2 > y**2, y + x, 0.0) + (1 - jnp.exp(x)),
     "a kink and no jump": lambda y: lambda x: jnp.where(x**2 > y**2, y - jnp.abs(x), 0.0),
 }
 UNREADABLE = {
@@ -96,6 +97,7 @@ UNREADABLE = {
     "floor": lambda y: lambda x: jnp.floor(-x / y),
     "jitted": lambda y: jax.jit(lambda x: 1.0 * (x > -y)),
     "a small jump on a slope": lambda y: lambda x: x - 1e-4 * (jnp.exp(-x) > 2 * y),
+    "under steep growth": lambda y: lambda x: jnp.exp(-0.9 * x) * (x**2 > 100 * y),
     "declared, but not moving": lambda y: oj.with_breaks(lambda x: 1.0 * (x**2 < y**2), [-1.0]),
 }
 

@@ -64,12 +64,10 @@ def _jumps_apart_from(function: Function, known: Array, domain: tuple[Array, Arr
     limits = jnp.finfo(known.dtype)
     cells = jnp.stack([_GRID[:-1], _GRID[1:]]).astype(known.dtype)
     ends = jax.lax.fori_loop(0, limits.nmant - 6, halve, cells)
-    # Rounding is of the size of the terms of a function, which near a zero of it is not that of its value.
-    heights = jnp.nan_to_num(jnp.abs(function(cells)).max(axis=0))
-    heights = jnp.maximum(
-        heights, 1e-3 * jax.lax.reduce_window(heights, 0.0, jax.lax.max, (129,), (1,), "SAME")
-    )
-    leaps = unexplained(ends)[1][0] > 30 * limits.eps**0.5 * heights
+    heights = jnp.nan_to_num(jnp.abs(function(cells)).max(axis=0), posinf=0.0)
+    # Near a zero of the function, as of 1 - exp(x), rounding makes steps that are small only beside its terms.
+    rounding = 1e3 * limits.eps * jnp.minimum(heights.max(), 1.0)
+    leaps = unexplained(ends)[1][0] > 30 * limits.eps**0.5 * heights + rounding
     near = (
         jnp.abs(ends[0, :, None] - known[None])
         <= 100 * limits.eps**0.75 * jnp.abs(known[None]) + 2 * _SIZES[0]
