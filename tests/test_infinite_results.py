@@ -80,8 +80,7 @@ def test_an_exponential_penalty_or_cost_has_a_pole_too():
     close(found, [2 * np.exp(-2 / 3) / 1.5, INF, INF], 1e-7)
     assert penalty(sizes.LogNormal(-0.5, 1.0), jnp.array(0.01)) == INF
     heavy = CompoundPoisson(1.5, 1.0, sizes.LogNormal(-0.5, 1.0))
-    with pytest.raises(ValueError, match="may be infinite"):
-        oj.discounted_penalty(heavy, RUIN, 2.0, penalty=lambda x: jnp.exp(jnp.abs(x) ** 0.5))
+    assert oj.discounted_penalty(heavy, RUIN, 2.0, penalty=lambda x: jnp.exp(jnp.abs(x) ** 0.5)) == INF
     # By Dynkin's formula: exp(rate · x) has the generator κ(rate), less what is left at ruin.
     fall, rate = roots(0.05)[0].real, 0.05
     truth = (np.exp(2 * rate) - (1 + fall) * np.exp(2 * fall) / (1 + rate)) / (
