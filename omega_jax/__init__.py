@@ -32,6 +32,7 @@ from .model.stops import Bankruptcy, Exit, Ruin
 from .model.strategies import Barrier, Threshold, Thresholds
 from .numerics.faults import AccuracyError
 from .questions.areas import Area, area, area_in_red, time_in_red, time_to
+from .questions.ask import Quick
 from .questions.bands import BandTimes, band_times
 from .questions.capital import required_capital
 from .questions.costs import discounted_cost, dividends, optimal_barrier
@@ -70,6 +71,7 @@ __all__ = [
     "Panel",
     "PerpetualPut",
     "Polynomial",
+    "Quick",
     "Ruin",
     "StochasticReturns",
     "TaxedRuin",

@@ -22,6 +22,7 @@ LAYERS = [
     {"calibration"},
     {"data"},
     {"questions"},
+    {"engines"},
     {"closed_form", "solver", "mc"},
     {"model"},
     {"numerics"},

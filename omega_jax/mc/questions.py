@@ -13,7 +13,7 @@ from ..model.diffusions import AbstractProcess, Brownian
 from ..model.payments import cost_problem, dividend_problem, penalty_problem
 from ..model.problem import Problem
 from ..model.stops import AbstractStop, Bankruptcy, Ruin
-from ..model.strategies import Barrier, Strategy
+from ..model.strategies import Strategy
 from ..numerics import faults
 from ..numerics.arrays import Numbers, with_value
 from ..numerics.faults import Faults
@@ -66,6 +66,7 @@ def discounted_penalty(
     *,
     discount: Numbers = 0.0,
     penalty: Callable[[Array], Any] | None = None,
+    horizon: Numbers = math.inf,
     key: Array,
     paths: int,
     step: Numbers = STEP,
@@ -75,7 +76,7 @@ def discounted_penalty(
 ) -> Estimate:
     """Estimate `omega_jax.discounted_penalty`. See `probability` for the settings."""
     problem = penalty_problem(process, stop, penalty, discount)
-    return average(_payments, problem, start, math.inf, step, key, paths, target_stderr, progress, devices)
+    return average(_payments, problem, start, horizon, step, key, paths, target_stderr, progress, devices)
 
 
 def discounted_cost(
@@ -86,6 +87,7 @@ def discounted_cost(
     running: Callable[[Array], Any] | None = None,
     per_jump: Callable[[Array, Array], Any] | None = None,
     discount: Numbers = 0.0,
+    horizon: Numbers = math.inf,
     key: Array,
     paths: int,
     step: Numbers = STEP,
@@ -95,7 +97,7 @@ def discounted_cost(
 ) -> Estimate:
     """Estimate `omega_jax.discounted_cost`. See `probability` for the settings."""
     problem = cost_problem(process, stop, running, per_jump, discount)
-    return average(_payments, problem, start, math.inf, step, key, paths, target_stderr, progress, devices)
+    return average(_payments, problem, start, horizon, step, key, paths, target_stderr, progress, devices)
 
 
 def dividends(
@@ -105,6 +107,7 @@ def dividends(
     strategy: Strategy,
     *,
     discount: Numbers,
+    horizon: Numbers = math.inf,
     key: Array,
     paths: int,
     step: Numbers = STEP,
@@ -114,8 +117,7 @@ def dividends(
 ) -> Estimate:
     """Estimate `omega_jax.dividends`. See `probability` for the settings."""
     problem = dividend_problem(process, stop, strategy, discount)
-    problem = problem.replace(barrier=strategy.level if isinstance(strategy, Barrier) else None)
-    return average(_payments, problem, start, math.inf, step, key, paths, target_stderr, progress, devices)
+    return average(_payments, problem, start, horizon, step, key, paths, target_stderr, progress, devices)
 
 
 def _payments(

@@ -2,6 +2,7 @@
 
 import dataclasses
 import enum
+import functools
 import math
 from collections.abc import Iterator
 from typing import Any
@@ -63,22 +64,19 @@ class Component(eqx.Module):
     """Checked when it is built from concrete numbers, and again inside each kernel for traced ones."""
 
     def __check_init__(self) -> None:
-        batch_shape(self)
-        if is_traced(self):
+        leaves = jax.tree.leaves(self)
+        if any(getattr(leaf, "ndim", 0) for leaf in leaves):
+            batch_shape(self)
+        if is_traced(leaves):
             return
-        concrete = jax.tree.map(np.asarray, self)
-        for name, domain, value in concrete.numeric_fields():
-            if (outside := domain.excludes(value)).any():
+        for name, domain, value in numeric_fields(self):
+            array = np.asarray(value)
+            if np.count_nonzero(outside := domain.excludes(array[()])):
                 raise ValueError(
-                    f"{name} of {type(self).__name__} must be {domain.value}, not {value[outside][0]}"
+                    f"{name} of {type(self).__name__} must be {domain.value}, not {array[outside][0]}"
                 )
-        faults.raise_first(concrete.joint_faults())
-
-    def numeric_fields(self) -> Iterator[tuple[str, Domain, Any]]:
-        for field in dataclasses.fields(self):
-            value = getattr(self, field.name)
-            if "domain" in field.metadata and not isinstance(value, Component | None):
-                yield field.name, field.metadata["domain"], value
+        if type(self).joint_faults is not Component.joint_faults:
+            faults.raise_first(jax.tree.map(np.asarray, self).joint_faults())
 
     def parts(self) -> Iterator[tuple[str, "Component"]]:
         for field in dataclasses.fields(self):
@@ -93,7 +91,7 @@ class Component(eqx.Module):
         """Every rule of this component and its parts, for one model of a batch."""
         own = (
             domain.check(value, f"{name} of {type(self).__name__}")
-            for name, domain, value in self.numeric_fields()
+            for name, domain, value in numeric_fields(self)
         )
         return faults.reduce(
             faults.merge(*own, self.joint_faults(), *(part.faults() for _, part in self.parts()))
@@ -106,3 +104,14 @@ class Component(eqx.Module):
 
         shown = (field.name for field in dataclasses.fields(self) if field.repr)
         return f"{type(self).__name__}({', '.join(f'{name}={show(getattr(self, name))}' for name in shown)})"
+
+
+@functools.cache
+def _domains(kind: type[Component]) -> dict[str, Domain]:
+    return {x.name: x.metadata["domain"] for x in dataclasses.fields(kind) if "domain" in x.metadata}
+
+
+def numeric_fields(component: Component) -> Iterator[tuple[str, Domain, Any]]:
+    for name, domain in _domains(type(component)).items():
+        if not isinstance(value := getattr(component, name), Component | None):
+            yield name, domain, value

@@ -17,6 +17,7 @@ from ..numerics.arrays import is_traced, varies
 from ..numerics.function import Function
 from ..numerics.precision import full_precision
 from .peak_stops import AbstractPeakStop
+from .component import numeric_fields
 from .problem import Problem
 from .profiles import Curve
 from .stops import Bankruptcy, Ruin
@@ -138,7 +139,7 @@ def _with_refusals(primals: tuple[Problem], tangents: tuple[Problem]) -> tuple[A
         tangent,
         is_leaf=_is_function,
     )
-    names = [name for name, _, _ in problem.stop.numeric_fields() if name != "baseline"]
+    names = [name for name, _, _ in numeric_fields(problem.stop) if name != "baseline"]
     if varies([getattr(tangent.stop, name) for name in names]):
         unseen = functools.reduce(
             jnp.logical_or, (_jumps_unseen(problem, curve) for curve in _carried_past(problem)), False

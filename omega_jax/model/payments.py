@@ -61,7 +61,7 @@ def dividend_problem(process: Any, stop: Any, strategy: Strategy, discount: Numb
             f"a Barrier works with Ruin, Bankruptcy and Exit, not {type(stop).__name__}. "
             "A Threshold works with every stop"
         )
-    return problem
+    return problem.replace(barrier=strategy.level)
 
 
 def barrier_faults(problem: Problem, level: Array) -> Faults:

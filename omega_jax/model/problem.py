@@ -81,6 +81,16 @@ class Problem(eqx.Module):
     def has_jumps(self) -> bool:
         return isinstance(self.process, CompoundPoisson)
 
+    @property
+    def discount_rate(self) -> Array:
+        return jnp.zeros(()) if self.discount is None else self.discount
+
+    @property
+    def pays_only_at_the_end(self) -> bool:
+        """Whether it pays nothing but the two amounts `at_stop` and `at_escape`."""
+        terms = self.at_upper, self.penalty, self.cost, self.point, self.weight, self.per_jump, self.barrier
+        return all(term is None for term in terms)
+
     def jumps(self) -> Array:
         """Every point at which a coefficient jumps, in no order. `point`, if any, is the last."""
         parts = [self.process, self.stop, self.penalty, self.cost, self.weight]

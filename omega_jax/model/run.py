@@ -4,12 +4,12 @@ import functools
 from collections.abc import Callable
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
 from ..numerics import faults, placement
 from ..numerics.batching import broadcast
+from ..numerics.compilation import Compiled
 from ..numerics.faults import Faults
 from ..numerics.placement import AnyMesh
 from ..numerics.precision import full_precision
@@ -27,21 +27,22 @@ def run(
     one_start: bool = False,
     chunk: int | None = None,
     mesh: AnyMesh | None = None,
+    wanted: Array | None = None,
     **static: Any,
 ) -> Any:
     """Call `kernel(problem, starts, *arguments, **static)`, which takes scalars and a vector of starts.
 
     With `one_start` that vector always has one entry. At most `chunk` calls run side by side, to bound memory,
-    on each device of `mesh`.
+    on each device of `mesh`. A fault at a point that is not `wanted` does not count.
     """
     compiled = functools.partial(_compiled, kernel, one_start, chunk, mesh, tuple(static.items()))
-    value, report = placement.call(compiled, problem, start, arguments, mesh=mesh)
+    value, report = placement.call(compiled, problem, start, arguments, wanted, mesh=mesh)
     value = refusing_unseen_jumps(problem, value)
     faults.raise_first(report)
     return value
 
 
-@functools.partial(jax.jit, static_argnums=(0, 1, 2, 3, 4))
+@functools.partial(Compiled, static_count=5)
 @full_precision
 def _compiled(
     kernel: Kernel,
@@ -52,15 +53,16 @@ def _compiled(
     problem: Problem,
     start: Array,
     arguments: tuple[Any, ...],
+    wanted: Array | None,
 ) -> tuple[Any, Faults]:
     def checked(shared: tuple[Problem, tuple[Any, ...], Array | None], starts: Array) -> tuple[Any, Faults]:
         problem, arguments, own_start = shared
         starts = starts if own_start is None else own_start[None]
         value, report = kernel(problem, starts, *arguments, **dict(static))
         report = faults.merge(report, problem.faults(), problem.process.start_faults(starts))
-        report = {fault: jnp.broadcast_to(flag, starts.shape) for fault, flag in report.items()}
-        return faults.poison(value, report), report
+        return value, {fault: jnp.broadcast_to(flag, starts.shape) for fault, flag in report.items()}
 
     shared = problem, arguments, start if one_start else None
     value, report = broadcast(checked, shared, jnp.zeros(()) if one_start else start, chunk, mesh)
-    return value, faults.reduce(report)
+    report = report if wanted is None else faults.only_where(wanted, report)
+    return faults.poison(value, report), faults.reduce(report)

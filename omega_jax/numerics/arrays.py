@@ -18,27 +18,46 @@ ENABLE_FLOAT64 = 'jax.config.update("jax_enable_x64", True)'
 
 
 def float_dtype() -> np.dtype:
-    return jnp.result_type(float)
+    return jax.dtypes.canonicalize_dtype(np.float64)
 
 
 def is_traced(tree: Any) -> bool:
-    return any(isinstance(leaf, Tracer) for leaf in jax.tree.leaves(tree))
+    return not isinstance(tree, float) and any(isinstance(leaf, Tracer) for leaf in jax.tree.leaves(tree))
+
+
+def on_host(value: Numbers, name: str) -> np.ndarray:
+    """`as_float` in NumPy, for a value that is not traced."""
+    return _real(np, value, name).astype(float_dtype())
 
 
 def as_float(value: Numbers, name: str) -> Array:
     """Convert to JAX's default float type, or say that `name` is not made of real numbers."""
+    if is_traced(value):
+        return _real(jnp, value, name).astype(float_dtype())
+    array = on_host(value, name)
+    # A model has many single numbers, and a compiled identity moves one in a quarter of the time.
+    moved = array if array.ndim else _identity(array)
+    return moved if isinstance(moved, Array) else jnp.asarray(moved)
+
+
+@jax.jit
+def _identity(value: np.ndarray) -> Any:
+    return value
+
+
+def _real(library: Any, value: Numbers, name: str) -> Any:
     try:
-        array = jnp.asarray(value) if is_traced(value) else np.asarray(value)
+        array = library.asarray(value)
     except (TypeError, ValueError):
         array = None
     if array is None or array.dtype.kind not in "biuf":
         raise TypeError(f"{name} must be a real number or an array of them, not {value!r}")
-    return jnp.asarray(array.astype(float_dtype()))
+    return array
 
 
 def is_always(value: Numbers, constant: float) -> bool:
     """Whether `value` is known, without tracing, to equal `constant` everywhere."""
-    return not is_traced(value) and bool(np.all(np.asarray(value) == constant))
+    return not is_traced(value) and bool((np.asarray(value) == constant).all())
 
 
 def is_at_least_zero(value: Numbers) -> bool:
@@ -73,6 +92,11 @@ def divide(numerator: ArrayLike, denominator: ArrayLike, fallback: ArrayLike = 0
     """A quotient that is `fallback`, with finite derivatives, where the denominator is 0."""
     zero = jnp.asarray(denominator) == 0
     return jnp.where(zero, fallback, numerator / jnp.where(zero, 1.0, denominator))
+
+
+def clamp(array: Array, lower: ArrayLike, upper: ArrayLike) -> Array:
+    """`jnp.clip`, which keeps the whole derivative of an entry that is on a limit."""
+    return jnp.where(array < lower, lower, jnp.where(array > upper, upper, array))
 
 
 def with_value(array: Array, value: ArrayLike) -> Array:

@@ -55,7 +55,7 @@ class Whole(eqx.Module):
     array: Array = eqx.field(metadata={"ndim": 1})
 
 
-def _batch_shapes(node: Any, own_axes: int = 0) -> list[tuple[int, ...]]:
+def batch_shapes(node: Any, own_axes: int = 0) -> list[tuple[int, ...]]:
     """The batch shape of each leaf: its shape less the axes that its field declares its own."""
     if isinstance(node, Function):
         return [()] * len(jax.tree.leaves(node))
@@ -64,10 +64,10 @@ def _batch_shapes(node: Any, own_axes: int = 0) -> list[tuple[int, ...]]:
             shape
             for field in dataclasses.fields(node)
             if not field.metadata.get("static")
-            for shape in _batch_shapes(getattr(node, field.name), field.metadata.get("ndim", 0))
+            for shape in batch_shapes(getattr(node, field.name), field.metadata.get("ndim", 0))
         ]
     if isinstance(node, tuple | list):
-        return [shape for child in node for shape in _batch_shapes(child, own_axes)]
+        return [shape for child in node for shape in batch_shapes(child, own_axes)]
     return [] if node is None else [jnp.shape(node)[: jnp.ndim(node) - own_axes]]
 
 
@@ -80,7 +80,60 @@ def _common_shape(shapes: list[tuple[int, ...]]) -> tuple[int, ...]:
 
 
 def batch_shape(tree: Any) -> tuple[int, ...]:
-    return _common_shape(_batch_shapes(tree))
+    return _common_shape(batch_shapes(tree))
+
+
+def tabulate(
+    kernel: Callable[..., Any],
+    shared: Any,
+    points: tuple[Array | None, ...],
+    chunk: int | None = None,
+    mesh: AnyMesh | None = None,
+) -> Any:
+    """Apply `kernel(shared, *points)`, written for one set of parameters and arrays that broadcast together.
+
+    The kernel runs once for each element of the batch of `shared`, on all the points which broadcast against
+    that element, and `chunk` of these runs go side by side on each device of `mesh`. Each output has the
+    leading axes of all those points together.
+    """
+    leaves, structure = jax.tree.flatten(shared)
+    shapes = batch_shapes(shared)
+    full = _common_shape([*shapes, *batch_shapes(points)])
+    batch = _common_shape([*shapes, (1,) * len(full)])
+    order = sorted(range(len(full)), key=lambda axis: batch[axis] == 1)
+    runs, batch_rank = math.prod(batch), sum(size != 1 for size in batch)
+
+    def by_run(array: Array) -> Array:
+        spread = jnp.broadcast_to(array, jnp.broadcast_shapes(array.shape, batch)).transpose(order)
+        return spread.reshape(runs, *spread.shape[batch_rank:])
+
+    varying = {
+        index: jnp.broadcast_to(leaf, batch + leaf.shape[len(shape) :]).reshape(
+            runs, *leaf.shape[len(shape) :]
+        )
+        for index, (leaf, shape) in enumerate(zip(leaves, shapes))
+        if shape
+    }
+
+    def run(arguments: tuple[dict[int, Array], Any]) -> Any:
+        own, row = arguments
+        return kernel(structure.unflatten([own.get(i, leaf) for i, leaf in enumerate(leaves)]), *row)
+
+    point_rank = len(full) - batch_rank
+    if not math.prod(full):
+        own = {i: jnp.zeros(leaf.shape[1:], leaf.dtype) for i, leaf in varying.items()}
+        example = own, jax.tree.map(lambda x: jnp.zeros((1,) * point_rank, x.dtype), points)
+        return jax.tree.map(
+            lambda x: jnp.zeros(full + x.shape[point_rank:], x.dtype), jax.eval_shape(run, example)
+        )
+    mapper = _map if mesh is None else functools.partial(_spread, mesh)
+    results = mapper(run, (varying, jax.tree.map(by_run, points)), runs, chunk or runs)
+
+    def restore(leaf: Array) -> Array:
+        leaf = leaf.reshape((*(full[axis] for axis in order), *leaf.shape[1 + point_rank :]))
+        return jnp.moveaxis(leaf, range(len(full)), order)
+
+    return jax.tree.map(restore, results)
 
 
 def broadcast(
@@ -90,43 +143,13 @@ def broadcast(
     chunk: int | None = None,
     mesh: AnyMesh | None = None,
 ) -> Any:
-    """Apply `kernel(shared, points)`, written for one set of parameters and a vector of points.
+    """`tabulate`, for a kernel that takes a vector of points, and whose outputs have a leading entry for each."""
 
-    The kernel runs once for each element of the batch of `shared`, on all the points which broadcast against
-    that element, and `chunk` of these runs go side by side on each device of `mesh`. Each output has one
-    leading entry for each point.
-    """
-    leaves, structure = jax.tree.flatten(shared)
-    shapes = _batch_shapes(shared)
-    full = _common_shape([*shapes, points.shape])
-    batch = _common_shape([*shapes, (1,) * len(full)])
-    order = sorted(range(len(full)), key=lambda axis: batch[axis] == 1)
-    runs = math.prod(batch)
-    width = math.prod(size for size, shared_size in zip(full, batch) if shared_size == 1)
-    rows = jnp.broadcast_to(points, full).transpose(order).reshape(runs, width)
-    varying = {
-        index: jnp.broadcast_to(leaf, batch + leaf.shape[len(shape) :]).reshape(
-            runs, *leaf.shape[len(shape) :]
-        )
-        for index, (leaf, shape) in enumerate(zip(leaves, shapes))
-        if shape
-    }
+    def on_vector(shared: Any, points: Array) -> Any:
+        results = kernel(shared, points.ravel())
+        return jax.tree.map(lambda x: x.reshape(points.shape + x.shape[1:]), results)
 
-    def run(arguments: tuple[dict[int, Array], Array]) -> Any:
-        own, row = arguments
-        return kernel(structure.unflatten([own.get(i, leaf) for i, leaf in enumerate(leaves)]), row)
-
-    if runs * width == 0:
-        example = ({i: jnp.zeros(leaf.shape[1:], leaf.dtype) for i, leaf in varying.items()}, jnp.zeros(1))
-        return jax.tree.map(lambda x: jnp.zeros(full + x.shape[1:], x.dtype), jax.eval_shape(run, example))
-    mapper = _map if mesh is None else functools.partial(_spread, mesh)
-    results = mapper(run, (varying, rows), runs, chunk or runs)
-
-    def restore(leaf: Array) -> Array:
-        leaf = leaf.reshape(*(full[axis] for axis in order), *leaf.shape[2:])
-        return jnp.moveaxis(leaf, range(len(full)), order)
-
-    return jax.tree.map(restore, results)
+    return tabulate(on_vector, shared, (points,), chunk, mesh)
 
 
 def elementwise(method: Method) -> Method:

@@ -24,6 +24,8 @@ class _Search(NamedTuple):
     step: Array
     tries: Array
     done: Array
+    slope: Array
+    extra: Array
 
 
 def _chandrupatla(points: Array, values: Array, margin: Array) -> Array:
@@ -51,9 +53,24 @@ def find_root(
     is within `tolerance` of 0 or the bracket cannot shrink. The result is ±inf if the step outgrows `reach`
     times its first size, and NaN if the function was NaN.
     """
+    return search_root(
+        lambda x: (rising(x), guess), guess, step, tolerance=tolerance, growth=growth, reach=reach
+    )[0]
+
+
+def search_root(
+    rising: Callable[[Array], tuple[Array, Array]],
+    guess: Array,
+    step: Array,
+    *,
+    tolerance: float,
+    growth: float,
+    reach: float,
+) -> tuple[Array, Array, Array]:
+    """`find_root` for a function with a second result. It gives the root, roughly the slope, and that result there."""
 
     def advance(search: _Search) -> _Search:
-        point, value = search.trial, rising(search.trial)
+        point, (value, extra) = search.trial, rising(search.trial)
         crossed = jnp.sign(value) != jnp.sign(search.values[0])
         order = jnp.where(crossed, jnp.array([0, 1]), jnp.array([1, 0]))
         points = jnp.concatenate([point[None], search.points[order]])
@@ -66,12 +83,16 @@ def find_root(
         trial = jnp.where(bracketed, _chandrupatla(points, values, margin), outward)
         trial = jnp.select([jnp.isnan(value), found, lost], [jnp.nan, point, -value * jnp.inf], trial)
         done = found | lost | jnp.isnan(value)
-        return _Search(points, values, trial, search.step * growth, search.tries + 1, done)
+        rise = value - search.values[0]
+        slope = jnp.where(jnp.abs(rise) > 1e4 * tolerance, rise / (point - search.points[0]), search.slope)
+        return _Search(points, values, trial, search.step * growth, search.tries + 1, done, slope, extra)
 
     unknown = jnp.full(3, jnp.nan, guess.dtype)
-    search = _Search(unknown, unknown, guess, step, jnp.asarray(0), jnp.asarray(False))
+    search = _Search(
+        unknown, unknown, guess, step, jnp.asarray(0), jnp.asarray(False), unknown[0], unknown[0]
+    )
     search = jax.lax.while_loop(lambda s: ~s.done & (s.tries < _MOST_STEPS), advance, search)
-    return jnp.where(search.done, search.trial, jnp.nan)
+    return jnp.where(search.done, search.trial, jnp.nan), search.slope, search.extra
 
 
 def implicit_root(

@@ -13,6 +13,7 @@ import numpy as np
 from jax import Array
 
 from ..closed_form import ClosedForm
+from ..engines.driver import Question
 from ..mc import occupation
 from ..model import omega
 from ..model.component import Domain
@@ -36,12 +37,13 @@ from ..numerics.batching import batch_shape
 from ..numerics.faults import Faults
 from ..numerics.source import keys_for
 from ..solver import Numerical
-from . import distribution, fixed_horizon, sampling
-from .ask import ask, choose
+from . import distribution, fixed_horizon, quick_areas, sampling
+from .ask import Method, answer, ask, choose, expectation
 from .moments import as_order, cancellation, from_coefficients
 
 _GUARDED_ORDERS = 4
 _INVERSION_NOISE = 1e-9
+_BELOW, _ABOVE = (functools.partial(distribution.cumulative, upper=upper) for upper in (False, True))
 
 
 class Area(eqx.Module):
@@ -53,7 +55,7 @@ class Area(eqx.Module):
     _problem: Problem
     _start: Array
     _horizon: Array | None
-    _method: AbstractMethod | None
+    _method: Method
 
     def __repr__(self) -> str:
         return f"<Area of {self._problem.process!r}: ask for its mean, cdf or quantile>"
@@ -66,6 +68,18 @@ class Area(eqx.Module):
     def _invert(self, kernel: Any, *arguments: Any, **options: Any) -> Array:
         self._require_distribution()
         return ask(kernel, self._inverter(), self._problem, self._start, *arguments, inverts=True, **options)
+
+    def _quickly(
+        self, question: Question, sizes: Array, kernel: Any, *, upper: bool = False, **options: Any
+    ) -> Array:
+        """Try the quick engines, and then invert the transform with `kernel`."""
+        self._require_distribution()
+        problem, engines = quick_areas.posed(self._problem, upper=upper)
+
+        def last_resort(wanted: Array | None) -> Array:
+            return self._invert(kernel, sizes, wanted=wanted, **options)
+
+        return answer(question, self._method, (problem, self._start, sizes), last_resort, engines)
 
     def _inverter(self) -> AbstractMethod:
         return choose(self._method, self._problem.replace(argument=0j))
@@ -108,7 +122,11 @@ class Area(eqx.Module):
         if self._horizon is not None:
             if is_complex:
                 raise NotImplementedError("up to a fixed horizon s must be real")
-            return self._by_horizon(fixed_horizon.transform, problem)
+
+            def last_resort(wanted: Array | None) -> Array:
+                return self._by_horizon(fixed_horizon.transform, problem, wanted=wanted)
+
+            return answer(expectation, self._method, (problem, self._start, self._horizon), last_resort)
         guarded = is_traced(s) and not is_complex and penalty is None
         # A weight of the user's own may be negative.
         is_positive = isinstance(problem.weight, omega.AbstractOmega | Unit) and is_at_least_zero(s)
@@ -117,9 +135,20 @@ class Area(eqx.Module):
 
     def moments(self, order: int) -> Array:
         """The raw moments 1..order, on the last axis, by Taylor-mode differentiation of `laplace` at 0."""
-        if self._horizon is not None:
-            return self._by_horizon(fixed_horizon.moments, self._problem, order=as_order(order))
-        return self._ask(_moments, order=as_order(order))
+        order = as_order(order)
+        if self._horizon is None:
+            return self._ask(_moments, order=order)
+        by_inversion = functools.partial(self._by_horizon, fixed_horizon.moments, self._problem, order=order)
+        if order > 2 or self._problem.has_jumps or self._method is not None:
+            return by_inversion()
+        inputs = self._problem.mean_area(), self._start, self._horizon
+        moments = [
+            answer(
+                question, None, inputs, lambda wanted, index=index: by_inversion(wanted=wanted)[..., index]
+            )
+            for index, question in enumerate([expectation, quick_areas.second_moment][:order])
+        ]
+        return jnp.stack(moments, axis=-1)
 
     def mean(self) -> Array:
         """E[A], which may be infinite."""
@@ -142,7 +171,7 @@ class Area(eqx.Module):
 
     def pdf(self, x: Numbers) -> Array:
         """The density on (0, ∞), and 0 elsewhere. It leaves out the atom at 0."""
-        return self._invert(distribution.density, as_float(x, "x"))
+        return self._quickly(quick_areas.density, as_float(x, "x"), distribution.density)
 
     def cdf(self, x: Numbers, penalty: Callable[[Array], Any] | None = None) -> Array:
         """P(A ≤ x), with the atom at 0. With a penalty of at least 0, E[penalty(X(T)); A ≤ x, T < ∞]."""
@@ -159,13 +188,16 @@ class Area(eqx.Module):
     def _cumulative(self, x: Numbers, penalty: Callable[[Array], Any] | None, *, upper: bool) -> Array:
         size = as_float(x, "x")
         may_be_zero = is_traced(x) or bool((np.asarray(x) == 0).any())
-        kernel = distribution.cumulative if penalty is None else distribution.penalised
+        if penalty is None:
+            kernel = _ABOVE if upper else _BELOW
+            return self._quickly(quick_areas.tail, size, kernel, upper=upper, may_be_zero=may_be_zero)
         area = Area(self._with_penalty(penalty), self._start, self._horizon, self._method)
-        return area._invert(kernel, size, upper=upper, may_be_zero=may_be_zero)
+        return area._invert(distribution.penalised, size, upper=upper, may_be_zero=may_be_zero)
 
     def quantile(self, probability: Numbers) -> Array:
         """The least x with cdf(x) ≥ probability: 0 within the atom, and infinite beyond P(A < ∞)."""
-        return self._invert(distribution.quantile, as_float(probability, "probability"), one_start=True)
+        levels = as_float(probability, "probability")
+        return self._quickly(quick_areas.quantile, levels, distribution.quantile, one_start=True)
 
     def sample(self, key: Array, n: int) -> Array:
         """`n` independent draws, on the last axis.
@@ -200,7 +232,7 @@ def area(
     until: AbstractStop | None = None,
     horizon: Numbers = math.inf,
     horizon_rate: Numbers | None = None,
-    method: AbstractMethod | None = None,
+    method: Method = None,
 ) -> Area:
     """The random variable ∫ weight(X(t)) dt, over all time or up to the stop `until`.
 
@@ -238,7 +270,7 @@ def time_in_red(
     until: AbstractStop | None = None,
     horizon: Numbers = math.inf,
     horizon_rate: Numbers | None = None,
-    method: AbstractMethod | None = None,
+    method: Method = None,
 ) -> Area:
     """The total time spent below 0: L of Gerber, Shiu and Yang (2012), (26) to (39).
 
@@ -264,7 +296,7 @@ def area_in_red(
     until: AbstractStop | None = None,
     horizon: Numbers = math.inf,
     horizon_rate: Numbers | None = None,
-    method: AbstractMethod | None = None,
+    method: Method = None,
 ) -> Area:
     """The integral of the deficit max(-X, 0) over time: (49) to (59) of Gerber, Shiu and Yang (2012).
 
@@ -282,9 +314,7 @@ def area_in_red(
     )
 
 
-def time_to(
-    process: AbstractProcess, stop: AbstractStop, start: Numbers, *, method: AbstractMethod | None = None
-) -> Area:
+def time_to(process: AbstractProcess, stop: AbstractStop, start: Numbers, *, method: Method = None) -> Area:
     """The time of the stop. It is infinite on paths that are never stopped, and then so are its moments.
 
     >>> print(f"{oj.time_to(oj.Brownian(-0.5, 1.0), oj.Ruin(), start=2.0).mean():.6f}")
@@ -294,7 +324,7 @@ def time_to(
 
 
 def ask_transform(
-    method: AbstractMethod | None, problem: Problem, start: Array, *, any_sign: bool, guarded: bool = False
+    method: Method, problem: Problem, start: Array, *, any_sign: bool, guarded: bool = False
 ) -> Array:
     call = functools.partial(ask, transform, problem=problem, start=start, any_sign=any_sign, guarded=guarded)
     engine = choose(method, problem)

@@ -10,6 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from ..engines.base import Attempt, Request
+from ..engines.claims import ScaleFunction
 from ..model.chart import Chart
 from ..model.component import Domain
 from ..model.problem import AbstractMethod, Problem
@@ -17,7 +19,7 @@ from ..model.stops import Bankruptcy
 from ..numerics import faults
 from ..numerics.faults import Faults
 from ..numerics.roots import implicit_root
-from .barriers import capped
+from .values import capped
 
 _RIVALS = 3
 # An optimum that the scan puts this far behind the best, in the logarithm of its worth, is not solved for.
@@ -45,6 +47,11 @@ def _on_a_break(problem: Problem, barrier: Array) -> Array:
         is_there = jnp.abs(barrier - point) <= 1e-9 * jnp.abs(point - problem.stop.level)
         barrier = jnp.where(is_there, point, barrier)
     return barrier
+
+
+def from_scale_function(engine: ScaleFunction, problem: Problem, request: Request) -> Attempt:
+    attempt = engine.best_barrier(problem, request)
+    return attempt._replace(faults=Domain.POSITIVE.check(problem.discount, "discount"))
 
 
 def of_diffusion(method: AbstractMethod, problem: Problem, starts: Array) -> tuple[Array, Faults]:

@@ -5,17 +5,20 @@ import math
 import jax.numpy as jnp
 from jax import Array
 
+from ..engines.base import AbstractEngine, Attempt, Request, point_by_point
 from ..model.chart import Chart
 from ..model.diffusions import AbstractProcess
 from ..model.peak_stops import AzemaYor, Drawdown, TaxedRuin
 from ..model.problem import AbstractMethod, Problem
 from ..model.stops import AbstractStop, Exit, Ruin
 from ..numerics import faults
-from ..numerics.arrays import Numbers, as_float
+from ..numerics.arrays import Numbers, as_float, clamp
 from ..numerics.faults import Faults
 from ..numerics.roots import implicit_root
-from .ask import ask
-from .probabilities import chance, prepare_horizon
+from .ask import Method, answer, ask, bad_horizon
+from .horizons import as_horizon, prepare_horizon, with_and_without_horizon
+from .probabilities import chance, quick_chance
+from .searches import where_it_meets
 
 
 def required_capital(
@@ -24,7 +27,7 @@ def required_capital(
     target: Numbers,
     *,
     horizon: Numbers = math.inf,
-    method: AbstractMethod | None = None,
+    method: Method = None,
 ) -> Array:
     """The least start at which the probability of the stop, within the horizon, is at most `target`.
 
@@ -34,23 +37,73 @@ def required_capital(
     >>> print(f"{oj.required_capital(oj.Brownian(1.0, 2.0), oj.Ruin(), target=0.005):.6f}")
     10.596635
     """
-    problem = Problem.of(process, stop)
+    problem = Problem.of(process, stop, at_stop=1.0)
     if isinstance(stop, Exit | Drawdown | AzemaYor):
         raise NotImplementedError(
             f"more capital need not make {type(stop).__name__} less likely, so there is no least that is enough. "
             "required_capital works with Ruin, Bankruptcy and TaxedRuin"
         )
-    method, horizon_array, ever = prepare_horizon(problem, horizon, method)
-    arguments = as_float(target, "target"), horizon_array
-    return ask(
-        _capital,
-        method,
-        problem,
-        jnp.asarray(process.some_surplus),
-        *arguments,
-        inverts=not ever[1],
-        ever=ever,
+    targets = as_float(target, "target")
+
+    def by(horizon: Numbers) -> Array:
+        def last_resort(wanted: Array | None) -> Array:
+            engine, array, ever = prepare_horizon(problem, horizon, method)
+            start = jnp.asarray(process.some_surplus)
+            return ask(
+                _capital,
+                engine,
+                problem,
+                start,
+                targets,
+                array,
+                inverts=not ever[1],
+                ever=ever,
+                wanted=wanted,
+            )
+
+        return answer(_quick_capital, method, (problem, targets, as_horizon(horizon)), last_resort)
+
+    return with_and_without_horizon(by, horizon)
+
+
+def _chart(problem: Problem) -> tuple[Chart, Array | float]:
+    """The coordinate of the search, and the least capital."""
+    local = problem.replace(stop=Ruin(problem.stop.level)) if isinstance(problem.stop, TaxedRuin) else problem
+    (bottom, top), level = problem.process.state_space, problem.stop.level
+    chart = Chart.around(
+        local, jnp.where((bottom < level) & (level < top), level, problem.process.some_surplus)
     )
+    # With jumps the probability leaps to 1 just below the level, which may itself be enough.
+    return chart, local.stop.bounds()[0] if problem.has_jumps else bottom
+
+
+def _bad_target(target: Array) -> Faults:
+    return faults.bad_input(
+        ~((target > 0) & (target < 1)), "target must be a probability strictly between 0 and 1"
+    )
+
+
+def _quick_capital(engine: AbstractEngine, problem: Problem, request: Request) -> Attempt:
+    """The targets take the place of the starts."""
+    chart, lower = _chart(problem)
+
+    def at_point(target: Array, horizon: Array | None) -> tuple[Array, Array]:
+        def probability(position: Array) -> Attempt:
+            start = clamp(chart.surplus(position)[0], lower, jnp.inf)[None]
+            horizons = None if horizon is None else horizon[None]
+            return quick_chance(engine, problem, Request(start, horizons, jnp.ones(1, bool), request.moving))
+
+        position, error = where_it_meets(
+            probability, target, 0.7, falls=True, is_differentiated=request.moving is not None
+        )
+        capital, slope, _ = chart.surplus(jnp.where(jnp.isinf(position), 0.0, position))
+        capital = jnp.where(jnp.isinf(position), jnp.where(position > 0, jnp.inf, lower), capital)
+        return capital, error * slope
+
+    report = faults.merge(_bad_target(request.starts), bad_horizon(request.horizons))
+    return point_by_point(
+        at_point, request._replace(wanted=request.wanted & ~faults.any_of(report))
+    )._replace(faults=report)
 
 
 def _capital(
@@ -62,13 +115,8 @@ def _capital(
     *,
     ever: tuple[bool, bool],
 ) -> tuple[Array, Faults]:
-    local = problem.replace(stop=Ruin(problem.stop.level)) if isinstance(problem.stop, TaxedRuin) else problem
-    bottom, top = problem.process.state_space
-    level = problem.stop.level
-    chart = Chart.around(local, jnp.where((bottom < level) & (level < top), level, starts[0]))
+    chart, lower = _chart(problem)
     limits = jnp.finfo(starts.dtype)
-    # With jumps the probability leaps to 1 just below the level, which may itself be enough.
-    lower = local.stop.bounds()[0] if problem.has_jumps else bottom
 
     def probability(position: Array) -> tuple[Array, Faults]:
         start = chart.surplus(position)[0][None]
@@ -90,10 +138,8 @@ def _capital(
     capital = chart.surplus(jnp.where(jnp.isinf(position), 0.0, position))[0]
     capital = jnp.where(jnp.isinf(position), jnp.where(position > 0, jnp.inf, lower), capital)
     report = faults.merge(
-        faults.bad_input(
-            ~((target > 0) & (target < 1)), "target must be a probability strictly between 0 and 1"
-        ),
-        faults.bad_input(~(horizon >= 0), "horizon must be at least 0"),
+        _bad_target(target),
+        bad_horizon(horizon),
         faults.inaccurate(
             jnp.isnan(position), "probability failed at a start that the search tried: call it for the cause"
         ),

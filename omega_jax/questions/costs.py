@@ -1,20 +1,22 @@
 """What is paid while the business runs: costs and dividends."""
 
+import math
 from collections.abc import Callable
 from typing import Any
 
 import jax.numpy as jnp
 from jax import Array
 
+from ..engines.claims import ScaleFunction
 from ..model.diffusions import AbstractProcess
 from ..model.payments import cost_problem, dividend_problem
-from ..model.problem import AbstractMethod, Problem
+from ..model.problem import Problem
 from ..model.stops import AbstractStop, Bankruptcy, Ruin
-from ..model.strategies import Barrier, Strategy
+from ..model.strategies import Strategy
 from ..numerics.arrays import Numbers, as_float, require_float64
-from . import barriers, best_barrier
-from .ask import ask, choose
-from .penalties import present_value
+from . import best_barrier
+from .ask import Method, answer, ask, choose
+from .values import ask_value, capped
 
 
 def discounted_cost(
@@ -25,9 +27,10 @@ def discounted_cost(
     running: Callable[[Array], Any] | None = None,
     per_jump: Callable[[Array, Array], Any] | None = None,
     discount: Numbers = 0.0,
-    method: AbstractMethod | None = None,
+    horizon: Numbers = math.inf,
+    method: Method = None,
 ) -> Array:
-    """E[∫ exp(-discount · t) running(X(t)) dt up to the stop]: H of Cai, Feng and Willmot (2009).
+    """E[∫ exp(-discount · t) running(X(t)) dt up to the stop or the horizon]: H of Cai, Feng and Willmot (2009).
 
     `per_jump(before, after)` is a cost for each jump, of which a diffusion has none. An infinite expectation
     is returned as such.
@@ -36,8 +39,7 @@ def discounted_cost(
     >>> print(f"{annuity:.6f}")
     4.000000
     """
-    problem = cost_problem(process, stop, running, per_jump, discount)
-    return ask(present_value, choose(method, problem), problem, as_float(start, "start"))
+    return ask_value(cost_problem(process, stop, running, per_jump, discount), start, horizon, method)
 
 
 def dividends(
@@ -47,25 +49,17 @@ def dividends(
     strategy: Strategy,
     *,
     discount: Numbers,
-    method: AbstractMethod | None = None,
+    horizon: Numbers = math.inf,
+    method: Method = None,
 ) -> Array:
-    """The expected discounted dividends up to the stop, under a `Barrier`, a `Threshold` or `Thresholds`.
+    """The expected discounted dividends up to the stop or the horizon, under a `Barrier`, a `Threshold` or `Thresholds`.
 
-    Under a barrier b, and with no gains, this is h(start) / h'(b), where h solves the homogeneous equation.
+    Under a barrier b, with no gains and no horizon, this is h(start) / h'(b), where h solves the homogeneous equation.
 
     >>> print(f"{oj.dividends(oj.Brownian(1.0, 2.0), oj.Ruin(), 1.0, oj.Barrier(5.0), discount=0.05):.6f}")
     5.014717
     """
-    problem, start = dividend_problem(process, stop, strategy, discount), as_float(start, "start")
-    if not isinstance(strategy, Barrier):
-        return ask(present_value, choose(method, problem), problem, start)
-    if problem.has_jumps:
-        return ask(
-            barriers.with_jumps, choose(method, problem.replace(barrier=0.0)), problem, start, strategy
-        )
-    return ask(
-        barriers.of_diffusion, choose(method, barriers.capped(problem, jnp.inf)), problem, start, strategy
-    )
+    return ask_value(dividend_problem(process, stop, strategy, discount), start, horizon, method)
 
 
 def optimal_barrier(
@@ -73,7 +67,7 @@ def optimal_barrier(
     stop: Ruin | Bankruptcy,
     *,
     discount: Numbers,
-    method: AbstractMethod | None = None,
+    method: Method = None,
 ) -> Array:
     """The barrier, at or above the level of the stop, that maximises `dividends` from any start below it.
 
@@ -89,9 +83,13 @@ def optimal_barrier(
             f"optimal_barrier works with Ruin and Bankruptcy, not {type(stop).__name__}"
         )
     require_float64("The optimal barrier")
-    if problem.has_jumps:
-        return ask(
-            best_barrier.with_jumps, choose(method, problem.replace(barrier=0.0)), problem, jnp.zeros(())
-        )
-    engine = choose(method, barriers.capped(problem, jnp.inf))
-    return ask(best_barrier.of_diffusion, engine, problem, jnp.asarray(process.some_surplus))
+    if not problem.has_jumps:
+        engine = choose(method, capped(problem, jnp.inf))
+        return ask(best_barrier.of_diffusion, engine, problem, jnp.asarray(process.some_surplus))
+    with_barrier, start = problem.replace(barrier=0.0), jnp.zeros(())
+
+    def last_resort(wanted: Array | None) -> Array:
+        return ask(best_barrier.with_jumps, choose(method, with_barrier), problem, start, wanted=wanted)
+
+    inputs = with_barrier, start, None
+    return answer(best_barrier.from_scale_function, method, inputs, last_resort, among=[ScaleFunction()])

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
+from ..engines.claims.atoms import ripple
 from ..model.problem import AbstractMethod, Problem
 from ..numerics.arrays import with_value
 from ..numerics.faults import Faults
@@ -47,6 +48,16 @@ def invert_problem(
         falls=falls,
         noise=method.noise,
     )
+
+
+def with_ripple(inverse: Inverse, problem: Problem, time: Array) -> Inverse:
+    """Count as error the sawtooth in time that sizes with atoms make, and that an inversion smooths away."""
+    if not problem.has_jumps:
+        return inverse
+    # The first three blocks of an inversion reach about this frequency in the surplus.
+    lowest = 100 / jnp.abs(problem.process.premium_at(problem.process.typical_jump()) * time)
+    unseen = ripple(problem.process, lowest, time[None])[0] * jnp.abs(inverse.slope)
+    return inverse._replace(value_error=inverse.value_error + jax.lax.stop_gradient(unseen))
 
 
 def invert_family(

@@ -1,26 +1,23 @@
 """What is owed at the stop, and where the surplus is then."""
 
-import functools
+import math
 from collections.abc import Callable
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 from jax import Array
-from jax.custom_derivatives import zero_from_primal
 
 from ..model.component import Domain
 from ..model.diffusions import AbstractProcess
 from ..model.payments import penalty_problem
 from ..model.problem import AbstractMethod, Problem
-from ..model.profiles import Unit
 from ..model.sizes.base import AbstractDensity
 from ..model.stops import AbstractStop, Bankruptcy
 from ..numerics import faults
-from ..numerics.arrays import Numbers, as_float, varies
+from ..numerics.arrays import Numbers, as_float
 from ..numerics.faults import Faults
-from ..numerics.precision import full_precision
-from .ask import ask, choose
+from .ask import Method, ask, choose
+from .values import ask_value, present_value
 
 
 def discounted_penalty(
@@ -30,9 +27,10 @@ def discounted_penalty(
     *,
     discount: Numbers = 0.0,
     penalty: Callable[[Array], Any] | None = None,
-    method: AbstractMethod | None = None,
+    horizon: Numbers = math.inf,
+    method: Method = None,
 ) -> Array:
-    """E[exp(-discount · T) penalty(X(T)); T < ∞]: the Gerber-Shiu function, (2) of Gerber, Shiu and Yang (2012).
+    """E[exp(-discount · T) penalty(X(T)); T ≤ horizon]: the Gerber-Shiu function, (2) of Gerber, Shiu and Yang (2012).
 
     `penalty` is a function of the surplus at the stop, 1 by default. An infinite expectation is returned as such.
 
@@ -40,9 +38,14 @@ def discounted_penalty(
     >>> deficit = oj.discounted_penalty(surplus, bankruptcy, 0.0, discount=0.05, penalty=lambda x: -x)
     >>> print(f"{deficit:.6f}")
     0.412968
+
+    The chance of leaving an interval at its lower end, and by a given time:
+
+    >>> surplus, at_lower = oj.Brownian(-2.0, 1.0), lambda x: x < 0.5
+    >>> print(f"{oj.discounted_penalty(surplus, oj.Exit(0.0, 1.0), 0.5, penalty=at_lower, horizon=0.7):.8f}")
+    0.87119892
     """
-    problem = penalty_problem(process, stop, penalty, discount)
-    return ask(present_value, choose(method, problem), problem, as_float(start, "start"))
+    return ask_value(penalty_problem(process, stop, penalty, discount), start, horizon, method)
 
 
 def stopped_density(
@@ -72,33 +75,6 @@ def stopped_density(
             "Use Bankruptcy, or discounted_penalty for any expectation of the surplus at the stop"
         )
     return ask(_density, choose(method, problem), problem, as_float(start, "start"))
-
-
-def present_value(method: AbstractMethod, problem: Problem, starts: Array) -> tuple[Array, Faults]:
-    solution = method.solve(problem, starts)
-    value = solution.value.value()
-    # The engines for jumps see an infinite slope themselves.
-    if not problem.has_jumps:
-        value = value + _infinite_slope(method, problem, starts, solution.certain * jnp.sign(value))
-    return value, faults.merge(solution.faults, Domain.NON_NEGATIVE.check(problem.discount, "discount"))
-
-
-@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
-def _infinite_slope(method: AbstractMethod, problem: Problem, starts: Array, sign: Array) -> Array:
-    """0. Its slope in a discount of 0 is infinite where the stop is certain and its time has no mean."""
-    return jnp.zeros_like(starts)
-
-
-@functools.partial(_infinite_slope.defjvp, symbolic_zeros=True)
-@full_precision
-def _with_slope(method: AbstractMethod, primals: Any, tangents: Any) -> tuple[Array, Any]:
-    problem, starts, sign = jax.lax.stop_gradient(primals)
-    zeros = jnp.zeros_like(starts)
-    if not varies(tangents[0].discount):
-        return zeros, zero_from_primal(zeros, symbolic_zeros=True)
-    time = Problem(problem.process, problem.stop, discount=problem.discount, weight=Unit())
-    infinite = (problem.discount == 0) & (sign != 0) & ~method.has_moments(time, starts, 1)[:, 0]
-    return zeros, jnp.where(infinite, -sign * jnp.inf, 0.0) * tangents[0].discount
 
 
 def _density(method: AbstractMethod, problem: Problem, starts: Array) -> tuple[Array, Faults]:

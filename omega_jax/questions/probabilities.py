@@ -11,15 +11,17 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from ..engines.base import AbstractEngine, Attempt, Request
 from ..model.diffusions import AbstractProcess
 from ..model.problem import AbstractMethod, Problem
 from ..model.stops import AbstractStop, Bankruptcy
 from ..numerics import faults
-from ..numerics.arrays import Numbers, as_float, is_always, is_traced, require_float64, with_value
+from ..numerics.arrays import Numbers, as_float, is_traced, with_value
 from ..numerics.faults import AccuracyError, Faults
 from ..numerics.precision import UNDERFLOWS, full_precision
-from .ask import ask, choose
-from .in_time import FEWER_DIGITS, allowed_error, invert_after_delay, invert_problem
+from .ask import Method, answer, ask, bad_horizon, expectation
+from .horizons import as_horizon, prepare_horizon, with_and_without_horizon
+from .in_time import FEWER_DIGITS, allowed_error, invert_after_delay, invert_problem, with_ripple
 
 
 def probability(
@@ -28,7 +30,7 @@ def probability(
     start: Numbers,
     *,
     horizon: Numbers = math.inf,
-    method: AbstractMethod | None = None,
+    method: Method = None,
 ) -> Array:
     """P(T ≤ horizon), where T is the time of the stop. With no horizon, P(T < ∞).
 
@@ -54,7 +56,7 @@ def survival(
     start: Numbers,
     *,
     horizon: Numbers = math.inf,
-    method: AbstractMethod | None = None,
+    method: Method = None,
 ) -> Array:
     """P(T > horizon). It is solved for directly, so it stays accurate where 1 - probability would be 0.
 
@@ -69,31 +71,48 @@ def _ask(
     stop: AbstractStop,
     start: Numbers,
     horizon: Numbers,
-    method: AbstractMethod | None,
+    method: Method,
     *,
     survives: bool,
 ) -> Array:
-    problem = Problem.of(process, stop)
-    method, horizon_array, ever = prepare_horizon(problem, horizon, method)
+    problem = Problem.of(process, stop, at_stop=float(not survives), at_escape=float(survives))
     start = as_float(start, "start")
-    if ever[1] and not is_traced((problem, start)) and (shortcut := method.shortcut(problem)):
-        with contextlib.suppress(AccuracyError):
-            return ask(chance, shortcut, problem, start, horizon_array, ever=ever, survives=survives)
-    return ask(
-        chance, method, problem, start, horizon_array, inverts=not ever[1], ever=ever, survives=survives
-    )
+
+    def by(horizon: Numbers) -> Array:
+        def last_resort(wanted: Array | None) -> Array:
+            engine, array, ever = prepare_horizon(problem, horizon, method)
+            call = functools.partial(ask, ever=ever, survives=survives, wanted=wanted)
+            if ever[1] and not is_traced((problem, start)) and (shortcut := engine.shortcut(problem)):
+                with contextlib.suppress(AccuracyError):
+                    return call(chance, shortcut, problem, start, array)
+            return call(chance, engine, problem, start, array, inverts=not ever[1])
+
+        return answer(quick_chance, method, (problem, start, as_horizon(horizon)), last_resort)
+
+    return with_and_without_horizon(by, horizon)
 
 
-def prepare_horizon(
-    problem: Problem, horizon: Numbers, method: AbstractMethod | None
-) -> tuple[AbstractMethod, Array, tuple[bool, bool]]:
-    """The engine, the horizon, and whether some and whether all of its entries may be infinite."""
-    array = as_float(horizon, "horizon")
-    if is_always(horizon, math.inf):
-        return choose(method, problem), array, (True, True)
-    require_float64("A finite horizon")
-    some = is_traced(horizon) or bool(np.isinf(np.asarray(horizon)).any())
-    return choose(method, problem.replace(discount=0j)), array, (some, False)
+def quick_chance(engine: AbstractEngine, problem: Problem, request: Request) -> Attempt:
+    """The probability of the stop or of survival, whichever the problem pays."""
+    spared = lost = None
+    if isinstance(problem.stop, Bankruptcy) and request.horizons is not None:
+        # A baseline is an independent clock, so it can be put back exactly.
+        exposure = problem.stop.baseline * request.horizons
+        spared, lost = jnp.exp(-exposure), -jnp.expm1(-exposure)
+        problem = eqx.tree_at(lambda p: p.stop.baseline, problem, jnp.zeros(()))
+        if request.moving is not None:
+            request = request._replace(moving=eqx.tree_at(lambda p: p.stop.baseline, request.moving, False))
+    elif isinstance(problem.stop, Bankruptcy):
+        problem = _with_fixed_baseline(problem)
+    value, error, tried, report = expectation(engine, problem, request)
+    if spared is not None:
+        value, error = spared * value + lost * problem.at_stop, spared * error
+    return Attempt(with_value(value, jnp.clip(value, 0.0, 1.0)), error, tried, report)
+
+
+def _with_fixed_baseline(problem: Problem) -> Problem:
+    """Any baseline makes bankruptcy certain in the end, so its slope is 0, and is taken to be so at 0 too."""
+    return eqx.tree_at(lambda p: p.stop.baseline, problem, replace_fn=jax.lax.stop_gradient)
 
 
 def chance(
@@ -108,8 +127,7 @@ def chance(
     some_infinite, all_infinite = ever
     problem = forever = problem.replace(at_stop=float(not survives), at_escape=float(survives))
     if isinstance(problem.stop, Bankruptcy):
-        # Any baseline makes bankruptcy certain in the end, so its slope is 0, and is taken to be so at 0 too.
-        forever = eqx.tree_at(lambda p: p.stop.baseline, problem, replace_fn=jax.lax.stop_gradient)
+        forever = _with_fixed_baseline(problem)
     if all_infinite:
         value, report = _ever(method, survives, forever, starts)
     else:
@@ -121,7 +139,7 @@ def chance(
                 jnp.where(finite, value, limit),
                 faults.merge(report, faults.only_where(~finite, limit_report)),
             )
-    report = faults.merge(report, faults.bad_input(~(horizon >= 0), "horizon must be at least 0"))
+    report = faults.merge(report, bad_horizon(horizon))
     return with_value(value, jnp.clip(value, 0.0, 1.0)), report
 
 
@@ -179,6 +197,7 @@ def _by(
         )
     else:
         waits, inverse, report = invert_after_delay(method, problem, starts, horizon, survives)
+    inverse = with_ripple(inverse, problem, jnp.where(waits, horizon, 1.0))
     stopped = problem.is_stopped_at(starts)
     at_once = 1.0 * (stopped != survives)
     value = jnp.where(waits, with_value(inverse.value, jnp.where(stopped, at_once, inverse.value)), at_once)

@@ -33,6 +33,9 @@ class AbstractSize(Component):
     """
 
     is_phase_type: ClassVar[bool] = False
+    has_density: ClassVar[bool] = False
+    has_complex_transform: ClassVar[bool] = False
+    """Whether `tail_transform` is a formula, which holds for a complex argument too."""
 
     @abc.abstractmethod
     def _mean(self) -> Array: ...
@@ -52,6 +55,10 @@ class AbstractSize(Component):
     @abc.abstractmethod
     def sampler(self, tilt: Array) -> Sampler:
         """Draws from the law reweighted by exp(tilt · size), for a `tilt` from 0 up to but not including `decay`."""
+
+    @abc.abstractmethod
+    def breakpoints(self) -> Array:
+        """The atoms, or the edge of a density and points that mark out its peak."""
 
     @abc.abstractmethod
     def rule(self) -> tuple[Array, Array]:
@@ -89,7 +96,8 @@ class AbstractSize(Component):
     def sf(self, size: Numbers) -> Array:
         """P(Y > size)."""
         size = as_float(size, "size")
-        return jnp.where(size <= 0, 1.0, self._tail(jnp.where(size <= 0, 1.0, size)))
+        is_below = size <= 0 if self.has_density else size < 0
+        return jnp.where(is_below, 1.0, self._tail(jnp.where(is_below, 1.0, size)))
 
     def tail_transform(self, s: Array) -> Array:
         """(1 - E[exp(-s Y)]) / s, for s > -decay. It has no cancellation at 0, where it is the mean."""
@@ -101,6 +109,8 @@ class AbstractSize(Component):
 
 
 class AbstractDensity(AbstractSize):
+    has_density: ClassVar[bool] = True
+
     @abc.abstractmethod
     def _density(self, size: Array) -> Array: ...
 
@@ -111,6 +121,11 @@ class AbstractDensity(AbstractSize):
     def least(self) -> Array:
         """The lower end of the support."""
         return jnp.zeros(())
+
+    def breakpoints(self) -> Array:
+        marks = jnp.sort(jax.lax.stop_gradient(self.landmarks()))
+        between = marks[:-1, None] + jnp.diff(marks)[:, None] * np.linspace(0, 1, 4, endpoint=False)[None]
+        return jnp.append(between, self.least())
 
     @elementwise
     def pdf(self, size: Numbers) -> Array:

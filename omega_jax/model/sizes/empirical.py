@@ -6,25 +6,30 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from ...numerics import faults
 from ...numerics.arrays import Numbers, as_float
+from ...numerics.faults import Faults
 from ...numerics.source import pick
 from ..component import Domain, parameter
 from .base import AbstractSize, Sampler
 
 
 class Empirical(AbstractSize):
-    """Each of `values` is equally likely.
+    """Each of `values` is equally likely. Some may be 0, as claims that are closed with no payment are.
 
     >>> print(oj.sizes.Empirical([1.0, 2.0, 2.0, 7.0]).sf([0.5, 2.0]))
     [1.   0.25]
     """
 
-    values: Array = parameter(Domain.POSITIVE, ndim=1)
+    values: Array = parameter(Domain.NON_NEGATIVE, ndim=1)
 
     def __init__(self, values: Numbers) -> None:
         self.values = jnp.atleast_1d(as_float(values, "values"))
         if not self.values.shape[-1]:
             raise ValueError("values of Empirical must not be empty")
+
+    def joint_faults(self) -> Faults:
+        return faults.bad_input(self.values.max(axis=-1) <= 0, "values of Empirical must not all be 0")
 
     def _mean(self) -> Array:
         return self.values.mean()
@@ -38,6 +43,9 @@ class Empirical(AbstractSize):
     def sampler(self, tilt: Array) -> Sampler:
         shares = jax.nn.softmax(tilt * self.values)
         return lambda source: self.values[pick(shares, *source.uniforms(1))]
+
+    def breakpoints(self) -> Array:
+        return self.values
 
     def rule(self) -> tuple[Array, Array]:
         return self.values, jnp.full(len(self.values), 1 / len(self.values))

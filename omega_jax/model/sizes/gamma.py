@@ -1,5 +1,7 @@
 """The gamma distribution."""
 
+from typing import ClassVar
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -20,6 +22,7 @@ _LOG_FACTORIAL = [*((-1) ** k * zeta(k) / k for k in range(6, 1, -1)), -np.euler
 class Gamma(AbstractDensity):
     """The gamma distribution, with the mean shape · scale."""
 
+    has_complex_transform: ClassVar[bool] = True
     shape: Array = parameter(Domain.POSITIVE)
     scale: Array = parameter(Domain.POSITIVE)
 

@@ -22,6 +22,7 @@ from .gamma import Gamma
 
 class AbstractPhaseType(AbstractDensity):
     is_phase_type: ClassVar[bool] = True
+    has_complex_transform: ClassVar[bool] = True
 
     @abc.abstractmethod
     def phases(self) -> tuple[Array, Array]:

@@ -76,20 +76,30 @@ def _last_surprise(problem: Problem, origins: Array) -> Array:
     return jnp.where(begins, distances[None, None, 2:], 0.0).max()
 
 
-def first_mesh(problem: Problem, starts: Array, panels: int, *, is_check: bool = False) -> tuple[Mesh, Array]:
-    """Panels that widen eightfold away from each mark, and whether they all had room.
-
-    The mesh for a check shares no edge with the usual one but the marks.
-    """
+def distinct_marks(problem: Problem, unit: Array) -> tuple[Array, Array]:
+    """The marks, and which of them are within the extent and no repeat of an earlier one."""
     marks, (lower, upper) = marks_of(problem), extent_of(problem)
-    unit = problem.process.typical_jump() * (0.7 if is_check else 1.0)
     index = np.arange(len(marks))
     useful = jnp.isfinite(marks) & (marks >= lower) & (marks <= upper)
     # The last mark is only there in case there is no other.
     useful = useful.at[-1].set(~useful[:-1].any())
     gaps = jnp.where(useful[None] & useful[:, None], marks[None] - marks[:, None], jnp.inf)
     repeats = (jnp.abs(gaps) <= 1e-13 * (unit + jnp.abs(marks[:, None]))) & (index[None] < index[:, None])
-    useful &= ~repeats.any(axis=1)
+    return marks, useful & ~repeats.any(axis=1)
+
+
+def first_mesh(problem: Problem, starts: Array, panels: int, *, is_check: bool = False) -> tuple[Mesh, Array]:
+    """Panels that widen eightfold away from each mark, and whether they all had room.
+
+    The mesh for a check shares no edge with the usual one but the marks.
+    """
+    lower, upper = extent_of(problem)
+    unit = problem.process.typical_jump() * (0.7 if is_check else 1.0)
+    marks, useful = distinct_marks(problem, unit)
+    index, gaps = (
+        np.arange(len(marks)),
+        jnp.where(useful[None] & useful[:, None], marks[None] - marks[:, None], jnp.inf),
+    )
 
     reached = jnp.concatenate([jnp.where(useful, marks, jnp.nan), jnp.clip(starts, *region_of(problem))])
     origins = jnp.stack([jnp.nanmin(reached), jnp.nanmax(reached)])

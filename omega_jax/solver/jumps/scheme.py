@@ -16,7 +16,7 @@ from ...model.problem import FAINT, Expansion, Problem, Solution
 from ...model.profiles import Bands, Shifted, Unit
 from ...model.stops import Bankruptcy, Ruin
 from ...numerics import faults
-from ...numerics.arrays import filled_in, varies, with_few_derivatives
+from ...numerics.arrays import clamp, filled_in, varies, with_few_derivatives
 from ...numerics.faults import Faults
 from ...numerics.inversion import Transform
 from ...numerics.precision import full_precision
@@ -161,8 +161,7 @@ _solved.defjvp(_with_derivatives, symbolic_zeros=True)
 
 
 def _clipped(problem: Problem, starts: Array) -> Array:
-    lower, upper = region_of(problem)
-    return jnp.where(starts < lower, lower, jnp.where(starts > upper, upper, starts))
+    return clamp(starts, *region_of(problem))
 
 
 def _pays_only_at_the_stop(problem: Problem) -> bool:

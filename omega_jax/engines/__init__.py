@@ -1,0 +1,1 @@
+"""The quick engines, in the order in which they are tried."""
