@@ -50,12 +50,11 @@ def of_an_area(member, *arguments, **options):
 
 
 def inverted(member, *arguments, **options):
-    """Jumps leave kinks that allow only three digits, and under a stop that follows the maximum more take minutes."""
+    """Jumps leave kinks that allow only three digits."""
 
     def ask(process, stop):
         has_kinks = isinstance(process, oj.CompoundPoisson) and member == "cdf"
-        is_slow = isinstance(stop, oj.Drawdown | oj.AzemaYor | oj.TaxedRuin)
-        method = oj.Numerical(tolerance=1e-3) if has_kinks or is_slow else None
+        method = oj.Numerical(tolerance=1e-3) if has_kinks else None
         return of_an_area(member, *arguments, method=method, **options)(process, stop)
 
     return ask
@@ -121,6 +120,7 @@ def refusal(question, *model):
     """Why the package refuses a question, or None. Nothing is compiled, so the whole grid takes seconds."""
     with (
         mock.patch("omega_jax.model.run._compiled", side_effect=Accepted),
+        mock.patch("omega_jax.engines.driver.in_turn", side_effect=Accepted),
         mock.patch("omega_jax.calibration.likelihood._checked", side_effect=Accepted),
     ):
         try:
@@ -164,8 +164,7 @@ def page():
         "`make docs` writes this page, by putting each question to each process and stop. A number is a "
         "`NotImplementedError`,\nwhose message is [below](#the-errors). [Claims that jump](jumps.md#engines) "
         "lists more limits. With jumps, the distribution of an area\n"
-        "often has only three digits, and a short horizon under `Exit` needs simulation. Under a stop that follows\n"
-        "the maximum, a distribution [takes minutes](accuracy.md#slow-questions).",
+        "often has only three digits, and a short horizon under `Exit` needs simulation.",
         *(f"## {', '.join(names)}\n\n{text}" for text, names in alike.items()),
         f"## Questions with no stop\n\n{table([title.strip('`') for title in WITHOUT_A_STOP], alone)}",
         "## The errors\n\n" + "\n".join(f"{number}. {reason}" for reason, number in notes.items()),

@@ -147,3 +147,45 @@ def ruin_with_jumps(premium, transform, start):
         return float(
             mp.invertlaplace(lambda s: 1 / s - (premium - mean) / (premium * s - 1 + transform(s)), start)
         )
+
+
+def survival_on_a_lattice(premium, rate, claims, start, horizon):
+    """For claims that are whole numbers, by following the law of their sum from each whole surplus to the next."""
+    top = int(np.floor(start + premium * horizon))
+    sizes = np.bincount(np.asarray(claims, int), minlength=top + 1)[: top + 1] / len(claims)
+
+    def law_after(time):
+        """By Panjer's recursion."""
+        law = np.zeros(top + 1)
+        law[0] = np.exp(-rate * time * (1 - sizes[0]))
+        for k in range(1, top + 1):
+            law[k] = rate * time / k * (np.arange(1, k + 1) * sizes[1 : k + 1]) @ law[k - 1 :: -1][:k]
+        return law
+
+    law, allowed, now, whole_step = np.eye(top + 1)[0], int(np.floor(start)), 0.0, law_after(1 / premium)
+    while now < horizon:
+        later = min((allowed + 1 - start) / premium, horizon)
+        step = whole_step if 0 < now < later < horizon else law_after(later - now)
+        law, allowed, now = np.convolve(law[: allowed + 1], step)[: allowed + 1], allowed + 1, later
+    return law.sum()
+
+
+def euler_inverse(transform, time, terms=18):
+    """The Euler inversion of Abate and Whitt (1995), on a vertical line, in mpmath."""
+    shift = terms * mp.log(10) / 3
+    weights = [mp.mpf(1) / 2] + [1] * terms + [0] * terms
+    for k in range(terms):
+        weights[2 * terms - k] = (weights[2 * terms - k + 1] if k else 0) + mp.binomial(terms, k) / 2**terms
+    total = sum((-1) ** k * w * mp.re(transform((shift + 1j * mp.pi * k) / time)) for k, w in enumerate(weights))
+    return mp.exp(shift) / time * total
+
+
+def exponential_ruin_by(premium, start, horizon):
+    """For one claim of mean 1 in a unit of time, from the transform of the time of ruin."""
+
+    def transform(s):
+        root = (premium - 1 - s + mp.sqrt((1 + s + premium) ** 2 - 4 * premium)) / (2 * premium)
+        return (1 - root) * mp.exp(-root * start) / s
+
+    with mp.workdps(120):
+        return euler_inverse(transform, mp.mpf(horizon), terms=70)

@@ -89,7 +89,7 @@ def test_the_tail_of_a_gamma_has_two_derivatives_in_its_shape():
     [
         (lambda: sizes.Erlang(2.5, 1), ValueError, "whole number"),
         (lambda: sizes.Lomax(2, -1), ValueError, "scale of Lomax must be positive"),
-        (lambda: sizes.Empirical([1, -2]), ValueError, "values of Empirical must be positive"),
+        (lambda: sizes.Empirical([1, -2]), ValueError, "values of Empirical must be finite and at least 0"),
         (lambda: sizes.MixedExponential([1], [1, 2]), ValueError, "equally long"),
         (lambda: sizes.PhaseType([1, 1], -np.eye(2)), ValueError, "sum to 1"),
         (lambda: sizes.PhaseType([1, 0], [[-1, 2], [0, -1]]), ValueError, "positive sum"),

@@ -74,6 +74,10 @@ class Evidence(eqx.Module):
         """Any check of accuracy that costs too much to make at each step of a search."""
         return {}
 
+    def quick(self) -> "Evidence | None":
+        """The same data for the quick engines alone, if it asks a question that they take. They may give NaN."""
+        return None
+
     def sample(self, key: Array, fraction: float) -> "Evidence":
         """Random rows, whose log-likelihood has a mean of `fraction` times the whole."""
         raise NotImplementedError("batch_size works with a Panel. Other data is small enough to take whole")

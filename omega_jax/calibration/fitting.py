@@ -98,10 +98,6 @@ def warn_of(notes: Sequence[str]) -> None:
         warnings.warn(note, FitWarning, stacklevel=3)
 
 
-def _call(kernel: Callable[..., Any], task: Task, position: np.ndarray) -> Any:
-    return kernel(task, position)
-
-
 @dataclasses.dataclass(frozen=True)
 class Plan:
     """The settings of `fit`."""
@@ -163,7 +159,7 @@ class Plan:
             )
         # A prior settles what the data leaves open.
         if bare := [k for k, prior in enumerate(self._priors(task)) if prior is None]:
-            predict, position = functools.partial(compiled.predictions, task), coordinates.point(given)
+            predict, position = functools.partial(compiled.call, compiled.predictions, task), coordinates.point(given)
             evidence.check(
                 lambda: compiled.differences(predict, position, 1e-4)[:, bare],
                 [parameters[k].name for k in bare],
@@ -189,7 +185,7 @@ class Plan:
     def _priors(self, task: Task) -> list[Prior | None]:
         return [most_specific(parameter.name, self.priors or {}) for parameter in task.parameters]
 
-    def run(self, task: Task, background: Background, call: Callable[..., Any] = _call) -> Fit:
+    def run(self, task: Task, background: Background, call: Callable[..., Any] = compiled.call) -> Fit:
         """`call(kernel, task, position)` runs a compiled kernel, perhaps together with those of other fits."""
         priors = self._priors(task)
         penalty = compiled.penalty_of(priors, task.coordinates) if self.priors else lambda _: (0.0, 0.0)
@@ -251,7 +247,7 @@ class Plan:
         report = faults.merge(report, compiled.doubts(task, point.position))
         known = compiled.information_in(priors, task.coordinates, point.position) if self.priors else 0.0
         if isinstance(task.evidence, Residuals):
-            parts = map(np.asarray, compiled.residuals_and_slopes(task, point.position))
+            parts = map(np.asarray, compiled.call(compiled.residuals_and_slopes, task, point.position))
             best = least_squares.Trial(point.position, *parts)
             uncertainty = _of_residuals(task, background, best, known)
             background = background.noting(*least_squares.misfit_notes(task.evidence, best))
@@ -262,7 +258,7 @@ class Plan:
 
 
 def _loss(task: Task, penalty: Callable[[Any], Any], position: np.ndarray) -> tuple[float, np.ndarray]:
-    (value, _), gradient = compiled.loss_and_gradient(task, position)
+    (value, _), gradient = compiled.call(compiled.loss_and_gradient, task, position)
     extra, slope = penalty(position)
     return float(value + extra), np.asarray(gradient + slope)
 

@@ -1,8 +1,10 @@
 """Default rates by group and horizon, where each group has an unknown start."""
 
+import dataclasses
 from collections.abc import Callable
 from typing import Any
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -14,6 +16,7 @@ from ..model.diffusions import AbstractDiffusion
 from ..model.stops import Bankruptcy, Ruin
 from ..numerics import faults
 from ..numerics.faults import Faults
+from ..questions.ask import Quick
 from ..questions.hazards import between_horizons
 from ..questions.probabilities import probability
 from .evidence import Background, Evidence, Model, Residuals, fingerprint_of, in_words
@@ -28,10 +31,14 @@ class _Curves(Evidence):
     group: Array
     column: Array
     horizons: Array
+    method: Quick | None = eqx.field(default=None, kw_only=True)
+
+    def quick(self) -> "Evidence":
+        return dataclasses.replace(self, method=Quick())
 
     def chances(self, model: Model) -> Array:
         """For each row, the probability of failing by its horizon."""
-        table = probability(model.process, model.stop, model.starts[:, None], horizon=self.horizons[None])
+        table = probability(model.process, model.stop, model.starts[:, None], horizon=self.horizons[None], method=self.method)
         return table[self.group, self.column]
 
     def predictions(self, model: Model) -> Array:
@@ -94,7 +101,7 @@ class LifeTable(_Curves):
         earlier = jnp.where(jnp.diff(self.group, prepend=-1) == 0, jnp.roll(self.column, 1), -1)
         rows = self.group, earlier, self.column
         chance, log_spared, error = between_horizons(
-            model.process, model.stop, model.starts, self.horizons, rows
+            model.process, model.stop, model.starts, self.horizons, rows, self.method
         )
         # How far the error of each chance could move the log-likelihood.
         expected = (self.at_risk - self.failures) * jnp.minimum(jnp.expm1(-log_spared), 1.0)

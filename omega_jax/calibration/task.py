@@ -1,5 +1,7 @@
 """One fit as a function of unconstrained numbers, compiled."""
 
+import contextlib
+import dataclasses
 import functools
 from collections.abc import Callable
 from typing import Any
@@ -44,6 +46,16 @@ def differences(function: Callable[[np.ndarray], Any], position: np.ndarray, ste
     shifts = steps * np.eye(len(position))
     changes = [np.asarray(function(position + h) - function(position - h)) for h in shifts]
     return np.stack(changes, axis=1) / (2 * steps)
+
+
+def call(kernel: Callable[..., Any], task: Task, position: np.ndarray) -> Any:
+    """Try a kernel with the quick engines alone, so that the others are compiled only if they are needed."""
+    if (evidence := task.evidence.quick()) is not None:
+        with contextlib.suppress(NotImplementedError):
+            result = kernel(dataclasses.replace(task, evidence=evidence), position)
+            if not any(np.isnan(leaf).any() for leaf in jax.tree.leaves(result)):
+                return result
+    return kernel(task, position)
 
 
 @jax.jit

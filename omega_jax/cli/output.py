@@ -1,16 +1,20 @@
 """Tables, JSON, progress and files."""
 
+import contextlib
 import io
 import json
 import os
 import sys
-from collections.abc import Sequence
+import threading
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
 from tqdm import tqdm
 
 from ..data.writing import plain
+
+_TICK = 0.5
 
 
 def allow_any_text() -> None:
@@ -37,9 +41,23 @@ def table(rows: Sequence[dict[str, Any]]) -> str:
     return "\n".join("   ".join(line).rstrip() for line in zip(*columns))
 
 
-def progress(task: str, total: int | None = None, unit: str = "step") -> "tqdm[Any]":
-    """A progress bar on standard error, if that is a terminal."""
-    return tqdm(desc=task, total=total, unit=f" {unit}s", disable=None, leave=False)
+@contextlib.contextmanager
+def progress(task: str, total: int | None = None, unit: str = "step") -> Iterator["tqdm[Any]"]:
+    """A progress bar on standard error, if that is a terminal. Its clock keeps running while a kernel compiles."""
+    with tqdm(desc=task, total=total, unit=f" {unit}s", disable=None, leave=False) as bar:
+        finished = threading.Event()
+
+        def tick() -> None:
+            while not finished.wait(_TICK):
+                bar.refresh()
+
+        clock = threading.Thread(target=tick, daemon=True)
+        clock.start()
+        try:
+            yield bar
+        finally:
+            finished.set()
+            clock.join()
 
 
 def check_writable(path: Path) -> None:

@@ -15,7 +15,7 @@ from ..questions.probabilities import probability
 from . import files, options, output
 
 _COLUMNS = ("surplus", "assets", "liabilities")
-_AT_ONCE = 512
+_AT_ONCE = 4096
 _NUMBER = re.compile(r"[+-]?[\d.,]+(e[+-]?\d+)?%?", re.IGNORECASE)
 
 
@@ -35,7 +35,8 @@ def run(arguments: argparse.Namespace) -> int:
     process, stop = options.read_model(arguments.model)
     if arguments.output is not None:
         output.check_writable(arguments.output)
-    table, surplus = read_surpluses(arguments.file, **files.reading(arguments, _COLUMNS))
+    with output.progress("reading", 1):
+        table, surplus = read_surpluses(arguments.file, **files.reading(arguments, _COLUMNS))
     horizons = list(dict.fromkeys(arguments.horizon))
     names = [f"probability_{horizon:g}" for horizon in horizons]
     if taken := set(names) & set(map(str, table.columns)):

@@ -108,7 +108,8 @@ def run(arguments: argparse.Namespace) -> int:
                 f"the end, and no capital brings the probability below 1 - exp(-{baseline:.3g} * horizon)."
             )
     if arguments.plot is not None:
-        _draw(arguments.plot, model, starts, horizons, "moments" in work)
+        with output.progress("drawing", 1):
+            _draw(arguments.plot, model, starts, horizons, "moments" in work)
     return 0
 
 

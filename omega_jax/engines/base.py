@@ -53,6 +53,9 @@ class AbstractEngine(abc.ABC):
     attempts: ClassVar[int] = 1
     """How many times it may be asked again, for the points that it has not tried."""
 
+    models_at_once: ClassVar[int] = 1
+    """How many members of a batch go side by side on a CPU: as many as stay in its cache."""
+
     @abc.abstractmethod
     def obstacle(self, problem: Problem, *, timed: bool) -> str | None:
         """Why this engine cannot take the problem, with or without a horizon, or None if it can."""

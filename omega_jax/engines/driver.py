@@ -17,7 +17,7 @@ from ..model.component import Domain
 from ..model.problem import Problem
 from ..numerics import faults, jacobian, placement
 from ..numerics.arrays import filled_in, is_traced, varies
-from ..numerics.batching import any_lane, batch_shape, tabulate
+from ..numerics.batching import any_lane, batch_shape, tabulate, vmapped_in_chunks
 from ..numerics.compilation import Compiled, is_staged
 from ..numerics.faults import Faults
 from ..numerics.precision import full_precision
@@ -29,8 +29,10 @@ Inputs = tuple[Problem, Array, Array | None]
 
 # With more numbers to differentiate, the reverse mode of the adaptive solver is quicker.
 _MOST_DIRECTIONS = 1024
-# These bound the memory.
-_MODELS_AT_ONCE, _HORIZONS_AT_ONCE = 16, 256
+# This bounds the memory.
+_HORIZONS_AT_ONCE = 256
+# An accelerator takes this many times as many models at once as a CPU.
+_ACCELERATOR = 64
 
 
 class Progress(NamedTuple):
@@ -50,6 +52,10 @@ class _Plan(NamedTuple):
     """Whether to go on until every point has been tried. Otherwise the host does that."""
     derivatives: tuple[tuple[bool, ...], ...] = ()
     """For each derivative that is being taken, the leaves of the inputs that vary."""
+
+
+def _models_at_once(plan: _Plan) -> int:
+    return plan.engine.models_at_once * (1 if placement.platform() == "cpu" else _ACCELERATOR)
 
 
 def _attempt(plan: _Plan, inputs: Inputs, wanted: Array) -> tuple[tuple[Array, Array], tuple[Array, Faults]]:
@@ -78,7 +84,7 @@ def _attempt(plan: _Plan, inputs: Inputs, wanted: Array) -> tuple[tuple[Array, A
         results = jax.lax.map(lambda part: for_one_model(problem, *part), parts)
         return jax.tree.map(lambda x: x.ravel()[: wanted.size].reshape(wanted.shape), results)
 
-    return tabulate(in_parts, inputs[0], (*inputs[1:], wanted), _MODELS_AT_ONCE)
+    return tabulate(in_parts, inputs[0], (*inputs[1:], wanted), _models_at_once(plan))
 
 
 def _checked(
@@ -108,6 +114,10 @@ def _checked(
 @full_precision
 def _program(plan: _Plan, inputs: Inputs, masks: tuple[Array, Array] | None) -> tuple[Any, Progress]:
     """The values at the points that are answered, and 0 at the others."""
+    return vmapped_in_chunks(functools.partial(_attempts, plan), _models_at_once(plan))(inputs, masks)
+
+
+def _attempts(plan: _Plan, inputs: Inputs, masks: tuple[Array, Array] | None) -> tuple[Any, Progress]:
     shape = batch_shape(inputs)
 
     def once(masks: tuple[Array, Array]) -> tuple[Any, Progress]:
@@ -130,7 +140,7 @@ def _program(plan: _Plan, inputs: Inputs, masks: tuple[Array, Array] | None) -> 
         return jax.tree.map(kept, values), Progress(pending, untried, any_left, faults.reduce(report))
 
     masks = masks or (jnp.ones(shape, bool),) * 2
-    if not plan.repeats:
+    if not plan.repeats or plan.engine.attempts == 1:
         return once(masks)
 
     def again(state: tuple[int, Any, Progress]) -> tuple[int, Any, Progress]:

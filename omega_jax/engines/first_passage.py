@@ -1,5 +1,7 @@
 """The ruin of Brownian motion within a horizon, and of any diffusion that is one in other coordinates."""
 
+from typing import ClassVar
+
 import jax
 import jax.numpy as jnp
 from jax import Array
@@ -17,6 +19,8 @@ class FirstPassage(AbstractEngine):
 
     P(τ ≤ t) = Φ(-(h + μ t) / √t) + exp(-2 μ h) Φ(-(h - μ t) / √t).
     """
+
+    models_at_once: ClassVar[int] = 4096
 
     def obstacle(self, problem: Problem, *, timed: bool) -> str | None:
         is_plain = timed and isinstance(problem.stop, Ruin) and problem.pays_only_at_the_end

@@ -18,8 +18,9 @@ from ..solver.jumps.motion import AT_ENDS, Motion, motion_on
 from ..solver.jumps.refinement import values_at
 from ..solver.jumps.system import Solver, System, system_on
 from .base import AbstractEngine, Attempt, Request, largest, paid
+from .claims import classical
 
-_PANELS = 28
+_PANELS = 34
 # Beyond the starts, the logarithm of the width of the panels grows this many times faster.
 _HASTE = 3.0
 _ROUNDING = 1e-13
@@ -38,7 +39,7 @@ class Galerkin(AbstractEngine):
             return "the Galerkin engine needs jumps whose sizes have a density"
         if problem.point is not None or problem.weight is not None:
             return "the Galerkin engine gives no density and no area"
-        return None
+        return None if classical.obstacle(problem) else "the Fourier series do better than the Galerkin engine here"
 
     def attempt(self, problem: Problem, request: Request) -> Attempt:
         if problem.pays_only_at_the_end:
@@ -52,7 +53,7 @@ def _solve(problem: Problem, request: Request) -> Attempt:
     if horizons is None:
         tried, case = request.wanted, 0
         system = system_on(problem, motion)
-        solutions = Solver.of(system.matrix).solve(_loads(system, motion))[None]
+        solutions = Solver.of(system.matrix).solve(_loads(system, motion)).mT[:, :, None]
         in_time = jnp.zeros_like(solutions)
     else:
         longest = largest(horizons, request.wanted)
@@ -67,11 +68,12 @@ def _solve(problem: Problem, request: Request) -> Attempt:
 
     # By version, column, horizon, panel and mode.
     solutions, in_time = (
-        x.transpose(1, 3, 0, 2).reshape(2, 3, len(x), -1, MODES) for x in (solutions, in_time)
+        x.reshape(*x.shape[:3], -1, MODES) for x in (solutions, in_time)
     )
     (fine, *beyond), (coarse, _, _) = solutions
     last_modes = fine * (np.arange(MODES) == MODES - 1)[None, None]
-    rows = jnp.stack([fine, fine - coarse, in_time[0, 0], last_modes, *beyond])
+    # The coarse version lacks two modes, so its error is many times that of the fine one.
+    rows = jnp.stack([fine, (fine - coarse) / 3, in_time[0, 0], last_modes, *beyond])
     value, *errors, below, above = values_at(motion, rows, starts.ravel())[
         :, case, np.arange(starts.size).reshape(starts.shape)
     ]
@@ -162,11 +164,16 @@ def _steps_at_ends(problem: Problem, motion: Motion, solution: Array) -> Array:
 
 
 def _evolved(system: System, motion: Motion, times: Array, longest: Array) -> tuple[Array, Array]:
-    """By horizon, version, unknown and column. `system` has the discount of the series, and its weight is the mass."""
+    """By version, column, horizon and unknown. `system` has the discount of the series, and its weight is the mass."""
     solver = Solver.of(system.matrix)
     inverse = -jnp.linalg.inv(solver.matrix * solver.scales) * (solver.scales * solver.kept).swapaxes(1, 2)
     blocks = inverse.reshape(*inverse.shape[:2], -1, MODES)
     resolvent = jnp.einsum("vipm,vpmn->vipn", blocks, system.weight / longest).reshape(inverse.shape)
-    return laguerre.evolve(
-        lambda columns: resolvent @ columns, inverse @ _loads(system, motion), times.ravel()
-    )
+
+    def of_version(parts: tuple[Array, Array]) -> tuple[Array, Array]:
+        # With the columns as rows, the product is several times quicker on a CPU.
+        transposed, response = parts
+        return laguerre.evolve(lambda rows: rows @ transposed, response, times.ravel())
+
+    results = jax.lax.map(of_version, (resolvent.mT, (inverse @ _loads(system, motion)).mT))
+    return results[0].swapaxes(1, 2), results[1].swapaxes(1, 2)

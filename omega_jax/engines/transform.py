@@ -1,5 +1,7 @@
 """The distribution of an area whose transform has a formula."""
 
+from typing import ClassVar
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -17,6 +19,8 @@ _NODES = unit_nodes(28.0, 96) / 4
 
 class ExactTransform(AbstractEngine):
     """A Fourier series of the transform in the argument of the weight. The size of the area takes the place of time."""
+
+    models_at_once: ClassVar[int] = 16
 
     def obstacle(self, problem: Problem, *, timed: bool) -> str | None:
         if not (timed and ClosedForm().is_best_for(problem.replace(argument=0j))) or problem.has_jumps:

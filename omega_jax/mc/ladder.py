@@ -37,20 +37,27 @@ def suits(problem: Problem, start: Array, horizon: Array) -> Array:
     return (horizon == jnp.inf) & (problem.process.trend_at(start) > 0) & (start >= problem.stop.level)
 
 
+def fall_shares(claims: AbstractWideTail, scale: Array, cap: Array) -> tuple[Array, Array, Array]:
+    """Edges up to `cap`; the tilted share of the falls between each two, and then of the fatal ones; and the tilt."""
+    edges = edges_up_to(claims, cap)
+    middles = (edges[1:] + edges[:-1]) / 2
+    log_chances = jnp.log(jnp.append(jnp.diff(edges) * claims.sf(middles), jnp.maximum(claims.excess(cap), 0.0)))
+
+    def shares_at(tilt: Array) -> Array:
+        return jnp.exp(log_chances + tilt * jnp.append(middles, cap))
+
+    tilt = largest_tilt(lambda tilt: ~(scale * shares_at(tilt).sum() < 1), claims, cap)
+    return edges, shares_at(tilt), tilt
+
+
 def ruin(problem: Problem, start: Array, share: Share) -> tuple[Array, Faults]:
     # Falls of each size come with the density `scale` times the chance that a claim exceeds it.
     claims, scale = problem.process.claims, problem.process.claim_rate / problem.process.premium
     height = start - problem.stop.level
     height = with_value(height, jnp.maximum(height, 1e-12 * claims.typical()))
     fixed, fixed_scale, cap = jax.lax.stop_gradient((claims, scale, height))
-    edges = edges_up_to(fixed, cap)
-    widths, middles = jnp.diff(edges), (edges[1:] + edges[:-1]) / 2
-    log_chances = jnp.log(jnp.append(widths * fixed.sf(middles), jnp.maximum(fixed.excess(cap), 0.0)))
-
-    def shares_at(tilt: Array) -> Array:
-        return jnp.exp(log_chances + tilt * jnp.append(middles, cap))
-
-    shares = shares_at(largest_tilt(lambda tilt: ~(fixed_scale * shares_at(tilt).sum() < 1), fixed, cap))
+    edges, shares, _ = fall_shares(fixed, fixed_scale, cap)
+    widths = jnp.diff(edges)
     # The last share ends the path. From a start near the level, the others are needed for its derivative.
     shares = shares.at[-1].min(shares[:-1].sum())
     spans = jnp.append(widths, 0.0) * shares.sum() / jnp.where(shares > 0, shares, 1.0)

@@ -215,7 +215,7 @@ def _tally(
     share = Share(key, *span, shard, shards, lanes)
     invalid = input_faults(problem, start, step, horizon)
     stopped = problem.is_stopped_at(start[None])[0]
-    no_mean, wild = lacks_moments(problem, start, (1.0, _LEAST_MOMENT)) & ~stopped
+    no_mean, wild = _lacks_moments(problem, start, horizon) & ~stopped
     invalid |= faults.undefined(no_mean, _NO_MEAN)
     sums, report = sums_of(estimator, (problem, start), (horizon, step, share.unless(faults.any_of(invalid))))
     spoilt = faults.inaccurate(
@@ -225,6 +225,21 @@ def _tally(
     regular = stopped | (horizon == 0) | _is_regular(problem, horizon, share)
     report = faults.merge(report, invalid, faults.only_where(~faults.any_of(report), spoilt))
     return Totals(sums, counts, counts * regular, counts * wild), report
+
+
+def _lacks_moments(problem: Problem, start: Array, horizon: Array) -> Array:
+    """Whether the payments have no mean, and whether their spread says nothing.
+
+    A horizon leaves them any growth that a high discount would outweigh: up to exp(700) for the mean.
+    """
+    if problem.discount is None:
+        return jnp.zeros(2, bool)
+
+    def lacks(folds: Array) -> Array:
+        discount = problem.discount + jnp.where(horizon > 0, folds / horizon, 0.0)
+        return lacks_moments(problem.replace(discount=discount), start, (1.0, _LEAST_MOMENT))
+
+    return jnp.diagonal(jax.vmap(lacks)(jnp.array([700.0, 10.0])))
 
 
 def _is_regular(problem: Problem, horizon: Array, share: Share) -> Array | bool:

@@ -17,12 +17,15 @@ from ..model.strategies import Strategy
 from ..numerics import faults
 from ..numerics.arrays import Numbers, with_value
 from ..numerics.faults import Faults
-from . import brownian, classical, ladder, lanes
+from . import brownian, classical, ladder, lanes, time_reversal
 from .estimate import Estimate
 from .lanes import Share
 from .launch import STEP, average
 from .simulator import Simulator
 from .tilting import Tilting
+
+# Time reversal follows every path to the horizon, where another may end much sooner.
+_MOST_CLAIMS = 1e6
 
 
 def probability(
@@ -153,23 +156,22 @@ def _probability(
 def _classical(
     problem: Problem, start: Array, horizon: Array, step: Array, share: Share, differentiated: bool
 ) -> tuple[Array, Faults]:
-    """The quick steps serve all but derivatives, and wide tails that are boosted or have no horizon."""
+    """Wide tails go by their falls to each new low, unless many claims in a short time are the likeliest way."""
     may_be_heavy = ladder.may_suit(problem)
     by_ladder = ladder.suits(problem, start, horizon) if may_be_heavy else jnp.asarray(False)
     fixed, fixed_start = jax.lax.stop_gradient((problem, start))
-    tilting = Tilting.toward_stop(fixed, None, fixed_start, horizon)
-    quick, boosted = classical.Classical(fixed, fixed_start, tilting), ~by_ladder & (tilting.boost > 0)
-    sums, report = lanes.total(
-        quick.until(horizon), quick.begin(fixed_start), share.unless(by_ladder | boosted)
-    )
-    if may_be_heavy or differentiated:
-        full = Simulator(problem, start, step, weighs=True, horizon=horizon, differentiated=differentiated)
-        needless = by_ladder if differentiated else ~boosted
-        others, other_report = lanes.total(full.until(horizon), full.begin(start), share.unless(needless))
-        sums, report = (
-            with_value(others, jnp.where(boosted, others, sums)),
-            faults.merge(report, other_report),
-        )
+    tilting, process = Tilting.toward_stop(fixed, None, fixed_start, horizon), fixed.process
+    by_reversal = tilting.is_needless & (horizon < jnp.inf) & (process.premium > 0) & (process.claim_rate > 0)
+    by_reversal &= ~fixed.is_stopped_at(fixed_start) & (process.claim_rate * horizon < _MOST_CLAIMS)
+    quick = classical.Classical(fixed, fixed_start, tilting)
+    sums, report = lanes.total(quick.until(horizon), quick.begin(fixed_start), share.unless(by_ladder | by_reversal))
+    if may_be_heavy:
+        others, other_report = time_reversal.ruin(fixed, fixed_start, horizon, share.unless(~by_reversal))
+        sums, report = jnp.where(by_reversal, others, sums), faults.merge(report, other_report)
+    if differentiated:
+        full = Simulator(problem, start, step, weighs=True, horizon=horizon, differentiated=True)
+        others, other_report = lanes.total(full.until(horizon), full.begin(start), share.unless(by_ladder))
+        sums, report = with_value(others, sums), faults.merge(report, other_report)
     if may_be_heavy:
         others, other_report = ladder.ruin(problem, start, share.unless(~by_ladder))
         sums, report = jnp.where(by_ladder, others, sums), faults.merge(report, other_report)

@@ -40,6 +40,8 @@ class Tilting(NamedTuple):
     boost: Array
     """The share of heavy-tailed claims that are drawn large, in place of a tilt."""
     strata: Strata | None = None
+    is_needless: Array | bool = False
+    """Whether the tail is heavy, and the stop is common or comes by one claim, so that a tilt gains little."""
 
     @staticmethod
     def none() -> "Tilting":
@@ -138,7 +140,8 @@ def _for_wide_tail(
 
     # Where one large claim is the likeliest way, a tilt would suit only a surplus that has not yet grown.
     boosted = (claims.decay() == 0) & (by_one_claim < _RARE) & (best(fall)[2] < jnp.log(30 * by_one_claim))
-    strata, tilt, _ = best(fall + jnp.where(process.premium > 0, process.premium * horizon, 0.0))
+    strata, tilt, log_bound = best(fall + jnp.where(process.premium > 0, process.premium * horizon, 0.0))
+    is_needless = boosted | ((claims.decay() == 0) & (log_bound > jnp.log(_RARE)))
     return Tilting.none()._replace(
-        tilts=jnp.where(boosted, 0.0, tilt)[None], boost=boosted * 0.5 / count, strata=strata
+        tilts=jnp.where(boosted, 0.0, tilt)[None], boost=boosted * 0.5 / count, strata=strata, is_needless=is_needless
     )

@@ -16,8 +16,8 @@ from jax import Array
 from ..numerics.arrays import is_traced, varies
 from ..numerics.function import Function
 from ..numerics.precision import full_precision
-from .peak_stops import AbstractPeakStop
 from .component import numeric_fields
+from .peak_stops import AbstractPeakStop
 from .problem import Problem
 from .profiles import Curve
 from .stops import Bankruptcy, Ruin

@@ -235,10 +235,6 @@ class AbstractMethod(eqx.Module):
     def noise(self) -> float:
         """The usual relative error of a solution."""
 
-    def shortcut(self, problem: Problem) -> "AbstractMethod | None":
-        """An engine that compiles much sooner but may miss the accuracy, to try first on concrete arguments."""
-        return None
-
     def sharpened(self) -> "AbstractMethod":
         """The engine with digits to spare, for a computation that amplifies its errors."""
         return self

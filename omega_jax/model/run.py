@@ -4,12 +4,12 @@ import functools
 from collections.abc import Callable
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
 from ..numerics import faults, placement
 from ..numerics.batching import broadcast
-from ..numerics.compilation import Compiled
 from ..numerics.faults import Faults
 from ..numerics.placement import AnyMesh
 from ..numerics.precision import full_precision
@@ -42,7 +42,7 @@ def run(
     return value
 
 
-@functools.partial(Compiled, static_count=5)
+@functools.partial(jax.jit, static_argnums=(0, 1, 2, 3, 4))
 @full_precision
 def _compiled(
     kernel: Kernel,

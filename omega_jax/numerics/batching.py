@@ -167,6 +167,25 @@ def elementwise(method: Method) -> Method:
     return cast(Method, broadcasting)
 
 
+def vmapped_in_chunks(function: Callable[..., Any], chunk: int) -> Callable[..., Any]:
+    """The same function. Under `vmap` it takes `chunk` members at a time, which bounds its memory."""
+    traced_once = jax.jit(function)
+    chunked = custom_vmap(traced_once)
+
+    @chunked.def_vmap
+    def in_chunks(size: int, batched: Any, *arguments: Any) -> Any:
+        leaves, structure = jax.tree.flatten(arguments)
+        varying = {index: leaves[index] for index, flag in enumerate(jax.tree.leaves(batched)) if flag}
+
+        def member(own: dict[int, Array]) -> Any:
+            return traced_once(*structure.unflatten([own.get(i, leaf) for i, leaf in enumerate(leaves)]))
+
+        results = _map(member, varying, size, chunk)
+        return results, jax.tree.map(lambda _: True, results)
+
+    return chunked
+
+
 def _spread(mesh: AnyMesh, function: Callable[[Any], Any], arguments: Any, size: int, chunk: int) -> Any:
     """`_map`, with an equal part on each device. Every device, on every host, gets the whole result."""
     each = -(-size // mesh.size)

@@ -15,6 +15,7 @@ from ..closed_form import ClosedForm
 from ..engines import driver
 from ..engines.base import AbstractEngine, Attempt, Request
 from ..engines.claims import FewClaims, FineFourier, Fourier, RandomWalk, ScaleFunction, Seal
+from ..engines.extrapolation import Extrapolation
 from ..engines.first_passage import FirstPassage
 from ..engines.galerkin import Galerkin
 from ..engines.spectral import Spectral, SpectralPeaks, SpectralTails
@@ -31,6 +32,7 @@ from ..solver import Numerical
 
 QUICK_ENGINES: tuple[AbstractEngine, ...] = (
     FirstPassage(),
+    Extrapolation(),
     Spectral(),
     SpectralTails(),
     SpectralPeaks(),

@@ -17,7 +17,7 @@ from ..numerics.batching import any_lane
 from ..numerics.faults import Faults, any_of
 from ..numerics.inversion import invert
 from ..numerics.scaled import Scaled
-from .ask import ask, choose
+from .ask import Quick, ask, choose
 from .probabilities import probability
 
 # The usual relative error of `probability` with a horizon.
@@ -62,6 +62,7 @@ def between_horizons(
     starts: Array,
     horizons: Array,
     rows: tuple[Array, Array, Array],
+    method: Quick | None,
 ) -> tuple[Array, Array, Array]:
     """For each row: the chance of the stop, the logarithm of the chance of none, and the relative error of the first.
 
@@ -72,16 +73,17 @@ def between_horizons(
     if isinstance(stop, Bankruptcy):
         # A baseline is an independent clock, so it is put back exactly.
         baseline, stop = stop.baseline, eqx.tree_at(lambda s: s.baseline, stop, baseline)
-    by = jnp.pad(probability(process, stop, starts[:, None], horizon=horizons[None]), ((0, 0), (0, 1)))
+    by = jnp.pad(probability(process, stop, starts[:, None], horizon=horizons[None], method=method), ((0, 0), (0, 1)))
     first, second = by[group, earlier], by[group, later]
     # Each is the mass between the horizons, what is left at the later one, and the error of that mass.
     plain = jnp.stack([second - first, 1 - second, _NOISE * second])
     cancels = (earlier >= 0) & (jnp.minimum(plain[0], plain[1]) < _SMALLEST_SHARE * second)
 
     def from_the_tail() -> Array:
+        if method is not None:
+            return plain * jnp.nan
         problem = Problem.of(process, stop)
-        method = choose(None, problem.replace(discount=0j))
-        table = ask(_to_come, method, problem, starts[:, None], horizons[None], inverts=True)
+        table = ask(_to_come, choose(None, problem.replace(discount=0j)), problem, starts[:, None], horizons[None], inverts=True)
         (before, error, _), (after, later_error, never) = table[group, earlier].T, table[group, later].T
         tail = jnp.stack([before - after, never + after, error + later_error])
         return jnp.where((cancels & (tail[2] < plain[2]))[None], tail, plain)

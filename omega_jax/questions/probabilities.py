@@ -1,6 +1,5 @@
 """How likely the stop is."""
 
-import contextlib
 import functools
 import math
 from typing import Any
@@ -8,7 +7,6 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
 from ..engines.base import AbstractEngine, Attempt, Request
@@ -16,8 +14,8 @@ from ..model.diffusions import AbstractProcess
 from ..model.problem import AbstractMethod, Problem
 from ..model.stops import AbstractStop, Bankruptcy
 from ..numerics import faults
-from ..numerics.arrays import Numbers, as_float, is_traced, with_value
-from ..numerics.faults import AccuracyError, Faults
+from ..numerics.arrays import Numbers, as_float, with_value
+from ..numerics.faults import Faults
 from ..numerics.precision import UNDERFLOWS, full_precision
 from .ask import Method, answer, ask, bad_horizon, expectation
 from .horizons import as_horizon, prepare_horizon, with_and_without_horizon
@@ -81,11 +79,8 @@ def _ask(
     def by(horizon: Numbers) -> Array:
         def last_resort(wanted: Array | None) -> Array:
             engine, array, ever = prepare_horizon(problem, horizon, method)
-            call = functools.partial(ask, ever=ever, survives=survives, wanted=wanted)
-            if ever[1] and not is_traced((problem, start)) and (shortcut := engine.shortcut(problem)):
-                with contextlib.suppress(AccuracyError):
-                    return call(chance, shortcut, problem, start, array)
-            return call(chance, engine, problem, start, array, inverts=not ever[1])
+            options = {"inverts": not ever[1], "ever": ever, "survives": survives, "wanted": wanted}
+            return ask(chance, engine, problem, start, array, **options)
 
         return answer(quick_chance, method, (problem, start, as_horizon(horizon)), last_resort)
 

@@ -20,7 +20,7 @@ from ..numerics.faults import Faults
 from ..numerics.inversion import invert
 from ..numerics.precision import full_precision
 from ..numerics.scaled import Scaled
-from .ask import Method, answer, ask, bad_horizon, choose, expectation, paid_at_once
+from .ask import Method, answer, ask, bad_horizon, expectation, paid_at_once
 from .horizons import as_horizon, prepare_horizon, with_and_without_horizon
 from .in_time import FEWER_DIGITS, allowed_error, invert_family, with_ripple
 

@@ -1,10 +1,9 @@
 """The solver as an engine."""
 
-import functools
 import math
 from collections.abc import Callable
 from types import ModuleType
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import equinox as eqx
 import jax
@@ -15,11 +14,9 @@ from ..model.peak_stops import AbstractPeakStop
 from ..model.problem import AbstractMethod, Expansion, Problem, Solution
 from ..numerics import faults, resolution
 from ..numerics.arrays import as_count, require_float64
-from ..numerics.batching import any_lane
 from ..numerics.faults import Faults
 from ..numerics.inversion import Transform
-from ..numerics.precision import full_precision
-from . import peaks, quick, two_sided
+from . import peaks, two_sided
 from .jumps import divergence
 from .jumps import scheme as jumps
 from .two_sided import Settings
@@ -67,16 +64,12 @@ class Numerical(AbstractMethod):
         return Settings(self.tolerance / (6 if series.is_check else 4), self.max_steps, order, series)
 
     def solve(self, problem: Problem, starts: Array) -> Solution:
-        solve = _quick_or_thorough if quick.suits(problem) else _scheme(problem).solve
-        return solve(problem, starts, self._settings(0))
+        return _scheme(problem).solve(problem, starts, self._settings(0))
 
     def solve_any_sign(self, problem: Problem, starts: Array) -> Solution:
         if problem.has_jumps:
             return divergence.solve(problem, starts, self._settings(0))
         return self.solve(problem, starts)
-
-    def shortcut(self, problem: Problem) -> AbstractMethod | None:
-        return _Quick(tolerance=self.tolerance, max_steps=self.max_steps) if quick.suits(problem) else None
 
     def family(
         self,
@@ -115,30 +108,3 @@ def _scheme(problem: Problem) -> ModuleType:
     if problem.has_jumps:
         return jumps
     return peaks if isinstance(problem.stop, AbstractPeakStop) else two_sided
-
-
-class _Quick(Numerical):
-    """The quick sweep alone."""
-
-    def solve(self, problem: Problem, starts: Array) -> Solution:
-        solution, trusted = quick.attempt(problem, starts, self.tolerance)
-        return solution._replace(faults=faults.inaccurate(~trusted, "the quick sweep missed the tolerance"))
-
-
-@functools.partial(jax.custom_jvp, nondiff_argnums=(2,))
-def _quick_or_thorough(problem: Problem, starts: Array, settings: Settings) -> Solution:
-    solution, trusted = quick.attempt(problem, starts, 4 * settings.tolerance)
-    thorough = jax.jit(lambda: two_sided.solve(problem, starts, settings)._replace(lag=None))
-    no_faults = jax.tree.map(jnp.zeros_like, jax.eval_shape(thorough).faults)
-    return jax.lax.cond(any_lane(~trusted), thorough, lambda: solution._replace(faults=no_faults))
-
-
-@_quick_or_thorough.defjvp
-@full_precision
-def _with_derivatives(settings: Settings, primals: Any, tangents: Any) -> Any:
-    # The quick error estimate says nothing of derivatives.
-    return jax.jvp(
-        lambda problem, starts: two_sided.solve(problem, starts, settings)._replace(lag=None),
-        primals,
-        tangents,
-    )

@@ -9,7 +9,7 @@ from jax import Array
 
 from ...model.problem import Problem
 from ...numerics.arrays import divide
-from ..base import Attempt, Request, largest, point_by_point, paid
+from ..base import Attempt, Request, largest, paid, point_by_point
 from . import classical
 from .lattice import Seal, common_unit, moves_sizes
 

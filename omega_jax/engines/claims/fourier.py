@@ -57,6 +57,7 @@ class Fourier(AbstractEngine):
     """Short series for smooth densities. One attempt serves starts within a factor of 256, and horizons within 4."""
 
     attempts: ClassVar[int] = 8
+    models_at_once: ClassVar[int] = 8
     aliasing: ClassVar[float] = 28.0
     periods: ClassVar[float] = 4.0
     """The period of the series in the start, over the largest start."""
@@ -191,6 +192,7 @@ class FineFourier(Fourier):
     """Long series, for atoms, kinks and narrow peaks, and with Lundberg's tilt for one far start at a time."""
 
     attempts: ClassVar[int] = 64
+    models_at_once: ClassVar[int] = 1
     aliasing: ClassVar[float] = 36.0
     periods: ClassVar[float] = 8.0
     amplification: ClassVar[float] = 3.0

@@ -8,7 +8,7 @@ from jax import Array
 from ...model.problem import Problem
 from ...numerics.arrays import divide
 from ...numerics.batching import any_lane
-from ..base import UNDERFLOW, AbstractEngine, Attempt, Request, point_by_point, paid
+from ..base import UNDERFLOW, AbstractEngine, Attempt, Request, paid, point_by_point
 from . import classical
 
 _POINTS = 1 << 15

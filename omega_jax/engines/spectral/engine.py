@@ -12,6 +12,7 @@ from ...model.problem import Problem
 from ...model.stops import AbstractLocalStop
 from ...numerics.arrays import clamp, divide
 from ..base import UNDERFLOW, AbstractEngine, Attempt, Request, largest
+from ..first_passage import FirstPassage
 from .cells import NODES, POWERS, Cells, evaluate, polynomials, solve_cells
 from .contour import LEEWAY, USUAL_CROSSING, Contour
 from .mesh import Mesh, mesh_for
@@ -30,6 +31,7 @@ class Spectral(AbstractEngine):
     """
 
     attempts: ClassVar[int] = 6
+    models_at_once: ClassVar[int] = 16
 
     def obstacle(self, problem: Problem, *, timed: bool) -> str | None:
         if not isinstance(problem.process, AbstractDiffusion):
@@ -38,7 +40,7 @@ class Spectral(AbstractEngine):
             return "the spectral engine needs a stop that looks only at the present surplus"
         if not timed or problem.point is not None:
             return "the spectral engine needs a horizon"
-        return None
+        return None if FirstPassage().obstacle(problem, timed=timed) else "the reflection principle is exact here"
 
     def attempt(self, problem: Problem, request: Request) -> Attempt:
         frozen, starts, horizons = _frozen(problem, request)
@@ -63,6 +65,7 @@ class SpectralTails(Spectral):
     """`Spectral` on a larger mesh, with the contour through the saddle point of one start and horizon at a time."""
 
     attempts: ClassVar[int] = 64
+    models_at_once: ClassVar[int] = 1
 
     def attempt(self, problem: Problem, request: Request) -> Attempt:
         frozen, starts, horizons = _frozen(problem, request)

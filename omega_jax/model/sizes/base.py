@@ -201,6 +201,15 @@ class AbstractWideTail(AbstractDensity):
     def excess(self, size: Array) -> Array:
         """E[max(Y - size, 0)], for a positive size and a finite mean."""
 
+    def layer(self, low: Array, width: Array) -> Array:
+        """E[min(max(Y - low, 0), width)]. A layer that is thin beside its height would cancel, so it takes Simpson's rule."""
+        low = jnp.maximum(low, 1e-30 * self.typical())
+        near, far = self.excess(jnp.stack([low, low + width]))
+        if low.dtype == jnp.float64:
+            return near - far
+        thin = width * jnp.tensordot(np.array([1, 4, 1]) / 6, self.sf(jnp.stack([low, low + width / 2, low + width])), 1)
+        return jnp.where(far > 0.95 * near, thin, near - far)
+
     def sampler(self, tilt: Array) -> Sampler:
         return lambda source: self.exceeded_with(*source.uniforms(1))
 

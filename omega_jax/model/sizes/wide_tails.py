@@ -6,7 +6,7 @@ from jax import Array
 from jax.scipy import special, stats
 
 from ...numerics import vector_math
-from ...numerics.arrays import Numbers, as_float
+from ...numerics.arrays import Numbers, as_float, relative_growth
 from ...numerics.source import exponential, normal
 from ..component import Domain, parameter
 from .base import AbstractWideTail, Sampler, around
@@ -15,6 +15,12 @@ from .gamma import Gamma
 
 def _power_mean(numerator: Array, shape: Array) -> Array:
     return jnp.where(shape > 1, numerator / jnp.where(shape > 1, shape - 1, 1.0), jnp.inf)
+
+
+def _power_layer(base: Array, width: Array, shape: Array) -> Array:
+    """∫ (1 + x / base) ** -shape dx from 0 to `width`, for any shape."""
+    logarithm = jnp.log1p(width / base)
+    return base * logarithm * relative_growth((1 - shape) * logarithm)
 
 
 class Weibull(AbstractWideTail):
@@ -137,6 +143,9 @@ class Lomax(AbstractWideTail):
     def excess(self, size: Array) -> Array:
         return self._tail(size) * _power_mean(self.scale + size, self.shape)
 
+    def layer(self, low: Array, width: Array) -> Array:
+        return self._tail(low) * _power_layer(self.scale + low, width, self.shape)
+
     def _tail(self, size: Array) -> Array:
         return jnp.exp(-self.shape * jnp.log1p(size / self.scale))
 
@@ -178,6 +187,10 @@ class Pareto(AbstractWideTail):
     def excess(self, size: Array) -> Array:
         beyond = self._tail(size) * _power_mean(size, self.shape)
         return jnp.where(size < self.minimum, self.expected() - size, beyond)
+
+    def layer(self, low: Array, width: Array) -> Array:
+        certain = jnp.clip(self.minimum - low, 0.0, width)
+        return certain + self._tail(low) * _power_layer(jnp.maximum(low, self.minimum), width - certain, self.shape)
 
     def _tail(self, size: Array) -> Array:
         return jnp.exp(-self.shape * jnp.log(jnp.where(size < self.minimum, 1.0, size / self.minimum)))

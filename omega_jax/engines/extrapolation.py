@@ -1,0 +1,213 @@
+"""Whether a diffusion is ever ruined or goes bankrupt, by Richardson extrapolation on a few blocks.
+
+    u'' + pull u' = decay · u,   pull = 2 drift / volatility²,   decay = 2 ω / volatility²
+
+Below the level, the survival is a multiple of the solution that is small far down. Above it, it is linear in the scale
+function. Each step drifts and then adds the rate, which is Strang's splitting, so its error is a series in even powers
+of the step. Every term is positive, and a tiny probability keeps its digits.
+"""
+
+import math
+from collections.abc import Callable
+from typing import ClassVar, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from ..model.diffusions import AbstractDiffusion
+from ..model.problem import Problem
+from ..model.stops import Bankruptcy, Ruin
+from ..numerics.batching import any_lane
+from .base import AbstractEngine, Attempt, Request
+
+Coefficients = Callable[[Array], tuple[Array, Array]]
+"""The pull and the decay at a surplus."""
+
+_STEPS, _FINEST = (2, 3, 4, 6, 8, 12), 24
+_BLOCKS_BELOW, _BLOCKS_BETWEEN, _BLOCKS_ABOVE = 9, 8, 16
+# The promise with no horizon is a tenth of `TOLERANCE`, and for a steep rate the estimate may be some times too low.
+_CAUTION = 40.0
+# In widths of the last block: where the drift must still lead away.
+_PROBES = 4.0 ** np.append(np.arange(10), np.arange(12, 160, 16))
+
+
+def _extrapolation(steps: tuple[int, ...]) -> np.ndarray:
+    """The weights that cancel the lowest even powers of the step."""
+    return np.array([np.prod([n**2 / (n**2 - m**2) for m in steps if m != n]) for n in steps])
+
+
+_BEST = _extrapolation(_STEPS)
+_ERROR = _BEST - np.append(0.0, _extrapolation(_STEPS[1:]))
+
+
+class _Sweep(NamedTuple):
+    """From u = 1 at one edge to the last."""
+
+    growth: Array
+    """u less 1."""
+    slope: Array
+    """u', or with a decay u' / u."""
+    growth_error: Array
+    slope_error: Array
+    """Both are relative."""
+
+
+class Extrapolation(AbstractEngine):
+    """It takes a few microseconds for each start, where the coefficients and the rate are smooth and moderate."""
+
+    models_at_once: ClassVar[int] = 4096
+
+    def obstacle(self, problem: Problem, *, timed: bool) -> str | None:
+        process, stop = problem.process, problem.stop
+        if timed or not (isinstance(process, AbstractDiffusion) and isinstance(stop, Ruin | Bankruptcy)):
+            return "the extrapolation needs a diffusion, Ruin or Bankruptcy, and no horizon"
+        if problem.discount is not None or not problem.pays_only_at_the_end:
+            return "the extrapolation gives probabilities only"
+        is_bankruptcy = isinstance(stop, Bankruptcy)
+        if jax.eval_shape(Problem.jumps, problem).size > is_bankruptcy or (is_bankruptcy and stop.has_floor):
+            return "the extrapolation needs smooth coefficients, and no floor"
+        return None
+
+    def attempt(self, problem: Problem, request: Request) -> Attempt:
+        value, error = jnp.vectorize(lambda start: _at_start(problem, start))(request.starts)
+        if request.moving is not None and isinstance(problem.stop, Bankruptcy):
+            # A term of the rate that is 0 leaves no trace in the blocks, and may be the whole derivative.
+            for leaf, moves in zip(*(jax.tree.leaves(x.stop.omega) for x in (problem, request.moving))):
+                error = jnp.where(moves & (leaf == 0).any(), jnp.inf, error)
+        return Attempt(value, error, request.wanted)
+
+
+def _at_start(problem: Problem, start: Array) -> tuple[Array, Array]:
+    process, stop, level = problem.process, problem.stop, problem.stop.level
+    # The chance of coming down to the level, and 1 / ∫ exp(-∫ pull) from the level up.
+    falls, stays, escape, error = _above(process, level, jnp.where(start < level, level, start))
+    if isinstance(stop, Bankruptcy):
+        slope, growth, more = _below(process, stop, jnp.where(start < level, start, level))
+        scale = 1 / ((slope + escape) * (1 + growth))
+        falls, stays = (slope * falls + growth * (slope + escape)) * scale, (escape + slope * stays) * scale
+        error = jnp.where((stop.baseline == 0) & (slope > 0), error + more, jnp.inf)
+    # The derivatives of a chance near 1 would cancel.
+    falls, stays = jnp.where(falls < 0.5, falls, 1 - stays), jnp.where(falls < 0.5, 1 - falls, stays)
+    value = problem.at_stop * falls + problem.at_escape * stays
+    is_inside = (process.state_space[0] < level) & (level < process.state_space[1])
+    return value, jnp.where(is_inside & (escape > 0), _CAUTION * error * value, jnp.inf)
+
+
+def _pull(process: AbstractDiffusion, surplus: Array) -> tuple[Array, Array]:
+    """And 2 / volatility². Both are NaN where the volatility is not positive."""
+    volatility = process.volatility_at(surplus)
+    stiffness = 2 / jnp.where(volatility > 0, volatility, jnp.nan) ** 2
+    return process.drift_at(surplus) * stiffness, stiffness
+
+
+def _above(process: AbstractDiffusion, level: Array, start: Array) -> tuple[Array, Array, Array, Array]:
+    """The chances that the start does and does not come down to the level, the slope of the second on it, and the error."""
+    if (drift := process.steady_drift()) is not None:
+        folds = 2 * drift * process.distance(level, start)
+        return jnp.exp(-folds), -jnp.expm1(-folds), 2 * drift / process.volatility_at(level), jnp.zeros(())
+
+    def coefficients(surplus: Array) -> tuple[Array, Array]:
+        return _pull(process, surplus)[0], jnp.zeros(())
+
+    beyond = _outward(coefficients, process, start, 1.0, _BLOCKS_ABOVE, jnp.asarray(36.0))
+    near = _sweep(coefficients, _between(process, level, start), jnp.ones(()), has_decay=False)
+    far = _sweep(coefficients, beyond, jnp.ones(()), has_decay=False)
+    # If the integrand falls at least like the inverse square of the distance, this bounds what is left out.
+    end, width = jax.lax.stop_gradient((beyond[-1], beyond[-1] - beyond[-2]))
+    pulls = jax.lax.stop_gradient(coefficients(end + width * (_PROBES - 1))[0] * width * _PROBES)
+    leads_away = (pulls > 2).all() & math.isinf(process.state_space[1])
+    remainder = far.slope * width / far.growth
+    error = jnp.where(start > level, near.growth_error + near.slope_error, 0.0) + far.growth_error + remainder
+    whole = near.growth + near.slope * far.growth
+    return near.slope * far.growth / whole, near.growth / whole, 1 / whole, jnp.where(leads_away, error, jnp.inf)
+
+
+def _below(process: AbstractDiffusion, stop: Bankruptcy, start: Array) -> tuple[Array, Array, Array]:
+    """u' / u on the level, how much u grows from the start to there, and the relative error."""
+
+    def coefficients(surplus: Array) -> tuple[Array, Array]:
+        pull, stiffness = _pull(process, surplus)
+        rate = stop.omega(jnp.minimum(surplus - stop.level, -1e-100))
+        return pull, jnp.where(rate >= 0, rate, jnp.nan) * stiffness
+
+    coefficients = jax.jit(coefficients)
+    pull, _ = jax.lax.stop_gradient(coefficients(start))
+    _, decay = jax.lax.stop_gradient(coefficients(start - jnp.minimum(1 / jnp.abs(pull), _room(process, start, -1.0))))
+    # A small slope needs more folds, since its error is relative.
+    folds = 24 + jnp.log1p(jnp.clip(jnp.nan_to_num(pull**2 / decay), 0.0, 1e30).astype(jnp.float32))
+    edges = _outward(coefficients, process, start, -1.0, _BLOCKS_BELOW, folds)[::-1]
+    pulls, decays = coefficients(edges)
+    gap = jnp.sqrt(pulls[0] ** 2 + 4 * decays[0])
+    deep = _sweep(coefficients, edges, 2 * decays[0] / (gap + pulls[0]), has_decay=True)
+    # Whatever lies deeper can change the slope by this much at most, as the Wronskian shows.
+    forgotten = gap * jnp.exp(-(pulls[1:] + pulls[:-1]) @ jnp.diff(edges) / 2) / (1 + deep.growth) ** 2 / deep.slope
+    error = deep.slope_error + jnp.where(pulls[0] > -gap / 2, forgotten, jnp.inf)
+
+    def climb() -> tuple[Array, Array, Array]:
+        rest = _sweep(coefficients, _between(process, start, stop.level), deep.slope, has_decay=True)
+        return rest.slope, rest.growth, error + jnp.where(start < stop.level, rest.slope_error + rest.growth_error, 0.0)
+
+    return jax.lax.cond(any_lane(start < stop.level), climb, lambda: (deep.slope, jnp.zeros(()), error))
+
+
+def _room(process: AbstractDiffusion, surplus: Array, sign: float) -> Array:
+    """The widest block that stays well within the state space."""
+    return 0.4 * sign * (process.state_space[sign > 0] - surplus)
+
+
+def _between(process: AbstractDiffusion, low: Array, high: Array) -> Array:
+    shares, bottom = np.linspace(0, 1, _BLOCKS_BETWEEN + 1), process.state_space[0]
+    if math.isinf(bottom):
+        return low + (high - low) * shares
+    return bottom + (low - bottom) * jnp.exp(shares * jnp.log((high - bottom) / (low - bottom)))
+
+
+def _outward(
+    coefficients: Coefficients, process: AbstractDiffusion, origin: Array, sign: float, blocks: int, folds: Array
+) -> Array:
+    """The edges of blocks that share `folds` factors of e between the two solutions. They move with the origin."""
+    frozen = jax.lax.stop_gradient(origin)
+
+    def improved(edge: Array, width: Array) -> Array:
+        pull, decay = jax.lax.stop_gradient(coefficients(edge + sign * 0.6 * width))
+        factor = jnp.sqrt(folds / blocks / (width * jnp.sqrt(pull**2 + 4 * decay)))
+        return jnp.minimum(width * jnp.clip(factor, 1 / 30, 30), _room(process, edge, sign))
+
+    def next_edge(state: tuple[Array, Array], _: None) -> tuple[tuple[Array, Array], Array]:
+        edge, width = state
+        width = improved(edge, improved(edge, jnp.minimum(width, _room(process, edge, sign))))
+        return (edge + sign * width, width), edge + sign * width
+
+    guess = jnp.minimum(jax.lax.stop_gradient(process.volatility_at(frozen)), _room(process, frozen, sign))
+    first = jax.lax.fori_loop(0, 7, lambda _, width: improved(frozen, width), guess)
+    return jnp.append(frozen, jax.lax.scan(next_edge, (frozen, first), length=blocks)[1]) + (origin - frozen)
+
+
+def _sweep(coefficients: Coefficients, edges: Array, slope: Array, *, has_decay: bool) -> _Sweep:
+    nodes = sorted({k * _FINEST // steps for steps in _STEPS for k in range(steps + 1)})
+
+    # The growth and the slope travel as one complex number. As two arrays, XLA would run every step twice.
+    def cross(state: list[Array], block: tuple[Array, Array]) -> tuple[list[Array], None]:
+        # One call for each node keeps the values of a batch side by side in memory.
+        at = {node: coefficients(block[0] + block[1] * (node / _FINEST)) for node in nodes}
+        result = []
+        for pair, steps in zip(state, _STEPS):
+            growth, slope, width, stride = pair.real, pair.imag, block[1] / steps, _FINEST // steps
+            for node in range(0, _FINEST + 1, stride):
+                if node:
+                    pull = (at[node][0] + at[node - stride][0]) / 2
+                    # Padé's approximant of order 4, which is symmetric in the step.
+                    gain = width / (1 + pull * width * (1 / 2 + pull * width / 12))
+                    growth, slope = growth + slope * gain, slope * (1 - pull * gain)
+                if has_decay:
+                    slope += width * (0.5 if node in (0, _FINEST) else 1.0) * at[node][1] * (1 + growth)
+            result.append(jax.lax.complex(growth, slope))
+        return result, None
+
+    first = [jax.lax.complex(jnp.zeros_like(slope), slope)] * len(_STEPS)
+    state = jax.lax.scan(cross, first, (edges[:-1], jnp.diff(edges)))[0]
+    columns = [pair.real for pair in state], [pair.imag / (1 + has_decay * pair.real) for pair in state]
+    best, error = ([sum(w * x for w, x in zip(weights, column)) for column in columns] for weights in (_BEST, _ERROR))
+    return _Sweep(*best, *(jnp.abs(x) / jnp.where(y == 0, 1.0, jnp.abs(y)) for x, y in zip(error, best)))
