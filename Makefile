@@ -10,16 +10,13 @@ endif
 VENV ?= .venv
 BIN := $(VENV)/$(SCRIPTS)
 
-.PHONY: demo test test-all test-oldest lint docs notebooks experiments bench clean
+.PHONY: demo test test-oldest lint docs notebooks experiments bench clean
 
 demo: $(VENV)/.core
 	$(BIN)/omega-jax demo
 
 test: $(VENV)/.test
 	$(BIN)/pytest -q -n 2 --dist loadfile
-
-test-all: $(VENV)/.test
-	$(BIN)/pytest -q -n 2 --dist loadfile --slow
 
 # The oldest Matplotlib calls names that a newer pyparsing warns of, and the tests make warnings errors.
 test-oldest:

@@ -21,25 +21,12 @@ jax.config.update("jax_numpy_rank_promotion", "raise")
 gc.set_threshold(200_000, 50, 100)
 jax.config.update("jax_traceback_in_locations_limit", 0)
 
+hypothesis.settings.register_profile("seeded", derandomize=True, database=None, deadline=None, max_examples=25)
+hypothesis.settings.load_profile("seeded")
+
 
 def pytest_addoption(parser):
-    parser.addoption("--slow", action="store_true", help="run the slow tests too")
-
-
-def pytest_configure(config):
-    examples = 150 if config.getoption("--slow") else 25
-    hypothesis.settings.register_profile(
-        "seeded", derandomize=True, database=None, deadline=None, max_examples=examples
-    )
-    hypothesis.settings.load_profile("seeded")
-
-
-def pytest_collection_modifyitems(config, items):
-    """`slow` marks a whole test, and `slow("solver")` only those of its cases whose name has that word."""
-    if not config.getoption("--slow"):
-        for item in items:
-            if any(all(word in item.name for word in mark.args) for mark in item.iter_markers("slow")):
-                item.add_marker(pytest.mark.skip(reason="slow: run make test-all"))
+    parser.addoption("--whole-grid", action="store_true", help="test every cell of the grid, and not a sample")
 
 
 @pytest.fixture(autouse=True)

@@ -28,7 +28,6 @@ def recursion(weight, order, start):
 
 
 @METHODS
-@pytest.mark.slow("solver")
 def test_the_gradient_of_the_transform_at_zero_is_the_mean(method):
     for variable, mean in ((oj.time_in_red, 2), (oj.area_in_red, 4)):
         slopes = jax.jacrev(variable(SURPLUS, [0.0, 3.0], method=method).laplace)(0.0)
@@ -36,7 +35,6 @@ def test_the_gradient_of_the_transform_at_zero_is_the_mean(method):
 
 
 @METHODS
-@pytest.mark.slow("solver")
 def test_ten_moments(method):
     for variable, weight in ((oj.time_in_red, [1]), (oj.area_in_red, [0, -1])):
         truth = [
@@ -59,7 +57,6 @@ def test_sensitivities_of_moments():
 
 
 @METHODS
-@pytest.mark.slow("solver")
 def test_without_a_positive_drift_moments_are_infinite(method):
     time = oj.time_in_red(oj.Brownian([0, -1], 2), 1.0, method=method)
     assert (time.moments(2) == np.inf).all()
@@ -104,7 +101,6 @@ def test_from_the_red_the_time_is_a_convolution():
 
 
 @METHODS
-@pytest.mark.slow("solver")
 def test_the_distribution_of_the_area_in_the_red(method):
     with mp.workdps(20):
         truth = [
@@ -139,7 +135,6 @@ def test_the_time_to_ruin_may_be_infinite():
 
 
 @pytest.mark.parametrize("variable", [oj.time_in_red, oj.area_in_red])
-@pytest.mark.slow("area_in_red")
 def test_samples(variable):
     area = variable(SURPLUS, [-1.5, 2.0])
     samples = area.sample(jax.random.key(0), 200_000)
@@ -180,7 +175,6 @@ def band_moment(sequence, start):
 
 
 @METHODS
-@pytest.mark.slow("solver")
 def test_band_times(method):
     times = oj.band_times(SURPLUS, BANDS, -0.3, method=method)
     means = np.array([band_moment([k], -0.3) for k in range(3)])
@@ -228,7 +222,6 @@ def test_a_transform_that_is_not_smooth_as_written_is_refused():
             oj.moments(transform, 2)
 
 
-@pytest.mark.slow
 def test_a_band_that_ends_on_the_level_has_its_own_slope():
     def mean(edge, level):
         stop = oj.Bankruptcy(oj.omega.Constant(0.7), level=level)

@@ -148,7 +148,6 @@ def test_parameters_are_recovered_from_poor_starts(panel, start):
     assert "omega.rate" in result.summary()
 
 
-@pytest.mark.slow
 def test_standard_errors_match_the_exact_hessian(panel):
     result = oj.fit(SURPLUS, oj.Bankruptcy(Constant(1)), panel, free=["baseline"])
 

@@ -140,7 +140,6 @@ def test_cumulative_rates_need_a_scale_and_then_give_the_starts():
     assert result.estimates == pytest.approx(TRUTH, rel=1e-6)
 
 
-@pytest.mark.slow
 def test_a_prior_on_something_else_does_not_fix_the_scale_but_known_starts_do():
     rates, process = oj.DefaultRates(GROUP, HORIZON, rate=RATES), oj.Brownian(0.5, 3)
     with pytest.raises(ValueError, match="give its value in the starts"):
@@ -170,7 +169,6 @@ def test_errors_of_cumulative_rates_match_their_scatter_in_any_unit_of_time():
     )
 
 
-@pytest.mark.slow
 def test_a_life_table():
     survivors = np.round(10_000 * (1 - RATES.reshape(2, 4)))
     at_risk = np.column_stack([[10_000] * 2, survivors[:, :-1]])

@@ -31,11 +31,10 @@ def thinned(panel):
     return panel[panel.is_last | (np.random.default_rng(0).random(len(panel)) < 0.7)]
 
 
-@pytest.mark.slow("slow")
 @pytest.mark.parametrize(
     ("stop", "exact"),
     [(BANKRUPTCY, False), (oj.Ruin(-1), True), (oj.Bankruptcy(Linear(0.5), floor=-1.5, baseline=0.02), True)],
-    ids=["yearly", "slow ruin at exact times", "slow floor at exact times"],
+    ids=["yearly", "ruin at exact times", "floor at exact times"],
 )
 def test_the_grid_agrees_with_the_formula_for_brownian_motion(stop, exact):
     panel = oj.mc.panel(SURPLUS, stop, 0.5, firms=500, periods=4, key=KEY, exact_times=exact)
@@ -67,7 +66,6 @@ def test_a_reverting_surplus_is_recovered_and_preferred(reverting):
     close(list(result.robust_stderr.values()), list(result.stderr.values()), 0.15)
 
 
-@pytest.mark.slow
 def test_held_out_firms_prefer_the_true_model(reverting):
     results = {
         name: oj.cross_validate(process, BANKRUPTCY, reverting, folds=2)
@@ -85,7 +83,6 @@ def test_held_out_firms_prefer_the_true_model(reverting):
     )
 
 
-@pytest.mark.slow
 def test_gradients_with_a_volatility_that_varies(reverting):
     def value(v):
         return oj.log_likelihood(
@@ -96,7 +93,6 @@ def test_gradients_with_a_volatility_that_varies(reverting):
     check_gradient(value, [0.3, 0.9, -0.3, 0.2, 0.7, 0.1], rtol=1e-4)
 
 
-@pytest.mark.slow
 def test_one_long_series_of_a_diffusion_of_your_own():
     path = oj.mc.panel(REVERTING, oj.Ruin(-50), 0.8, firms=1, periods=4000, period=0.1, key=KEY)
     process = oj.Diffusion(
@@ -120,7 +116,6 @@ class Network(eqx.Module):
         return jax.nn.softplus(self.layers(surplus))
 
 
-@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:The data does not identify")
 @pytest.mark.parametrize("shape", ["spline", "network"])
 def test_a_flexible_omega_finds_the_true_one(shape):

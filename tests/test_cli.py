@@ -156,7 +156,6 @@ def test_the_command_enables_float64_and_caches_privately(tmp_path):
 
 
 @pytest.mark.skipif(not REAL_FIRMS.exists(), reason="the US firms data is not part of the repository")
-@pytest.mark.slow
 def test_real_firms(run):
     result = run("fit", REAL_FIRMS, "--json")
     assert result["converged"]

@@ -163,7 +163,6 @@ def reverting(killing, source, start=0.3):
     return collocation(lambda x: 0.7 * (0.5 - x), 1, killing, source, [-9, -4, 0, 4, 10])(start)
 
 
-@pytest.mark.slow
 def test_an_area_up_to_an_exponential_or_a_fixed_horizon():
     def depth(x):
         return np.maximum(-x, 0)
@@ -203,7 +202,6 @@ def test_a_mean_reverting_firm_far_from_ruin():
     assert truth[0] > 1e14
 
 
-@pytest.mark.slow
 def test_moments_up_to_an_exit_do_not_need_a_drift():
     for method in (oj.ClosedForm(), oj.Numerical()):
         time = oj.time_to(oj.Brownian([0, 1e-9, 3], 1), oj.Exit(-1, 1), 0, method=method)

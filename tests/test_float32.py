@@ -51,7 +51,7 @@ QUICK = ("constant", "linear", "bands", "moments")
 
 
 @pytest.mark.parametrize(
-    "name", [pytest.param(name, marks=[pytest.mark.slow] * (name not in QUICK)) for name in FORMULAS]
+    "name", FORMULAS
 )
 @given(number(0.05, 3), noises, rates | spread(1e-7, 1e-3))
 def test_a_formula_keeps_four_digits(name, drift, noise, rate):

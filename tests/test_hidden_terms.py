@@ -37,7 +37,6 @@ def test_a_narrow_change_in_omega():
     close(slope_at_zero(probability), quad(integrand, -3, -1, epsabs=0, epsrel=1e-12)[0], 1e-8)
 
 
-@pytest.mark.slow
 def test_a_narrow_change_in_omega_with_jumps():
     def probability(height):
         return oj.probability(CLAIMS, oj.Bankruptcy(lambda x: 0.5 + height * bump(x)), 1.0)
@@ -47,7 +46,6 @@ def test_a_narrow_change_in_omega_with_jumps():
     close(slope_at_zero(probability), (8 * near - far) / (12 * step), 1e-6)
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize(
     ("process", "stop"),
     [(SURPLUS, oj.Ruin(-9)), (SURPLUS, oj.Drawdown(1.5)), (CLAIMS, oj.Ruin(-9))],
@@ -63,7 +61,6 @@ def test_a_cost_or_a_weight_of_zero(process, stop):
     close([slope_at_zero(cost), -slope_at_zero(transform)], cost(1.0), 1e-7)
 
 
-@pytest.mark.slow
 def test_a_term_of_zero_with_an_infinite_derivative_leaves_the_others_alone():
     rates = jnp.array([1.0, 0.0])
 

@@ -40,19 +40,18 @@ CASES = {
         CompoundPoisson(Layered([-1, 2], [-0.5, 2, 1]), 1, sizes.LogNormal(-0.5, 1)),
         BANKRUPTCY,
     ),
-    "slow absolute ruin": (
+    "absolute ruin": (
         CompoundPoisson(WithInterest(1, 0.1, lambda debt: 0.25 * debt), 1, sizes.Pareto(2.5, 0.7)),
         oj.Ruin(-2),
     ),
-    "slow exit": (
+    "exit": (
         CompoundPoisson(-0.2, 1, sizes.Weibull(0.7, 0.5), gain_rate=1, gains=UNIT, volatility=0.4),
         oj.Exit(0, 3),
     ),
-    "slow empirical": (CompoundPoisson(1.5, 1, sizes.Empirical(np.arange(1, 300) ** 0.5 / 10)), RUIN),
+    "empirical": (CompoundPoisson(1.5, 1, sizes.Empirical(np.arange(1, 300) ** 0.5 / 10)), RUIN),
 }
 
 
-@pytest.mark.slow("slow")
 @pytest.mark.parametrize("case", CASES)
 def test_the_time_and_place_of_the_stop(case):
     settings = {"discount": 0.3, "penalty": lambda x: 1 / (2 + jnp.tanh(x))}
@@ -60,7 +59,6 @@ def test_the_time_and_place_of_the_stop(case):
     within_errors(estimate, oj.discounted_penalty(*CASES[case], 1, **settings))
 
 
-@pytest.mark.slow("slow")
 @pytest.mark.parametrize(
     ("process", "stop", "strategy"),
     [
@@ -69,14 +67,13 @@ def test_the_time_and_place_of_the_stop(case):
         (CASES["brownian part"][0], RUIN, oj.Barrier(2)),
         (INSURER, RUIN, oj.Thresholds([1.5, 2.5], [0.5, 2])),
     ],
-    ids=["dual", "slow omega", "slow brownian part", "slow thresholds"],
+    ids=["dual", "omega", "brownian part", "thresholds"],
 )
 def test_dividends(process, stop, strategy):
     question = process, stop, np.array([1.0, 3.0]), strategy
     within_errors(oj.mc.dividends(*question, discount=0.4, **RUNS), oj.dividends(*question, discount=0.4))
 
 
-@pytest.mark.slow
 def test_running_costs_and_a_reinsured_layer():
     settings = {
         "running": jnp.sqrt,

@@ -19,7 +19,6 @@ INSURER, DUAL = CompoundPoisson(1.5, 1, UNIT), CompoundPoisson(-0.75, gain_rate=
 FALL, RISE = np.sort(np.roots([1.5, 0.45, -0.05]))
 
 
-@pytest.mark.slow
 def test_gamma_claims():
     def ruin(premium, shape, scale, start):
         return oj.probability(CompoundPoisson(premium, 1, sizes.Gamma(shape, scale)), RUIN, start)
@@ -55,7 +54,6 @@ def test_claims_of_one_size():
     close(value, [erlang_formula(start) for start in starts], 1e-6)
 
 
-@pytest.mark.slow
 def test_the_solver_agrees_with_the_closed_form_for_two_sided_jumps():
     for premium, volatility, discount in [(1, 0, 0.05), (-0.3, 0, 0.05), (0.9, 0.7, 0)]:
         process = CompoundPoisson(
@@ -112,7 +110,6 @@ def test_the_claims_up_to_a_certain_ruin():
     close(oj.discounted_cost(process, RUIN, 2.1, per_jump=lambda before, after: before - after), 5.6, 1e-8)
 
 
-@pytest.mark.slow
 def test_the_surplus_before_and_after_ruin():
     # From 0 their joint density is f(before - after) / premium, so both have the equilibrium distribution.
     process = CompoundPoisson(3, 1, sizes.Gamma(2, 1))
@@ -140,7 +137,6 @@ def test_dividends_under_a_barrier():
     close(oj.dividends(INSURER, RUIN, [-1, 0, 5], oj.Barrier(0), discount=0.05)[1], 1.5 / 1.05, 1e-8)
 
 
-@pytest.mark.slow
 def test_the_optimal_barrier():
     truth = np.log(FALL**2 * (1 + FALL) / (RISE**2 * (1 + RISE))) / (RISE - FALL)
     close(oj.optimal_barrier(INSURER, RUIN, discount=0.05), truth, 1e-7)
@@ -170,7 +166,6 @@ def test_the_omega_model():
     close(oj.probability(INSURER, stop, 2), truth, 1e-8)
 
 
-@pytest.mark.slow
 def test_the_density_of_the_deficit():
     close(oj.stopped_density(INSURER, RUIN, 2, [-1, 0.5]), [np.exp(-2 / 3 - 1) / 1.5, 0], 1e-8)
     stop, decay = oj.Bankruptcy(Constant(0.5)), -min(np.roots([1.5, 0, -0.5]))
@@ -190,12 +185,10 @@ def test_the_area_in_the_red_and_its_brownian_limit():
     assert mean(1, 1, 1) == np.inf
 
 
-@pytest.mark.slow
 def test_the_mean_time_in_the_red_by_differentiating_at_zero():
     close(jax.grad(oj.time_in_red(INSURER, 1).laplace)(0.0), -(2 / 3) * np.exp(-1 / 3) / (1.5 / 9), 1e-8)
 
 
-@pytest.mark.slow
 def test_heavy_claims_leave_only_some_moments():
     first, second, third = oj.time_in_red(CompoundPoisson(1, 1, sizes.Lomax(3.5, 1)), 0).moments(3)
     # Its transform is drift · Φ(s) / s, where Φ inverts 0.6 θ + a θ² - b θ³.
@@ -204,13 +197,11 @@ def test_heavy_claims_leave_only_some_moments():
     assert third == np.inf
 
 
-@pytest.mark.slow
 def test_a_finite_horizon():
     question = INSURER, RUIN, [0, 5]
     close(oj.probability(*question, horizon=10, method=SOLVER), oj.probability(*question, horizon=10), 1e-8)
 
 
-@pytest.mark.slow
 def test_gradients_in_sizes_levels_and_breaks():
     def value(v):
         process = CompoundPoisson(oj.premiums.Layered([v[0]], [v[1], 1.6]), 1, sizes.Gamma(v[2], v[3]))
@@ -240,7 +231,6 @@ def test_a_cost_that_only_the_fatal_claim_pays():
     close(value, np.exp(-2 / 3) / 1.5, 1e-8)
 
 
-@pytest.mark.slow
 def test_the_number_of_claims_in_a_narrow_band_and_its_slope():
     def count(size):
         def is_in_band(before, after):
@@ -251,14 +241,12 @@ def test_the_number_of_claims_in_a_narrow_band_and_its_slope():
     close(jax.value_and_grad(count)(2.0), 10 * (np.exp(-2) - np.exp(-2.05)) * np.array([1, -1]), 1e-8)
 
 
-@pytest.mark.slow
 def test_interest_outruns_claims_with_no_mean():
     process = CompoundPoisson(oj.premiums.WithInterest(2, 0.1), 1, sizes.Lomax(0.8, 1))
     estimate = oj.mc.probability(process, RUIN, 1000, horizon=300, key=jax.random.key(0), paths=20_000)
     within_errors(estimate, oj.probability(process, RUIN, 1000))
 
 
-@pytest.mark.slow
 def test_a_cost_may_be_infinite_from_some_starts_only():
     process = CompoundPoisson(oj.premiums.Layered([5], [-1, 2]), 1, UNIT)
     trapped, free = oj.discounted_cost(process, RUIN, [1, 10], running=lambda x: 1.0)
@@ -266,7 +254,6 @@ def test_a_cost_may_be_infinite_from_some_starts_only():
     assert free == np.inf
 
 
-@pytest.mark.slow
 def test_the_boundary_of_a_put_with_claims_of_one_size():
     def exponent(theta):
         return 0.2 * theta + 0.5 * (mp.exp(-0.3 * theta) - 1)
@@ -276,7 +263,6 @@ def test_the_boundary_of_a_put_with_claims_of_one_size():
     close(put.boundary, float(5 / root * (root - 1) / (0.05 - exponent(1))), 1e-9)
 
 
-@pytest.mark.slow
 def test_breaks_that_coincide_each_have_their_own_slope():
     def value(edge, level):
         process = CompoundPoisson(oj.premiums.Layered(edge[None], [1.8, 1.3]), 1, UNIT)
@@ -286,7 +272,6 @@ def test_breaks_that_coincide_each_have_their_own_slope():
     close(slopes(0.0, 0.0), slopes(1e-6, 0.0), 1e-5)
 
 
-@pytest.mark.slow
 def test_a_loose_tolerance_gives_a_distribution_with_kinks():
     premium, floor, paths = 1.4, -1.25, 2_000_000
     random, surplus, red = np.random.default_rng(0), np.full(paths, 0.25), np.zeros(paths)
@@ -301,7 +286,6 @@ def test_a_loose_tolerance_gives_a_distribution_with_kinks():
     within_errors(mean_of(red[None] <= sizes[:, None]), time.cdf(sizes))
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("stop", [oj.Ruin(), oj.Bankruptcy(oj.omega.Constant(1))], ids=["ruin", "bankruptcy"])
 def test_an_exponential_penalty_with_a_heavy_tail_is_never_finite(stop):
     def value(log_sd, cap):

@@ -23,7 +23,6 @@ def drawdown_transform(time_argument, maximum_argument=0, drift=0.5, size=1, xp=
 
 
 @pytest.mark.parametrize("method", [oj.ClosedForm(), oj.Numerical()], ids=["closed", "solver"])
-@pytest.mark.slow("solver")
 def test_the_time_of_a_drawdown(method):
     drifts = [0.5, -2.0, 9.0]
     time = oj.time_to(oj.Brownian(drifts, 1), oj.Drawdown(1), 3, method=method)
@@ -35,7 +34,6 @@ def test_the_time_of_a_drawdown(method):
     assert (oj.probability(oj.Brownian(drifts, 1), oj.Drawdown(1), 3, method=method) == 1).all()
 
 
-@pytest.mark.slow
 def test_a_drawdown_within_a_horizon():
     truth = [talbot(lambda s: drawdown_transform(s, xp=np) / s, t) for t in (0.3, 4)]
     close(oj.probability(SURPLUS, oj.Drawdown(1), 0, horizon=[0.3, 4]), truth, 1e-8)
@@ -107,7 +105,6 @@ def test_the_area_after_tax():
     close(area.mean(), truth, 1e-8)
 
 
-@pytest.mark.slow
 def test_gradients_follow_a_jump_in_the_penalty():
     def value(v):
         high = oj.with_breaks(lambda x: x > v[3], [v[3]])
@@ -140,7 +137,6 @@ def test_a_drawdown_that_comes_very_late():
     close(value, 1, 1e-8)
 
 
-@pytest.mark.slow
 def test_the_times_in_bands_up_to_a_drawdown():
     drift, start, bands = 0.4, 2.0, [(-np.inf, 1.75), (14.3, 14.4)]
     hazard = 2 * drift / np.expm1(2 * drift)
@@ -160,7 +156,6 @@ def test_the_times_in_bands_up_to_a_drawdown():
     close(times.mean(), [mean(*band) for band in bands], 1e-8)
 
 
-@pytest.mark.slow
 def test_a_boundary_that_jumps_over_a_break_keeps_its_own_derivative():
     def value(v):
         stop = oj.AzemaYor(lambda peak: jnp.where(peak < v[0], -1.0, 0.5))
@@ -169,7 +164,6 @@ def test_a_boundary_that_jumps_over_a_break_keeps_its_own_derivative():
     check_gradient(value, [1.2, -0.4])
 
 
-@pytest.mark.slow
 def test_no_capital_is_enough_where_tax_makes_ruin_certain():
     # The search goes out to starts at which the noise is 1e70 times that at the level.
     process, stop = oj.StochasticReturns(0.1, 0.8, 0.2, 0.3), oj.TaxedRuin(0.4, level=1.0)

@@ -58,7 +58,6 @@ def test_hundreds_of_wide_bands_do_not_overflow():
 
 
 @ENGINES
-@pytest.mark.slow("solver")
 def test_without_a_positive_drift_bankruptcy_is_certain(method, rtol):
     for shape in (Constant, Linear):
         model = oj.Brownian([0, -1e-6, -3], 2), oj.Bankruptcy(shape([[1e-9], [5]]))
@@ -67,7 +66,6 @@ def test_without_a_positive_drift_bankruptcy_is_certain(method, rtol):
 
 
 @ENGINES
-@pytest.mark.slow("solver")
 def test_a_rate_of_zero_never_stops(method, rtol):
     for shape in (Constant, Linear):
         model = oj.Brownian([1, 0, -1], 2), oj.Bankruptcy(shape([[0], [0]]))
@@ -119,7 +117,6 @@ def test_other_shapes(name):
 
 
 @ENGINES
-@pytest.mark.slow("solver")
 def test_ruin_within_a_horizon_is_accurate_in_both_tails(method, rtol):
     cases = np.array(
         [
@@ -167,7 +164,6 @@ def test_a_curve_of_starts_with_a_horizon_and_a_baseline():
     close(result, talbot(transform, 2.0), 1e-8)
 
 
-@pytest.mark.slow
 def test_a_curve_of_starts_down_to_tiny_probabilities():
     far = oj.probability(SURPLUS, oj.Bankruptcy(Linear(0.5)), np.linspace(0, 65, 14), horizon=2)
     assert 0 < far[-1] < float(oracles.ruin_by(1, 2, 65, 2)[0]) < 1e-100
@@ -200,7 +196,6 @@ def test_gradients(name):
 
 
 @ENGINES
-@pytest.mark.slow("solver")
 def test_gradients_at_a_start_of_zero_and_a_rate_of_zero(method, rtol):
     for shape, mean in ((Constant, 2), (Linear, 4)):
         gradient = jax.jit(

@@ -64,7 +64,6 @@ def rises(values, rtol=1e-7, axis=-1):
 
 
 @each_model
-@pytest.mark.slow("jumps")
 @few
 @given(drifts.filter(lambda drift: drift != -0.1), noises, rates)
 def test_probabilities_are_ordered(model, drift, noise, rate):
@@ -78,7 +77,6 @@ def test_probabilities_are_ordered(model, drift, noise, rate):
 
 
 @each_model
-@pytest.mark.slow("jumps")
 @few
 @given(number(0.1, 2), spread(1, 4))
 def test_bankruptcy_tends_to_ruin(model, drift, noise):
@@ -90,7 +88,6 @@ def test_bankruptcy_tends_to_ruin(model, drift, noise):
 
 
 @each_model
-@pytest.mark.slow("jumps")
 @few
 @given(number(0.1, 3), noises, rates, spread(1e-9, 1e9), spread(1e-9, 1e9))
 def test_units_do_not_matter(model, drift, noise, rate, money, time):
@@ -183,7 +180,6 @@ def solved_penalty(drift, volatility, rate, start, discount):
 
 
 @pytest.mark.parametrize(("penalty", "rtol"), [(junction_penalty, 1e-9), (solved_penalty, 1e-6)])
-@pytest.mark.slow("solved")
 @given(st.just(0.0) | drifts, noises, st.just(0.0) | rates, starts, spread(1e-3, 1))
 @example(0.0, 1.0, 0.0, 0.0, 0.1)
 def test_gradients_at_a_drift_a_rate_or_a_start_of_zero(penalty, rtol, drift, noise, rate, start, discount):

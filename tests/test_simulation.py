@@ -26,9 +26,6 @@ STOPS = {
 
 
 @pytest.mark.parametrize("name", STOPS)
-@pytest.mark.slow("steep")
-@pytest.mark.slow("hump")
-@pytest.mark.slow("[band]")
 def test_estimates_and_outcomes_agree_with_the_formulas(name):
     process, stop, starts = oj.Brownian([[1], [0], [-0.5]], 2), STOPS[name], np.array([-2.0, 1.0])
     truth = oj.probability(process, stop, starts)

@@ -60,13 +60,13 @@ CASES = {
         [1, 2, 0.5, 3],
     ),
     "claims": ("probability", lambda v: (cramer(v), Ruin(v[4]), v[3]), {}, [1.5, 1, 1, 2, 0.3]),
-    "slow geometric": (
+    "geometric": (
         "probability",
         lambda v: (oj.GeometricBrownian(*v[:2]), Ruin(v[2]), v[3]),
         {},
         [0.3, 0.5, 1, 2],
     ),
-    "slow penalty": (
+    "penalty": (
         "discounted_penalty",
         lambda v: (
             Brownian(v[0], v[1]),
@@ -76,43 +76,43 @@ CASES = {
         {"discount": 0.1, "penalty": lambda x: x < -1},
         [1, 2, 0.5, 1, 0.2, 0.01, -2],
     ),
-    "slow reversion": (
+    "reversion": (
         "discounted_penalty",
         lambda v: (oj.OrnsteinUhlenbeck(*v[:3]), oj.Exit(v[4], v[5]), v[3]),
         {"discount": 0.3, "penalty": jnp.sqrt},
         [0.7, 1.8, 1, 2, 1, 3.5],
     ),
-    "slow drawdown": (
+    "drawdown": (
         "discounted_penalty",
         lambda v: (Brownian(v[0], v[1]), oj.Drawdown(v[3]), v[2]),
         {"discount": 0.3, "penalty": jnp.tanh},
         [0.4, 1, 0.5, 1],
     ),
-    "slow tax": (
+    "tax": (
         "discounted_penalty",
         lambda v: (oj.GeometricBrownian(v[0], v[1]), oj.TaxedRuin(v[3], 1.0), v[2]),
         {"discount": 0.3},
         [0.3, 0.5, 2, 0.4],
     ),
-    "slow barrier": (
+    "barrier": (
         "dividends",
         lambda v: (Brownian(v[0], v[1]), Ruin(), v[2], oj.Barrier(v[3])),
         {"discount": 0.5},
         [0.4, 1, 1.5, 2.5],
     ),
-    "slow barrier with claims": (
+    "barrier with claims": (
         "dividends",
         lambda v: (cramer(v), Ruin(), v[3], oj.Barrier(v[4])),
         {"discount": 0.3},
         [2, 1, 1, 1, 2],
     ),
-    "slow start on a barrier": (
+    "start on a barrier": (
         "dividends",
         lambda v: (cramer(v), Ruin(), 2.0, oj.Barrier(v[3])),
         {"discount": 0.2},
         [1.5, 1, 1, 2],
     ),
-    "slow layers": (
+    "layers": (
         "probability",
         lambda v: (
             CompoundPoisson(oj.premiums.Layered(v[4:5], v[np.array([0, 5])]), v[1], sizes.Exponential(v[2])),
@@ -122,19 +122,19 @@ CASES = {
         {},
         [1.2, 1, 1, 6, 3, 2],
     ),
-    "slow threshold": (
+    "threshold": (
         "dividends",
         lambda v: (cramer(v), Ruin(), v[3], oj.Threshold(v[4], v[5])),
         {"discount": 0.3},
         [2, 1, 1, 1, 2, 0.7],
     ),
-    "slow two-sided": (
+    "two-sided": (
         "probability",
         lambda v: (cramer(v, gain_rate=v[4], gains=sizes.Exponential(v[5]), volatility=v[6]), Ruin(), v[3]),
         {},
         [1.2, 1, 1, 2, 0.5, 0.6, 0.7],
     ),
-    "slow interest": (
+    "interest": (
         "discounted_penalty",
         lambda v: (
             CompoundPoisson(oj.premiums.WithInterest(v[0], v[5], 0.2), v[1], sizes.Pareto(v[4], v[2])),
@@ -144,13 +144,13 @@ CASES = {
         {"discount": 0.3, "penalty": jnp.tanh},
         [1.5, 1, 0.6, 1, 2.5, 0.1, 1],
     ),
-    "slow heavy tail": (
+    "heavy tail": (
         "probability",
         lambda v: (cramer(v, lambda scale: sizes.Lomax(v[4], scale)), Ruin(), v[3]),
         {},
         [1.5, 1, 2.5, 50, 3.5],
     ),
-    "slow fatal claim": (
+    "fatal claim": (
         "discounted_cost",
         lambda v: (cramer(v), Ruin(), v[3]),
         {"discount": 0.3, "per_jump": lambda before, after: (after < 0) * before},
@@ -159,7 +159,6 @@ CASES = {
 }
 
 
-@pytest.mark.slow("slow")
 @pytest.mark.parametrize("case", CASES)
 def test_gradients(case):
     name, arguments, settings, point = CASES[case]

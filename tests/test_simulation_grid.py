@@ -25,15 +25,8 @@ def solved(index, stop):
     return oj.discounted_penalty(process, stop, START, **SETTINGS)
 
 
-# By default each process meets two of the stops, and each stop two of the processes.
-PAIRS = [
-    pytest.param(process, stop, marks=[pytest.mark.slow] * ((row - column) % 3 != 0))
-    for row, process in enumerate(PROCESSES)
-    for column, stop in enumerate(STOPS)
-]
-
-
-@pytest.mark.parametrize(("process", "stop"), PAIRS)
+@pytest.mark.parametrize("stop", STOPS)
+@pytest.mark.parametrize("process", PROCESSES)
 def test_the_time_and_place_of_the_stop(process, stop):
     estimate = oj.mc.discounted_penalty(
         PROCESSES[process], STOPS[stop], START, **SETTINGS, key=KEY, paths=PATHS
@@ -54,7 +47,6 @@ def test_the_time_and_place_of_the_stop(process, stop):
     ],
     ids=["exact", "power tail", "tax brackets", "attainable end"],
 )
-@pytest.mark.slow("tax brackets")
 def test_paths_that_may_never_be_stopped(process, stop):
     within_errors(
         oj.mc.probability(process, stop, START, key=KEY, paths=PATHS), oj.probability(process, stop, START)
@@ -63,8 +55,6 @@ def test_paths_that_may_never_be_stopped(process, stop):
 
 @pytest.mark.parametrize("process", ["Brownian", "OrnsteinUhlenbeck"])
 @pytest.mark.parametrize("strategy", [oj.Barrier(2.5), oj.Threshold(2.5, 0.6)], ids=["barrier", "threshold"])
-@pytest.mark.slow("OrnsteinUhlenbeck")
-@pytest.mark.slow("threshold")
 def test_dividends(process, strategy):
     question = PROCESSES[process], STOPS["Bankruptcy"], np.array([1.5, 3.0]), strategy
     within_errors(
@@ -94,7 +84,6 @@ BANDS = np.array([[-np.inf, 0.0], [60.0, 70.0], [300.0, np.inf]])
 @pytest.mark.parametrize(
     "process", [oj.Brownian(0.8, 1.5), grid.PROCESSES["CompoundPoisson"]()], ids=["noise", "jumps"]
 )
-@pytest.mark.slow("jumps")
 def test_a_path_is_followed_until_it_has_left_the_costs(process):
     stop = oj.Exit(np.array([-np.inf, -25.0]), np.inf)
 
@@ -128,7 +117,6 @@ def test_exact_transitions():
     within_errors(mean_of((np.asarray(paths.surplus) - means).T ** 2), -np.expm1(-1.4 * times) / 1.4)
 
 
-@pytest.mark.slow
 def test_the_bias_of_time_steps_is_at_least_of_first_order():
     process, steps = oj.Diffusion(lambda x: -3 * x, jnp.ones_like), np.array([1.0, 0.5, 0.25])
     value, stderr = oj.mc.discounted_penalty(

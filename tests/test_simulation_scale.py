@@ -26,17 +26,16 @@ RARE = {
     "short horizon": (SURPLUS, BANKRUPTCY, 14.5, 2),
     "ruin": (SURPLUS, RUIN, 17, 2),
     "claims": (CompoundPoisson(2, 1, sizes.MixedExponential([3, 1], [0.5, 2])), RUIN, 64, np.inf),
-    "slow two routes": (SURPLUS, oj.Bankruptcy(Constant(2e-10), floor=-44), 1, np.inf),
-    "slow floor from deep in the red": (SURPLUS, oj.Bankruptcy(Constant(0), floor=-100), -55, np.inf),
-    "slow deep omega": (SURPLUS, oj.Bankruptcy(Piecewise([-44], [0.5, 0])), 1, np.inf),
-    "slow omega with claims": (CompoundPoisson(1.5, 1, sizes.Gamma(2, 0.5)), BANKRUPTCY, 47, np.inf),
-    "slow Weibull": (CompoundPoisson(1.5, 1, sizes.Weibull(2, 1)), RUIN, 28, np.inf),
-    "slow power tail": (CompoundPoisson(1.5, 1, sizes.Lomax(3.5, 2.5)), RUIN, 33_000, np.inf),
-    "slow lognormal": (CompoundPoisson(1.5, 1, sizes.LogNormal(-0.5, 1)), RUIN, 490, 10),
+    "two routes": (SURPLUS, oj.Bankruptcy(Constant(2e-10), floor=-44), 1, np.inf),
+    "floor from deep in the red": (SURPLUS, oj.Bankruptcy(Constant(0), floor=-100), -55, np.inf),
+    "deep omega": (SURPLUS, oj.Bankruptcy(Piecewise([-44], [0.5, 0])), 1, np.inf),
+    "omega with claims": (CompoundPoisson(1.5, 1, sizes.Gamma(2, 0.5)), BANKRUPTCY, 47, np.inf),
+    "Weibull": (CompoundPoisson(1.5, 1, sizes.Weibull(2, 1)), RUIN, 28, np.inf),
+    "power tail": (CompoundPoisson(1.5, 1, sizes.Lomax(3.5, 2.5)), RUIN, 33_000, np.inf),
+    "lognormal": (CompoundPoisson(1.5, 1, sizes.LogNormal(-0.5, 1)), RUIN, 490, 10),
 }
 
 
-@pytest.mark.slow("slow")
 @pytest.mark.parametrize("case", RARE)
 def test_rare_events_come_out_within_one_per_cent(case):
     *question, horizon = RARE[case]
@@ -47,7 +46,6 @@ def test_rare_events_come_out_within_one_per_cent(case):
     assert 3 * estimate.stderr < 0.01 * truth
 
 
-@pytest.mark.slow("slow")
 @pytest.mark.parametrize(
     ("process", "start", "truth"),
     [
@@ -56,7 +54,7 @@ def test_rare_events_come_out_within_one_per_cent(case):
         (CompoundPoisson(oj.premiums.Layered([5], [0.9, 2]), 1, sizes.Exponential(1)), 30, None),
         (CompoundPoisson(oj.premiums.WithInterest(1, 0.05), 1, sizes.Exponential(1)), 30, None),
     ],
-    ids=["mildly heavy", "slow layers", "slow interest"],
+    ids=["mildly heavy", "layers", "interest"],
 )
 def test_ruin_by_many_ordinary_claims(process, start, truth):
     truth = truth or oj.probability(process, RUIN, start)

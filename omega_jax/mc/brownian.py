@@ -17,6 +17,7 @@ from ..model.omega import NEGATIVE_RATE
 from ..model.problem import Problem
 from ..model.stops import Ruin
 from ..numerics import faults
+from ..numerics.batching import by_partials, stored
 from ..numerics.faults import Faults
 from ..numerics.transport import carried, change
 from ..numerics.vector_math import scaled_normal_tail
@@ -96,6 +97,15 @@ def _ruin(problem: Problem, start: Array, horizon: Array, share: Share) -> tuple
     return lanes.total(Dynamics(step, Variates(1, 0, 0)), _Bridged(1.0 * (height < 0), height < 0), share)
 
 
+def _log_density(
+    to_fence: Array, move: Array, volatility: Array, side: Array, touched: Array, wait: Array, speed: Array
+) -> Array:
+    """Of a step that ends on the fence or misses it, up to a term that does not depend on the model."""
+    before, move = jnp.abs(to_fence) / volatility, move / volatility
+    misses = jnp.where(before < jnp.inf, -jnp.expm1(-2 * before * (before - side * move) / wait), 1.0)
+    return jnp.log(jnp.where(touched > 0, before, misses / volatility)) - (move + speed * wait) ** 2 / (2 * wait)
+
+
 def _bankruptcy(
     problem: Problem, start: Array, horizon: Array, share: Share, differentiated: bool
 ) -> tuple[Array, Faults]:
@@ -126,7 +136,7 @@ def _bankruptcy(
 
     def odds(surplus: Array, descent: Array, time: Array) -> tuple[Array, Array]:
         """Girsanov's ratio, times the chance that the descents fit into the time that is left."""
-        factor, exponent = _passage(descent / volatility, drift, horizon - time)
+        factor, exponent = by_partials(_passage, (descent / volatility, drift, horizon - time))
         exponent += (drift + speed) * (surplus - start + descent) / volatility + (
             speed**2 - drift**2
         ) * time / 2
@@ -158,18 +168,21 @@ def _bankruptcy(
         )
         lost, weight = ~(jnp.abs(y) < jnp.inf), path.weight
         if differentiated:
-            (y, stretch), fence = carried(y, marks), carried(fence, marks)[0]
-            before, move = jnp.abs(fence - path.surplus) / volatility, (y - path.surplus) / volatility
-            missed = jnp.where(before < jnp.inf, draws.log_miss(before, before - side * move, wait), 0.0)
-            shape = jnp.where(touched, jnp.log(before), missed + stretch - jnp.log(volatility))
-            weight = weight * (1 + change(shape - (move + speed * wait) ** 2 / (2 * wait)))
+            (y, stretch), fence = stored(x, lambda: (carried(y, marks), carried(fence, marks)[0]))
+            moves = fence - path.surplus, y - path.surplus
+            constants = jax.lax.stop_gradient((side, 1.0 * touched, wait, speed))
+            log_density = by_partials(_log_density, (*moves, volatility, *constants))
+            weight = stored(x, lambda: weight * (1 + change(log_density + jnp.where(touched, 0.0, stretch))))
 
         rate = jnp.minimum(stop.rate(y), jnp.finfo(y.dtype).max ** 0.5)
         killed = jnp.where(touched, 1.0 * (y <= stop.floor), rate / bound)
         surplus = jnp.where(y < stop.level, y, stop.level)
         descent, time = path.descent + (y - surplus), path.time + wait
         factor, exponent = odds(surplus, descent, time)
-        paid = path.paid + jnp.where(lost | (factor == 0), 0.0, weight * killed * factor * jnp.exp(exponent))
+        ratio = factor * jnp.exp(exponent)
+        if differentiated:
+            killed, ratio = stored(x, lambda: (1.0 * killed, factor * jnp.exp(exponent)))
+        paid = path.paid + jnp.where(lost | (factor == 0), 0.0, weight * killed * ratio)
         weight = weight * (1 - killed)
         heft = (
             jax.lax.stop_gradient(jnp.abs(weight) * factor * jnp.exp(importance(surplus, exponent) - typical))

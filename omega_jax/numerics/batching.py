@@ -14,7 +14,7 @@ from jax.custom_batching import custom_vmap
 from jax.sharding import Mesh, PartitionSpec
 
 from . import placement
-from .arrays import as_float
+from .arrays import as_float, varies
 from .function import Function
 from .placement import AnyMesh
 from .precision import full_precision
@@ -47,6 +47,29 @@ def stored(unknown: Array, compute: Callable[[], Any]) -> Any:
     first, blank = unknown.ravel()[0], jax.eval_shape(compute)
     always = any_lane((first != 3) | (first * first != 4))
     return jax.lax.cond(always, compute, lambda: jax.tree.map(jnp.zeros_like, blank))
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def by_partials(function: Callable[..., Any], arguments: tuple[Array, ...]) -> Any:
+    """An elementwise `function`, whose partial derivatives are computed once, however many directions are carried."""
+    return function(*arguments)
+
+
+@functools.partial(by_partials.defjvp, symbolic_zeros=True)
+def _by_partials_jvp(function: Callable[..., Any], primals: Any, tangents: Any) -> Any:
+    (primals,), (tangents,) = primals, tangents
+    moving = [place for place, tangent in enumerate(tangents) if varies(tangent)]
+
+    def partial(place: int) -> Any:
+        along = lambda x: function(*primals[:place], x, *primals[place + 1 :])  # noqa: E731
+        return jax.jvp(along, (primals[place],), (jnp.ones_like(primals[place]),))[1]
+
+    value, partials = stored(primals[0], lambda: (function(*primals), [*map(partial, moving)]))
+
+    def change(*slopes: Array) -> Array:
+        return sum((slope * tangents[place] for slope, place in zip(slopes, moving)), jnp.zeros(()))
+
+    return value, jax.tree.map(change, *partials)
 
 
 class Whole(eqx.Module):

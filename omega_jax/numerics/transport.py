@@ -10,6 +10,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from .batching import stored
+
 
 def change(value: Array) -> Array:
     """0, with the derivative of `value`, or with none if that is infinite."""
@@ -22,14 +24,31 @@ def carried(points: Array, marks: Iterable[Array]) -> tuple[Array, Array]:
 
     Where marks coincide, the first counts.
     """
-    points = jax.lax.stop_gradient(points)
+    points, marks = jax.lax.stop_gradient(points), list(marks)
+    below, above, fraction, over_width = stored(points, lambda: _place(points, jax.lax.stop_gradient(marks)))
+    low, high = (_change_of(index, marks) for index in (below, above))
+    return points + low + fraction * (high - low), (high - low) * over_width
+
+
+def _place(points: Array, marks: list[Array]) -> tuple[Array, Array, Array, Array]:
+    """The indices of the marks on either side, how far along each point lies, and 1 over the distance between them.
+
+    Beyond the last mark, both indices are that mark's.
+    """
     low, high = jnp.full_like(points, -jnp.inf), jnp.full_like(points, jnp.inf)
-    for mark in marks:
-        low = jnp.where((low < mark) & (mark <= points), mark, low)
-        high = jnp.where((points < mark) & (mark < high), mark, high)
-    below = change(jnp.where(low > -jnp.inf, low, high))
-    above = change(jnp.where(high < jnp.inf, high, low))
-    between = (low > -jnp.inf) & (high < jnp.inf)
-    width, offset = jax.lax.stop_gradient((high - low, jnp.where(between, points - low, 0.0)))
-    stretch = jnp.where(between, (above - below) / width, 0.0)
-    return points + below + offset * stretch, stretch
+    below = above = jnp.full_like(points, -1.0)
+    for index, mark in enumerate(marks):
+        is_below, is_above = (low < mark) & (mark <= points), (points < mark) & (mark < high)
+        low, below = jnp.where(is_below, mark, low), jnp.where(is_below, index, below)
+        high, above = jnp.where(is_above, mark, high), jnp.where(is_above, index, above)
+    between = (below >= 0) & (above >= 0)
+    over_width = jnp.where(between, 1 / (high - low), 0.0)
+    fraction = jnp.where(between, (points - low) * over_width, 0.0)
+    return jnp.where(below < 0, above, below), jnp.where(above < 0, below, above), fraction, over_width
+
+
+def _change_of(chosen: Array, marks: list[Array]) -> Array:
+    result = jnp.zeros_like(chosen)
+    for index, mark in enumerate(marks):
+        result = jnp.where(chosen == index, change(mark), result)
+    return result
