@@ -16,14 +16,14 @@ demo: $(VENV)/.core
 	$(BIN)/omega-jax demo
 
 test: $(VENV)/.test
-	$(BIN)/pytest -q -n 2 --dist loadfile
+	$(BIN)/pytest -q -n 2 --dist worksteal
 
 # The oldest Matplotlib calls names that a newer pyparsing warns of, and the tests make warnings errors.
 test-oldest:
 	$(PYTHON) -m venv --clear build/oldest
 	sed -n 's/^\(parquet = \[\)\{0,1\} *"\([a-z]*\)>=\([0-9.]*\)".$$/\2==\3/p' pyproject.toml > build/oldest/bounds.txt
 	build/oldest/$(SCRIPTS)/pip install -q -c build/oldest/bounds.txt -e '.[test]' 'pyparsing<3.3'
-	build/oldest/$(SCRIPTS)/pytest -q -n 2 --dist loadfile
+	build/oldest/$(SCRIPTS)/pytest -q -n 2 --dist worksteal
 
 lint: $(VENV)/.lint
 	$(BIN)/ruff check .

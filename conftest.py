@@ -13,6 +13,11 @@ if importlib.metadata.version("jaxlib").startswith("0.10."):
     _FLAGS += ["--xla_cpu_use_fusion_emitters=false", "--xla_cpu_parallel_codegen_split_count=1"]
 os.environ.setdefault("XLA_FLAGS", " ".join(_FLAGS))
 
+# A worker with a core to itself starts no pools of threads, which would spin while they wait for the other's core.
+if (_worker := os.environ.get("PYTEST_XDIST_WORKER")) and hasattr(os, "sched_setaffinity"):
+    _cores = sorted(os.sched_getaffinity(0))
+    os.sched_setaffinity(0, {_cores[int(_worker.removeprefix("gw")) % len(_cores)]})
+
 import jax  # noqa: E402
 
 jax.config.update("jax_enable_x64", True)
@@ -21,12 +26,16 @@ jax.config.update("jax_numpy_rank_promotion", "raise")
 gc.set_threshold(200_000, 50, 100)
 jax.config.update("jax_traceback_in_locations_limit", 0)
 
-hypothesis.settings.register_profile("seeded", derandomize=True, database=None, deadline=None, max_examples=25)
+hypothesis.settings.register_profile(
+    "seeded", derandomize=True, database=None, deadline=None, max_examples=25
+)
 hypothesis.settings.load_profile("seeded")
 
 
 def pytest_addoption(parser):
-    parser.addoption("--whole-grid", action="store_true", help="test every cell of the grid, and not a sample")
+    parser.addoption(
+        "--whole-grid", action="store_true", help="test every cell of the grid, and not a sample"
+    )
 
 
 @pytest.fixture(autouse=True)

@@ -13,11 +13,15 @@ import omega_jax as oj
 
 jax.config.update("jax_enable_x64", True)
 PATHS, KEY = 2**21, jax.random.key(0)
-CLAIMS = {"Exponential": oj.sizes.Exponential(1.0), "Lognormal": oj.sizes.LogNormal(-0.5, 1.0)}
+CLAIMS = {
+    "Exponential": oj.sizes.Exponential(1.0),
+    "Lognormal": oj.sizes.LogNormal(-0.5, 1.0),
+    "Lomax": oj.sizes.Lomax(3.0, 2.0),
+}
 
 
 @numba.njit(parallel=True, fastmath=True)
-def event_loop(generators, paths, lognormal):
+def event_loop(generators, paths, family):
     ruined, each = 0, paths // len(generators)
     for thread in numba.prange(len(generators)):
         generator = generators[np.int64(thread)]
@@ -27,11 +31,12 @@ def event_loop(generators, paths, lognormal):
                 time += generator.standard_exponential()
                 if time > 100:
                     break
-                claims += (
-                    np.exp(generator.standard_normal() - 0.5)
-                    if lognormal
-                    else generator.standard_exponential()
-                )
+                if family == 0:
+                    claims += generator.standard_exponential()
+                elif family == 1:
+                    claims += np.exp(generator.standard_normal() - 0.5)
+                else:
+                    claims += 2 * (np.exp(generator.standard_exponential() / 3) - 1)
                 if claims > 5 + 1.2 * time:
                     ruined += 1
                     break
@@ -55,12 +60,12 @@ def outcomes(name, paths):
 def main():
     report_growth(lambda paths: estimate("Exponential", paths), PATHS, "paths")
     threads = generators()
-    for name in CLAIMS:
+    for family, name in enumerate(CLAIMS):
         print(f"{name} claims")
         contenders = {
             "mc.probability": (PATHS, lambda paths, name=name: estimate(name, paths)),
             "mc.outcomes": (PATHS, lambda paths, name=name: outcomes(name, paths)),
-            "Numba": (PATHS, lambda paths, name=name: event_loop(threads, paths, name == "Lognormal")),
+            "Numba": (PATHS, lambda paths, family=family: event_loop(threads, paths, family)),
         }
         compare(contenders, oj.probability(*question(name), horizon=100.0))
 

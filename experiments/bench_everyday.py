@@ -50,7 +50,9 @@ def reverting_peer(parameters, starts, size):
 
 def gradient_peer(k, size):
     point = np.array([0.3 * k, 1.0, 0.8])
-    pairs = ([reverting_peer(point + sign * step, ONE, size)[0] for sign in (-1, 1)] for step in 1e-4 * np.eye(3))
+    pairs = (
+        [reverting_peer(point + sign * step, ONE, size)[0] for sign in (-1, 1)] for step in 1e-4 * np.eye(3)
+    )
     return np.array([(high - low) / 2e-4 for low, high in pairs])
 
 
@@ -88,11 +90,18 @@ JOBS = {
     "best barrier": (lambda k: oj.optimal_barrier(insurer(k), oj.Ruin(), discount=0.01), None),
     "quantile of an area": (lambda k: oj.area_in_red(oj.Brownian(k, 2.0), 0.5).quantile(0.99), None),
     "drawdown": (lambda k: oj.probability(reverting(k), oj.Drawdown(1.5), 1.0, horizon=2.0), None),
-    "claims and noise": (lambda k: oj.probability(insurer(k, volatility=0.3), oj.Ruin(), 2.0, horizon=10.0), None),
+    "claims and noise": (
+        lambda k: oj.probability(insurer(k, volatility=0.3), oj.Ruin(), 2.0, horizon=10.0),
+        None,
+    ),
     "claims and interest": (lambda k: oj.probability(with_interest(k), oj.Ruin(), 2.0, horizon=10.0), None),
     "claims and bankruptcy": (lambda k: oj.probability(insurer(k), rate(), 2.0, horizon=10.0), None),
     "simulation": (
-        lambda k: oj.mc.probability(oj.Brownian(k, 2.0), rate(), 1.0, horizon=10.0, key=jax.random.key(0), paths=10**5).value,
+        lambda k: (
+            oj.mc.probability(
+                oj.Brownian(k, 2.0), rate(), 1.0, horizon=10.0, key=jax.random.key(0), paths=10**5
+            ).value
+        ),
         None,
     ),
 }
@@ -103,7 +112,9 @@ def first_call_of_diffrax():
     import diffrax
 
     term, control = diffrax.ODETerm(lambda x, y, k: k * x - y - y * y), diffrax.PIDController(1e-8, 1e-10)
-    solve = functools.partial(diffrax.diffeqsolve, term, diffrax.Dopri8(), 0.0, 5.0, None, stepsize_controller=control)
+    solve = functools.partial(
+        diffrax.diffeqsolve, term, diffrax.Dopri8(), 0.0, 5.0, None, stepsize_controller=control
+    )
     return timed(lambda: solve(jnp.ones(()), jnp.ones(())).ys)[0]
 
 
@@ -121,7 +132,9 @@ def measure(name, yardstick):
     if peer is not None:
         line += f"{1e3 * later['NumPy']:9.1f} ms{later['ours'] / later['NumPy']:7.2f}"
     if name in BATCHED:
-        each = race({"batch": lambda: jax.vmap(ours)(jnp.linspace(1, 1.3, BATCH))}, rounds=2)["batch"][1] / BATCH
+        each = (
+            race({"batch": lambda: jax.vmap(ours)(jnp.linspace(1, 1.3, BATCH))}, rounds=2)["batch"][1] / BATCH
+        )
         line += f"{1e3 * each:9.2f} ms{later['NumPy'] / each:7.1f}"
     print(line)
 
@@ -129,14 +142,16 @@ def measure(name, yardstick):
 def in_fresh_process(*arguments):
     environment = os.environ | {"JAX_ENABLE_COMPILATION_CACHE": "false", "OPENBLAS_NUM_THREADS": "1"}
     command = [sys.executable, __file__, *map(str, arguments)]
-    return subprocess.run(command, check=True, stdout=subprocess.PIPE, text=True, env=environment).stdout.rstrip()
+    return subprocess.run(
+        command, check=True, stdout=subprocess.PIPE, text=True, env=environment
+    ).stdout.rstrip()
 
 
 def main():
     yardstick = min(float(in_fresh_process("diffrax")) for _ in range(3))
     print(f"The first call of diffrax takes {yardstick:.2f} s")
     print(
-        f"{'':24}{'first':>9}{'over':>7}{'later':>12}{'memory':>10}{'NumPy':>12}{'over':>7}{'in a batch':>12}{'gain':>7}"
+        f"{'first':>33}{'over':>7}{'later':>12}{'memory':>10}{'NumPy':>12}{'over':>7}{'in a batch':>12}{'gain':>7}"
     )
     for name in JOBS:
         print(in_fresh_process(name, yardstick), flush=True)

@@ -9,7 +9,7 @@ from scipy.interpolate import BarycentricInterpolator, CubicSpline
 
 
 def bankrupt_by(drift, volatility, starts, years, ends, size):
-    """At the end of each year, for ω = |x| / 2: collocation on two panels that meet at 0, and one matrix exponential."""
+    """At the end of each year, for ω = |x| / 2: collocation on two panels that meet at 0, and a matrix exponential."""
     unit = np.sin(np.pi / 2 * np.linspace(0, 1, size + 1)) ** 2
     weights = (-1.0) ** np.arange(size + 1) * np.where((unit == 0) | (unit == 1), 0.5, 1.0)
     slope = np.outer(1 / weights, weights) / (unit[:, None] - unit + np.eye(size + 1))
@@ -22,7 +22,9 @@ def bankrupt_by(drift, volatility, starts, years, ends, size):
     # The ends reflect, and the value and the slope are continuous at 0.
     tied, identity = [0, size, size + 1, 2 * size + 1], np.eye(len(nodes))
     free = np.delete(np.arange(len(nodes)), tied)
-    rules = np.stack([first[0], identity[size] - identity[size + 1], first[size] - first[size + 1], first[-1]])
+    rules = np.stack(
+        [first[0], identity[size] - identity[size + 1], first[size] - first[size + 1], first[-1]]
+    )
     extended = identity[:, free]
     extended[tied] = -np.linalg.solve(rules[:, tied], rules[:, free])
     one_year, survivals = linalg.expm(generator[free] @ extended), [np.ones(len(free))]
@@ -76,7 +78,9 @@ def ruin_by(premium, rate, excess, starts, horizon, size):
         laws, times = fft.irfft(powers, length)[:, : points + size] / damping, np.arange(1, size + 1)
         from_zero = (laws[:, :size] * np.maximum(1 - np.arange(size) / times[:, None], 0)).sum(axis=1)
         on_level = np.take_along_axis(laws, times[:, None] + np.arange(points), axis=1)
-        return step * np.arange(points), 1 - laws[-1].cumsum()[size:] + np.append(from_zero[-2::-1], 1) @ on_level
+        return step * np.arange(points), 1 - laws[-1].cumsum()[size:] + np.append(
+            from_zero[-2::-1], 1
+        ) @ on_level
 
     return _richardson(curve, starts, size)
 

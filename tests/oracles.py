@@ -176,7 +176,9 @@ def euler_inverse(transform, time, terms=18):
     weights = [mp.mpf(1) / 2] + [1] * terms + [0] * terms
     for k in range(terms):
         weights[2 * terms - k] = (weights[2 * terms - k + 1] if k else 0) + mp.binomial(terms, k) / 2**terms
-    total = sum((-1) ** k * w * mp.re(transform((shift + 1j * mp.pi * k) / time)) for k, w in enumerate(weights))
+    total = sum(
+        (-1) ** k * w * mp.re(transform((shift + 1j * mp.pi * k) / time)) for k, w in enumerate(weights)
+    )
     return mp.exp(shift) / time * total
 
 

@@ -50,9 +50,7 @@ FORMULAS = {
 QUICK = ("constant", "linear", "bands", "moments")
 
 
-@pytest.mark.parametrize(
-    "name", FORMULAS
-)
+@pytest.mark.parametrize("name", FORMULAS)
 @given(number(0.05, 3), noises, rates | spread(1e-7, 1e-3))
 def test_a_formula_keeps_four_digits(name, drift, noise, rate):
     precise = np.asarray(FORMULAS[name](oj.Brownian(drift, noise), rate))

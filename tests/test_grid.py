@@ -68,7 +68,9 @@ GROUPS = {
     "ever": (check_ever, ["probability", "survival", "required_capital"]),
     "horizon": (
         check_horizon,
-        titled("probability with", "time_to", "mc.probability", "outcomes", "trajectories", "panel", "Likelihood"),
+        titled(
+            "probability with", "time_to", "mc.probability", "outcomes", "trajectories", "panel", "Likelihood"
+        ),
     ),
     "penalties": (check_payments, titled("penalty", "density")),
     "costs": (check_payments, titled("cost")),

@@ -30,7 +30,11 @@ def test_ruin_ever_with_a_power_tail():
         return 1 - s * 1.5 * mp.exp(1.5 * s) * mp.expint(2.5, 1.5 * s)
 
     truth = [1 / 1.3] + [ruin_with_jumps(1.3, transform, start) for start in STARTS[1:]]
-    close(oj.probability(CompoundPoisson(1.3, 1, sizes.Lomax(2.5, 1.5)), RUIN, STARTS, method=QUICK), truth, 1e-8)
+    close(
+        oj.probability(CompoundPoisson(1.3, 1, sizes.Lomax(2.5, 1.5)), RUIN, STARTS, method=QUICK),
+        truth,
+        1e-8,
+    )
 
 
 def test_ruin_ever_down_to_the_smallest_floats_and_its_slopes():
@@ -48,7 +52,9 @@ def test_ruin_ever_down_to_the_smallest_floats_and_its_slopes():
 def test_a_table_of_starts_and_horizons(premium):
     starts, horizons = np.append(STARTS, 150.0), np.array([0.2, 5.0, 60.0])
     truth = [[exponential_ruin_by(premium, start, horizon) for horizon in horizons] for start in starts]
-    found = oj.probability(CompoundPoisson(premium, 1, EXPONENTIAL), RUIN, starts[:, None], horizon=horizons, method=QUICK)
+    found = oj.probability(
+        CompoundPoisson(premium, 1, EXPONENTIAL), RUIN, starts[:, None], horizon=horizons, method=QUICK
+    )
     close(found, truth, 1e-7)
 
 
@@ -56,8 +62,12 @@ def test_a_table_of_starts_and_horizons(premium):
 def test_large_books_and_their_capital(count):
     premium = 1 + 2 / count**0.5
     book = CompoundPoisson(premium * count, count, EXPONENTIAL)
-    capital, slope = jax.value_and_grad(lambda p: oj.required_capital(book, RUIN, p, horizon=1.0, method=QUICK))(0.005)
-    below, at, above = (exponential_ruin_by(premium, float(capital) * (1 + x), count) for x in (-1e-5, 0, 1e-5))
+    capital, slope = jax.value_and_grad(
+        lambda p: oj.required_capital(book, RUIN, p, horizon=1.0, method=QUICK)
+    )(0.005)
+    below, at, above = (
+        exponential_ruin_by(premium, float(capital) * (1 + x), count) for x in (-1e-5, 0, 1e-5)
+    )
     close([at, slope], [0.005, 2e-5 * float(capital) / (above - below)], 1e-6)
 
 
@@ -70,14 +80,24 @@ def test_a_volatility_and_a_discount():
         return sum(a * mp.exp(r * start) for a, r in zip(amounts, roots))
 
     model = CompoundPoisson(1.2, 1, EXPONENTIAL, volatility=0.5), RUIN, STARTS[:3]
-    close(oj.discounted_penalty(*model, discount=0.1, method=QUICK), [transform(0.1, x) for x in STARTS[:3]], 1e-8)
+    close(
+        oj.discounted_penalty(*model, discount=0.1, method=QUICK),
+        [transform(0.1, x) for x in STARTS[:3]],
+        1e-8,
+    )
     truth = [euler_inverse(lambda s, x=x: transform(0.1 + s, x) / s, 3) for x in STARTS[:3]]
     close(oj.discounted_penalty(*model, discount=0.1, horizon=3.0, method=QUICK), truth, 1e-8)
 
 
 @pytest.mark.parametrize(
     ("claims", "rate", "premium"),
-    [([1, 1, 1, 1], 1, 1.5), ([2, 3, 3, 4], 10, 33.0), ([0, 0, 1, 7], 4, 9.3), ([1, 1, 1, 1], 300, 315.2), ([0, 2, 3, 4], 120, 281.7)],
+    [
+        ([1, 1, 1, 1], 1, 1.5),
+        ([2, 3, 3, 4], 10, 33.0),
+        ([0, 0, 1, 7], 4, 9.3),
+        ([1, 1, 1, 1], 300, 315.2),
+        ([0, 2, 3, 4], 120, 281.7),
+    ],
 )
 def test_whole_claims_by_a_horizon(claims, rate, premium):
     """A smooth inversion is off by about 0.1 / rate, however many claims there are."""
@@ -104,9 +124,14 @@ def test_a_few_claims_of_sizes_with_no_common_unit():
 
 
 def test_ruin_ever_with_claims_of_one_size_and_of_none():
-    def truth(start, load=1 / mp.mpf(1.5)):
+    load = 1 / mp.mpf(1.5)
+
+    def truth(start):
         """Erlang's formula for the queue M/D/1."""
-        terms = ((load * (k - start)) ** k / mp.factorial(k) * mp.exp(load * (start - k)) for k in range(int(start) + 1))
+        terms = (
+            (load * (k - start)) ** k / mp.factorial(k) * mp.exp(load * (start - k))
+            for k in range(int(start) + 1)
+        )
         return 1 - (1 - load) * sum(terms)
 
     starts = np.array([0.0, 0.5, 1.0, 2.0, 7.3, 40.0])
@@ -163,12 +188,20 @@ def test_bankruptcy_by_claims_within_a_horizon():
         falling = min(mp.polyroots([1.2, 0.2 - s, -s], extraprec=200), key=mp.re)
         rising = max(mp.polyroots([1.2, 0.2 - s - 0.5, -s - 0.5], extraprec=200), key=mp.re)
         settled = 0.5 / (0.5 + s)
-        above, _ = mp.lu_solve(mp.matrix([[1, -1], [1 / (1 + falling), -1 / (1 + rising)]]), mp.matrix([settled] * 2))
+        above, _ = mp.lu_solve(
+            mp.matrix([[1, -1], [1 / (1 + falling), -1 / (1 + rising)]]), mp.matrix([settled] * 2)
+        )
         return above * mp.exp(falling * start) / s
 
     horizons, book = np.array([1.0, 8.0]), CompoundPoisson(1.2, 1, sizes.Exponential(1.0))
-    found = oj.probability(book, oj.Bankruptcy(oj.omega.Constant(0.5)), STARTS[:3, None], horizon=horizons, method=QUICK)
-    close(found, [[euler_inverse(lambda s, x=x: transform(s, x), t) for t in horizons] for x in STARTS[:3]], 1e-7)
+    found = oj.probability(
+        book, oj.Bankruptcy(oj.omega.Constant(0.5)), STARTS[:3, None], horizon=horizons, method=QUICK
+    )
+    close(
+        found,
+        [[euler_inverse(lambda s, x=x: transform(s, x), t) for t in horizons] for x in STARTS[:3]],
+        1e-7,
+    )
 
 
 def test_the_deficit_within_a_horizon_is_memoryless():

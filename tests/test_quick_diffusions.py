@@ -20,7 +20,10 @@ def in_time(drift, volatility, killing, source, edges, starts, horizon, ends=(0,
     """By collocation at each node of Talbot's contour."""
 
     def transform(s):
-        return collocation(drift, volatility, lambda x: killing(x) + s, source, edges, ends, **options)(starts) / s
+        return (
+            collocation(drift, volatility, lambda x: killing(x) + s, source, edges, ends, **options)(starts)
+            / s
+        )
 
     return talbot(transform, horizon)
 
@@ -73,7 +76,9 @@ def test_derivatives_of_two_orders_under_jit_and_vmap():
 
 def test_a_point_that_is_missed_goes_to_the_next_engine_and_leaves_the_others_alone():
     def chances(drift, method=None):
-        return oj.survival(oj.Brownian(drift, 1.0), oj.Ruin(), np.array([1.0, 1e-11]), horizon=2.0, method=method)
+        return oj.survival(
+            oj.Brownian(drift, 1.0), oj.Ruin(), np.array([1.0, 1e-11]), horizon=2.0, method=method
+        )
 
     truth = [ruin_by(0.5, 1, mp.mpf(start), 2)[1] for start in (1.0, 1e-11)]
     close(chances(0.5), truth, 1e-7)
@@ -150,7 +155,10 @@ def test_payments_up_to_a_horizon():
 
 
 def test_payments_up_to_a_horizon_by_inverting_a_formula():
-    model, options = (oj.Brownian(0.3, 1.0), oj.Ruin(), np.array([0.0, 0.5, 2.5])), {"discount": 0.1, "horizon": 1.5}
+    model, options = (
+        (oj.Brownian(0.3, 1.0), oj.Ruin(), np.array([0.0, 0.5, 2.5])),
+        {"discount": 0.1, "horizon": 1.5},
+    )
     truth = in_time(0.3, 1.0, lambda x: 0.1 + 0 * x, 0, [0, 1, 2], [0.5, 2], 1.5, (0, 1), top_slope=True)
     paid = oj.dividends(*model, oj.Barrier(2), **options, method=oj.ClosedForm())
     close(paid, [0, truth[0], truth[1] + 0.5], 1e-7)
@@ -180,7 +188,9 @@ def drawdown_by(drift, size, horizon, below=0.0):
 
 def test_a_drawdown_by_a_horizon_from_below_the_maximum():
     starts, horizons = np.array([1.0, 1.4, 0.2]), np.array([0.05, 2.0, 30.0])
-    found = oj.probability(oj.Brownian(0.3, 1), oj.Drawdown(1.5, maximum=1.4), starts, horizon=horizons, method=QUICK)
+    found = oj.probability(
+        oj.Brownian(0.3, 1), oj.Drawdown(1.5, maximum=1.4), starts, horizon=horizons, method=QUICK
+    )
     close(found, [drawdown_by(0.3, 1.5, t, 1.4 - x) for x, t in zip(starts, horizons)], 1e-8)
 
 
@@ -199,8 +209,14 @@ def test_tax_by_a_horizon():
     horizons = np.array([0.5, 3.0])
     untaxed = oj.probability(REVERTING, oj.TaxedRuin([[0.0], [0.4]]), 1.0, horizon=horizons, method=QUICK)
     edges = np.arange(0.0, 13)
-    close(untaxed[0], [in_time(lambda x: 0.3 * (1 - x), 0.8, np.zeros_like, 0, edges, 1.0, t, (1, 0)) for t in horizons], 1e-8)
-    within_errors(oj.mc.probability(REVERTING, oj.TaxedRuin(0.4), 1.0, horizon=3.0, **SIMULATION), untaxed[1, 1])
+    close(
+        untaxed[0],
+        [in_time(lambda x: 0.3 * (1 - x), 0.8, np.zeros_like, 0, edges, 1.0, t, (1, 0)) for t in horizons],
+        1e-8,
+    )
+    within_errors(
+        oj.mc.probability(REVERTING, oj.TaxedRuin(0.4), 1.0, horizon=3.0, **SIMULATION), untaxed[1, 1]
+    )
 
 
 def test_the_distribution_of_an_area_until_a_drawdown():
@@ -211,7 +227,9 @@ def test_the_distribution_of_an_area_until_a_drawdown():
 
     stop, sizes = oj.Drawdown(1.5), np.array([0.3, 2.0])
     found = oj.area(REVERTING, weight, 0.5, until=stop, method=QUICK).cdf(sizes)
-    within_errors(oj.mc.probability(oj.TimeChanged(REVERTING, weight), stop, 0.5, horizon=sizes, **SIMULATION), found)
+    within_errors(
+        oj.mc.probability(oj.TimeChanged(REVERTING, weight), stop, 0.5, horizon=sizes, **SIMULATION), found
+    )
 
 
 def test_the_time_in_the_red_until_a_drawdown_that_is_always_in_the_red():
@@ -233,7 +251,11 @@ def test_quantiles_of_the_area_in_the_red():
     levels = np.array([0.1, 0.4, 0.99])
     within_the_atom, *sizes = oj.area_in_red(oj.Brownian(1, 2), 0.5, method=QUICK).quantile(levels)
     assert within_the_atom == 0
-    close([euler_inverse(lambda s: linear_survival(1, 2, s, 0.5) / s, float(x)) for x in sizes], levels[1:], 1e-8)
+    close(
+        [euler_inverse(lambda s: linear_survival(1, 2, s, 0.5) / s, float(x)) for x in sizes],
+        levels[1:],
+        1e-8,
+    )
 
 
 def test_moments_up_to_a_horizon_follow_the_arcsine_law():
@@ -243,7 +265,7 @@ def test_moments_up_to_a_horizon_follow_the_arcsine_law():
 
 
 def test_quick_says_why_it_cannot_answer():
-    with pytest.raises(NotImplementedError, match="leave out method.*no horizon"):
+    with pytest.raises(NotImplementedError, match=r"leave out method.*no horizon"):
         oj.discounted_cost(REVERTING, oj.Bankruptcy(Constant(1)), 0, running=jnp.square, method=QUICK)
     with pytest.raises(NotImplementedError, match="leave out method"):
         oj.stopped_density(REVERTING, RATE, 0, -1, method=QUICK)

@@ -90,7 +90,7 @@ def test_a_path_is_followed_until_it_has_left_the_costs(process):
     def in_band(edges):
         edges = jnp.asarray(edges)
         running = lambda x: (edges[0] < x) & (x < edges[1])  # noqa: E731
-        return oj.mc.discounted_cost(process, stop, START, running=running, key=KEY, paths=8000)
+        return oj.mc.discounted_cost(process, stop, START, running=running, key=KEY, paths=20_000)
 
     for band in BANDS[:2]:
         estimate = in_band(band)

@@ -159,7 +159,10 @@ class Plan:
             )
         # A prior settles what the data leaves open.
         if bare := [k for k, prior in enumerate(self._priors(task)) if prior is None]:
-            predict, position = functools.partial(compiled.call, compiled.predictions, task), coordinates.point(given)
+            predict, position = (
+                functools.partial(compiled.call, compiled.predictions, task),
+                coordinates.point(given),
+            )
             evidence.check(
                 lambda: compiled.differences(predict, position, 1e-4)[:, bare],
                 [parameters[k].name for k in bare],

@@ -38,7 +38,9 @@ class _Curves(Evidence):
 
     def chances(self, model: Model) -> Array:
         """For each row, the probability of failing by its horizon."""
-        table = probability(model.process, model.stop, model.starts[:, None], horizon=self.horizons[None], method=self.method)
+        table = probability(
+            model.process, model.stop, model.starts[:, None], horizon=self.horizons[None], method=self.method
+        )
         return table[self.group, self.column]
 
     def predictions(self, model: Model) -> Array:

@@ -103,7 +103,7 @@ def _pull(process: AbstractDiffusion, surplus: Array) -> tuple[Array, Array]:
 
 
 def _above(process: AbstractDiffusion, level: Array, start: Array) -> tuple[Array, Array, Array, Array]:
-    """The chances that the start does and does not come down to the level, the slope of the second on it, and the error."""
+    """The chances of coming down to the level and of not doing so, the slope of the second there, and the error."""
     if (drift := process.steady_drift()) is not None:
         folds = 2 * drift * process.distance(level, start)
         return jnp.exp(-folds), -jnp.expm1(-folds), 2 * drift / process.volatility_at(level), jnp.zeros(())
@@ -121,7 +121,12 @@ def _above(process: AbstractDiffusion, level: Array, start: Array) -> tuple[Arra
     remainder = far.slope * width / far.growth
     error = jnp.where(start > level, near.growth_error + near.slope_error, 0.0) + far.growth_error + remainder
     whole = near.growth + near.slope * far.growth
-    return near.slope * far.growth / whole, near.growth / whole, 1 / whole, jnp.where(leads_away, error, jnp.inf)
+    return (
+        near.slope * far.growth / whole,
+        near.growth / whole,
+        1 / whole,
+        jnp.where(leads_away, error, jnp.inf),
+    )
 
 
 def _below(process: AbstractDiffusion, stop: Bankruptcy, start: Array) -> tuple[Array, Array, Array]:
@@ -134,7 +139,9 @@ def _below(process: AbstractDiffusion, stop: Bankruptcy, start: Array) -> tuple[
 
     coefficients = jax.jit(coefficients)
     pull, _ = jax.lax.stop_gradient(coefficients(start))
-    _, decay = jax.lax.stop_gradient(coefficients(start - jnp.minimum(1 / jnp.abs(pull), _room(process, start, -1.0))))
+    _, decay = jax.lax.stop_gradient(
+        coefficients(start - jnp.minimum(1 / jnp.abs(pull), _room(process, start, -1.0)))
+    )
     # A small slope needs more folds, since its error is relative.
     folds = 24 + jnp.log1p(jnp.clip(jnp.nan_to_num(pull**2 / decay), 0.0, 1e30).astype(jnp.float32))
     edges = _outward(coefficients, process, start, -1.0, _BLOCKS_BELOW, folds)[::-1]
@@ -142,12 +149,18 @@ def _below(process: AbstractDiffusion, stop: Bankruptcy, start: Array) -> tuple[
     gap = jnp.sqrt(pulls[0] ** 2 + 4 * decays[0])
     deep = _sweep(coefficients, edges, 2 * decays[0] / (gap + pulls[0]), has_decay=True)
     # Whatever lies deeper can change the slope by this much at most, as the Wronskian shows.
-    forgotten = gap * jnp.exp(-(pulls[1:] + pulls[:-1]) @ jnp.diff(edges) / 2) / (1 + deep.growth) ** 2 / deep.slope
+    forgotten = (
+        gap * jnp.exp(-(pulls[1:] + pulls[:-1]) @ jnp.diff(edges) / 2) / (1 + deep.growth) ** 2 / deep.slope
+    )
     error = deep.slope_error + jnp.where(pulls[0] > -gap / 2, forgotten, jnp.inf)
 
     def climb() -> tuple[Array, Array, Array]:
         rest = _sweep(coefficients, _between(process, start, stop.level), deep.slope, has_decay=True)
-        return rest.slope, rest.growth, error + jnp.where(start < stop.level, rest.slope_error + rest.growth_error, 0.0)
+        return (
+            rest.slope,
+            rest.growth,
+            error + jnp.where(start < stop.level, rest.slope_error + rest.growth_error, 0.0),
+        )
 
     return jax.lax.cond(any_lane(start < stop.level), climb, lambda: (deep.slope, jnp.zeros(()), error))
 
@@ -165,7 +178,12 @@ def _between(process: AbstractDiffusion, low: Array, high: Array) -> Array:
 
 
 def _outward(
-    coefficients: Coefficients, process: AbstractDiffusion, origin: Array, sign: float, blocks: int, folds: Array
+    coefficients: Coefficients,
+    process: AbstractDiffusion,
+    origin: Array,
+    sign: float,
+    blocks: int,
+    folds: Array,
 ) -> Array:
     """The edges of blocks that share `folds` factors of e between the two solutions. They move with the origin."""
     frozen = jax.lax.stop_gradient(origin)
@@ -209,5 +227,7 @@ def _sweep(coefficients: Coefficients, edges: Array, slope: Array, *, has_decay:
     first = [jax.lax.complex(jnp.zeros_like(slope), slope)] * len(_STEPS)
     state = jax.lax.scan(cross, first, (edges[:-1], jnp.diff(edges)))[0]
     columns = [pair.real for pair in state], [pair.imag / (1 + has_decay * pair.real) for pair in state]
-    best, error = ([sum(w * x for w, x in zip(weights, column)) for column in columns] for weights in (_BEST, _ERROR))
+    best, error = (
+        [sum(w * x for w, x in zip(weights, column)) for column in columns] for weights in (_BEST, _ERROR)
+    )
     return _Sweep(*best, *(jnp.abs(x) / jnp.where(y == 0, 1.0, jnp.abs(y)) for x, y in zip(error, best)))

@@ -39,7 +39,11 @@ class Galerkin(AbstractEngine):
             return "the Galerkin engine needs jumps whose sizes have a density"
         if problem.point is not None or problem.weight is not None:
             return "the Galerkin engine gives no density and no area"
-        return None if classical.obstacle(problem) else "the Fourier series do better than the Galerkin engine here"
+        return (
+            None
+            if classical.obstacle(problem)
+            else "the Fourier series do better than the Galerkin engine here"
+        )
 
     def attempt(self, problem: Problem, request: Request) -> Attempt:
         if problem.pays_only_at_the_end:
@@ -67,9 +71,7 @@ def _solve(problem: Problem, request: Request) -> Attempt:
         )
 
     # By version, column, horizon, panel and mode.
-    solutions, in_time = (
-        x.reshape(*x.shape[:3], -1, MODES) for x in (solutions, in_time)
-    )
+    solutions, in_time = (x.reshape(*x.shape[:3], -1, MODES) for x in (solutions, in_time))
     (fine, *beyond), (coarse, _, _) = solutions
     last_modes = fine * (np.arange(MODES) == MODES - 1)[None, None]
     # The coarse version lacks two modes, so its error is many times that of the fine one.

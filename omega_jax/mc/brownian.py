@@ -103,7 +103,9 @@ def _log_density(
     """Of a step that ends on the fence or misses it, up to a term that does not depend on the model."""
     before, move = jnp.abs(to_fence) / volatility, move / volatility
     misses = jnp.where(before < jnp.inf, -jnp.expm1(-2 * before * (before - side * move) / wait), 1.0)
-    return jnp.log(jnp.where(touched > 0, before, misses / volatility)) - (move + speed * wait) ** 2 / (2 * wait)
+    return jnp.log(jnp.where(touched > 0, before, misses / volatility)) - (move + speed * wait) ** 2 / (
+        2 * wait
+    )
 
 
 def _bankruptcy(

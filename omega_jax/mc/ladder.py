@@ -41,7 +41,9 @@ def fall_shares(claims: AbstractWideTail, scale: Array, cap: Array) -> tuple[Arr
     """Edges up to `cap`; the tilted share of the falls between each two, and then of the fatal ones; and the tilt."""
     edges = edges_up_to(claims, cap)
     middles = (edges[1:] + edges[:-1]) / 2
-    log_chances = jnp.log(jnp.append(jnp.diff(edges) * claims.sf(middles), jnp.maximum(claims.excess(cap), 0.0)))
+    log_chances = jnp.log(
+        jnp.append(jnp.diff(edges) * claims.sf(middles), jnp.maximum(claims.excess(cap), 0.0))
+    )
 
     def shares_at(tilt: Array) -> Array:
         return jnp.exp(log_chances + tilt * jnp.append(middles, cap))

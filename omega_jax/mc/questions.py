@@ -164,7 +164,9 @@ def _classical(
     by_reversal = tilting.is_needless & (horizon < jnp.inf) & (process.premium > 0) & (process.claim_rate > 0)
     by_reversal &= ~fixed.is_stopped_at(fixed_start) & (process.claim_rate * horizon < _MOST_CLAIMS)
     quick = classical.Classical(fixed, fixed_start, tilting)
-    sums, report = lanes.total(quick.until(horizon), quick.begin(fixed_start), share.unless(by_ladder | by_reversal))
+    sums, report = lanes.total(
+        quick.until(horizon), quick.begin(fixed_start), share.unless(by_ladder | by_reversal)
+    )
     if may_be_heavy:
         others, other_report = time_reversal.ruin(fixed, fixed_start, horizon, share.unless(~by_reversal))
         sums, report = jnp.where(by_reversal, others, sums), faults.merge(report, other_report)

@@ -143,5 +143,8 @@ def _for_wide_tail(
     strata, tilt, log_bound = best(fall + jnp.where(process.premium > 0, process.premium * horizon, 0.0))
     is_needless = boosted | ((claims.decay() == 0) & (log_bound > jnp.log(_RARE)))
     return Tilting.none()._replace(
-        tilts=jnp.where(boosted, 0.0, tilt)[None], boost=boosted * 0.5 / count, strata=strata, is_needless=is_needless
+        tilts=jnp.where(boosted, 0.0, tilt)[None],
+        boost=boosted * 0.5 / count,
+        strata=strata,
+        is_needless=is_needless,
     )

@@ -123,6 +123,11 @@ class Source(NamedTuple):
             words += state if len(state) == 2 else [(state[0] >> 32), state[0]]
         return [word.astype(jnp.uint32) for word in words[:count]]
 
+    def word_rows(self, count: int, block: Array) -> list[Array]:
+        """The `block`th set of `count` pairs of words, as two vectors in which one row of lanes follows another."""
+        lanes = Source(tuple(word[None] for word in self.state))
+        return [word.ravel() for word in lanes.words(2, block * count + jnp.arange(count)[:, None])]
+
     def uniforms(self, count: int, block: Array | int = 0) -> list[Array]:
         return [as_uniform(word) for word in self.words(count, block)]
 

@@ -52,7 +52,7 @@ def dividends(
     horizon: Numbers = math.inf,
     method: Method = None,
 ) -> Array:
-    """The expected discounted dividends up to the stop or the horizon, under a `Barrier`, a `Threshold` or `Thresholds`.
+    """The expected discounted dividends up to the stop or the horizon, under a `Barrier`, `Threshold` or `Thresholds`.
 
     Under a barrier b, with no gains and no horizon, this is h(start) / h'(b), where h solves the homogeneous equation.
 

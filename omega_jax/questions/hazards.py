@@ -73,7 +73,9 @@ def between_horizons(
     if isinstance(stop, Bankruptcy):
         # A baseline is an independent clock, so it is put back exactly.
         baseline, stop = stop.baseline, eqx.tree_at(lambda s: s.baseline, stop, baseline)
-    by = jnp.pad(probability(process, stop, starts[:, None], horizon=horizons[None], method=method), ((0, 0), (0, 1)))
+    by = jnp.pad(
+        probability(process, stop, starts[:, None], horizon=horizons[None], method=method), ((0, 0), (0, 1))
+    )
     first, second = by[group, earlier], by[group, later]
     # Each is the mass between the horizons, what is left at the later one, and the error of that mass.
     plain = jnp.stack([second - first, 1 - second, _NOISE * second])
@@ -83,7 +85,14 @@ def between_horizons(
         if method is not None:
             return plain * jnp.nan
         problem = Problem.of(process, stop)
-        table = ask(_to_come, choose(None, problem.replace(discount=0j)), problem, starts[:, None], horizons[None], inverts=True)
+        table = ask(
+            _to_come,
+            choose(None, problem.replace(discount=0j)),
+            problem,
+            starts[:, None],
+            horizons[None],
+            inverts=True,
+        )
         (before, error, _), (after, later_error, never) = table[group, earlier].T, table[group, later].T
         tail = jnp.stack([before - after, never + after, error + later_error])
         return jnp.where((cancels & (tail[2] < plain[2]))[None], tail, plain)

@@ -165,6 +165,9 @@ def _outcome(method: AbstractMethod, problem: Problem, starts: Array, at_stop: A
     problem = problem.replace(at_stop=at_stop, at_escape=1 - at_stop)
     solution = method.solve(problem, starts)
     value = solution.value.value()
+    if method.shares_solves:
+        # The rounding of a long sweep must not pass for a chance of the other outcome.
+        value = with_value(value, jnp.where(value > 1 - 1e-13, 1.0, value))
     # On a bound the value is certain, but it still has a slope.
     exact = jnp.where(problem.is_stopped_at(starts), with_value(value, problem.at_stop), problem.at_stop)
     report = {fault: jnp.broadcast_to(flag, starts.shape) for fault, flag in solution.faults.items()}

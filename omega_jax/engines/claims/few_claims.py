@@ -81,7 +81,7 @@ def _ruin(table: Array, count: Array, expected: Array, height: Array, income: Ar
     """In units of the lattice and of the horizon."""
     top = jnp.floor(height + income + 1e-9)
     fraction, last = height + income - top, jnp.clip(top, 0, _POINTS - 1).astype(int)
-    is_crossing = (jnp.floor(height + 1e-9) < _PLACES) & (_PLACES <= top)
+    is_crossing = (jnp.floor(height + 1e-9) < _PLACES) & (top >= _PLACES)
     # The expected claims until the premium reaches each point, and in the time that is left after each crossing.
     pace, earned = divide(expected, income), fraction + _PLACES
     means = jnp.stack([jnp.where(is_crossing, _PLACES - height, 0.0), jnp.minimum(earned, income + 1)]) * pace

@@ -114,7 +114,7 @@ def polynomials(cells: Cells, amounts: Array) -> Array:
 
 
 def evaluate(coefficients: Array, fraction: Array) -> Array:
-    """At a fraction of the cell. The value and slope stand apart, so that a small value near an edge keeps its digits."""
+    """At a fraction of the cell. The value and slope stand apart, so a small value near an edge keeps its digits."""
     total = coefficients[..., -1]
     for index in range(DEGREE, 1, -1):
         total = total * (2 * fraction - 1) + coefficients[..., index]

@@ -40,7 +40,11 @@ class Spectral(AbstractEngine):
             return "the spectral engine needs a stop that looks only at the present surplus"
         if not timed or problem.point is not None:
             return "the spectral engine needs a horizon"
-        return None if FirstPassage().obstacle(problem, timed=timed) else "the reflection principle is exact here"
+        return (
+            None
+            if FirstPassage().obstacle(problem, timed=timed)
+            else "the reflection principle is exact here"
+        )
 
     def attempt(self, problem: Problem, request: Request) -> Attempt:
         frozen, starts, horizons = _frozen(problem, request)

@@ -38,7 +38,7 @@ def _may_be_singular(problem: Problem) -> bool:
 def mesh_for(
     problem: Problem, survey: Survey, starts: Array, crossing_rate: Array, largest_rate: Array, count: int
 ) -> Mesh:
-    """`count` cells and one more for each break, for all starts between two. Only bounds and breaks have derivatives."""
+    """`count` cells and one more for each break, for all starts between two. Only bounds and breaks have slopes."""
     bounds = ends_of(problem)[0]
     ends, at_limit = reach(survey, crossing_rate, starts, jnp.asarray(_MARGINS))
     on_bound = at_limit & (survey.points[np.array([0, -1])] == bounds)[None]

@@ -1,7 +1,7 @@
 """A stop that follows the running maximum, up to a horizon.
 
-While the maximum stays at m, the surplus lives between the boundary and m. That small problem gives H' = (H - paid) / lag
-at the maximum, and so the formula of Lehoczky (1977) for the transform in time:
+While the maximum stays at m, the surplus lives between the boundary and m. That small problem gives
+H' = (H - paid) / lag at the maximum, and so the formula of Lehoczky (1977) for the transform in time:
 
     H(m) = ∫ exp(-∫ dy / lag from m to z) paid(z) / lag(z) dz,   over z above m.
 """

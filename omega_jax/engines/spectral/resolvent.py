@@ -31,7 +31,7 @@ def amounts_of_solutions(
     The unknowns are u and lengths · u' at each edge, in units of exp(offsets), so that neither they nor their adjoints
     underflow. In turn they satisfy a tridiagonal system, in which a cell may have no width.
     """
-    (a, b, f), (c, d, g) = jnp.moveaxis(complex_product(powers, far_ends(cells)), 0, 2)
+    (a, b, f), (c, _, g) = jnp.moveaxis(complex_product(powers, far_ends(cells)), 0, 2)
     near = (widths / lengths[:-1])[None]
     # The slopes c and g are of the order of the width squared, so they vanish with it.
     far = jnp.where(widths > 0, lengths[1:] / jnp.where(widths > 0, widths, 1.0), 0.0)[None]

@@ -68,7 +68,7 @@ class Survey(NamedTuple):
         return self.points[0] + shares @ self.widths
 
     def log_worths(self, s: Array, origins: Array) -> Array:
-        """Roughly the logarithm of what each step adds to s times the transform: by row of payments, origin and step."""
+        """Roughly the logarithm of what each step adds to s times the transform: by payment, origin and step."""
         rates = self.rates(s)
         after = running_sum(rates)
         at_origin = rates @ self.shares_below(origins).T

@@ -11,7 +11,7 @@ from jax import Array
 
 from ...numerics import placement
 from ...numerics.arrays import Numbers, as_count, as_float, without_derivatives
-from ...numerics.batching import batch_shape, broadcast, elementwise
+from ...numerics.batching import batch_shape, broadcast, elementwise, stored
 from ...numerics.constant_cell import mean_exp
 from ...numerics.precision import full_precision
 from ...numerics.quadrature import gauss, integrate
@@ -202,16 +202,21 @@ class AbstractWideTail(AbstractDensity):
         """E[max(Y - size, 0)], for a positive size and a finite mean."""
 
     def layer(self, low: Array, width: Array) -> Array:
-        """E[min(max(Y - low, 0), width)]. A layer that is thin beside its height would cancel, so it takes Simpson's rule."""
+        """E[min(max(Y - low, 0), width)], the mean cost of a layer."""
         low = jnp.maximum(low, 1e-30 * self.typical())
-        near, far = self.excess(jnp.stack([low, low + width]))
+        near, far = stored(low, lambda: self.excess(jnp.stack([low, low + width])))
         if low.dtype == jnp.float64:
             return near - far
-        thin = width * jnp.tensordot(np.array([1, 4, 1]) / 6, self.sf(jnp.stack([low, low + width / 2, low + width])), 1)
-        return jnp.where(far > 0.95 * near, thin, near - far)
+        # In float32 a layer that is thin beside its height would cancel, so it takes Simpson's rule.
+        first, middle, last = self.sf(jnp.stack([low, low + width / 2, low + width]))
+        return jnp.where(far > 0.95 * near, width * (first + 4 * middle + last) / 6, near - far)
+
+    def from_uniform(self, uniform: Array) -> Array:
+        """A size for each uniform variate of a `Source`."""
+        return self.exceeded_with(uniform)
 
     def sampler(self, tilt: Array) -> Sampler:
-        return lambda source: self.exceeded_with(*source.uniforms(1))
+        return lambda source: self.from_uniform(*source.uniforms(1))
 
 
 def around(mean: Array, deviation: Array) -> Array:

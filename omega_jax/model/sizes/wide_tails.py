@@ -9,12 +9,17 @@ from ...numerics import vector_math
 from ...numerics.arrays import Numbers, as_float, relative_growth
 from ...numerics.source import exponential, normal
 from ..component import Domain, parameter
-from .base import AbstractWideTail, Sampler, around
+from .base import AbstractWideTail, around
 from .gamma import Gamma
 
 
 def _power_mean(numerator: Array, shape: Array) -> Array:
     return jnp.where(shape > 1, numerator / jnp.where(shape > 1, shape - 1, 1.0), jnp.inf)
+
+
+def _normal_tail(score: Array) -> Array:
+    """`ndtr` would work out `erf` too."""
+    return special.erfc(score / 2**0.5) / 2
 
 
 def _power_layer(base: Array, width: Array, shape: Array) -> Array:
@@ -99,14 +104,14 @@ class LogNormal(AbstractWideTail):
         return jnp.exp(self.log_mean - self.log_sd * special.ndtri(chance))
 
     def excess(self, size: Array) -> Array:
-        by_size = special.ndtr((self.log_mean - jnp.log(size)) / self.log_sd + self.log_sd)
+        by_size = _normal_tail((jnp.log(size) - self.log_mean) / self.log_sd - self.log_sd)
         return self.expected() * by_size - size * self._tail(size)
 
-    def sampler(self, tilt: Array) -> Sampler:
-        return lambda source: jnp.exp(self.log_mean + self.log_sd * normal(*source.uniforms(1)))
+    def from_uniform(self, uniform: Array) -> Array:
+        return jnp.exp(self.log_mean + self.log_sd * normal(uniform))
 
     def _tail(self, size: Array) -> Array:
-        return special.ndtr((self.log_mean - jnp.log(size)) / self.log_sd)
+        return _normal_tail((jnp.log(size) - self.log_mean) / self.log_sd)
 
     def _density(self, size: Array) -> Array:
         return jnp.exp(self.log_density(size))
@@ -190,7 +195,9 @@ class Pareto(AbstractWideTail):
 
     def layer(self, low: Array, width: Array) -> Array:
         certain = jnp.clip(self.minimum - low, 0.0, width)
-        return certain + self._tail(low) * _power_layer(jnp.maximum(low, self.minimum), width - certain, self.shape)
+        return certain + self._tail(low) * _power_layer(
+            jnp.maximum(low, self.minimum), width - certain, self.shape
+        )
 
     def _tail(self, size: Array) -> Array:
         return jnp.exp(-self.shape * jnp.log(jnp.where(size < self.minimum, 1.0, size / self.minimum)))
