@@ -119,8 +119,7 @@ class Accepted(Exception):
 def refusal(question, *model):
     """Why the package refuses a question, or None. Nothing is compiled, so the whole grid takes seconds."""
     with (
-        mock.patch("omega_jax.model.run._compiled", side_effect=Accepted),
-        mock.patch("omega_jax.engines.driver.in_turn", side_effect=Accepted),
+        mock.patch("omega_jax.numerics.placement.call", side_effect=Accepted),
         mock.patch("omega_jax.calibration.likelihood._checked", side_effect=Accepted),
     ):
         try:

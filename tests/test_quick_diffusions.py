@@ -8,6 +8,7 @@ import pytest
 from oracles import close, collocation, euler_inverse, grid, linear_survival, ruin_by, talbot, within_errors
 
 import omega_jax as oj
+from omega_jax.engines.first_passage import FirstPassage
 from omega_jax.omega import Constant, Linear, Power
 
 QUICK = oj.Quick()
@@ -72,6 +73,15 @@ def test_derivatives_of_two_orders_under_jit_and_vmap():
     gradients = jax.jit(jax.vmap(jax.grad(chance)))(points)
     close(gradients[np.array([0, -1])], [slopes] * 2, 1e-6)
     close(jax.hessian(chance)(point), (gradients[1:4] - gradients[4:7]) / 2e-4, 1e-5)
+
+
+def test_a_large_batch_under_vmap_is_the_same_in_chunks():
+    def chance(drift):
+        return oj.probability(oj.Brownian(drift, 1.0), oj.Ruin(), 1.0, horizon=2.0, method=QUICK)
+
+    drifts = np.linspace(-1, 1, 4 * FirstPassage.models_at_once + 3)
+    picks = np.array([0, len(drifts) // 2, -1])
+    close(jax.vmap(chance)(drifts)[picks], [ruin_by(drift, 1, 1, 2)[0] for drift in drifts[picks]], 1e-11)
 
 
 def test_a_point_that_is_missed_goes_to_the_next_engine_and_leaves_the_others_alone():

@@ -1,6 +1,7 @@
 """What holds for every public function."""
 
 import ast
+import re
 import subprocess
 import sys
 from pathlib import Path
@@ -55,12 +56,16 @@ def test_new_values_do_not_recompile(caplog):
         process = oj.Brownian(a, b)
         oj.probability(process, oj.Bankruptcy(Linear(b), level=a, baseline=a - 1), a)
         oj.probability(process, oj.Bankruptcy(lambda x: x**2), b)
+        oj.probability(process, oj.Bankruptcy(Linear(b)), a, horizon=b)
+        oj.probability(oj.CompoundPoisson(2 * a, 1, oj.sizes.Gamma(b, 0.5)), oj.Ruin(), a)
         oj.mc.probability(process, oj.Ruin(), b, horizon=a, key=jax.random.key(0), paths=300 * int(a))
 
     ask(1, 2)
     with jax.log_compiles():
         ask(np.float32(2.5), jnp.array(1.5))
-    assert not [record.message for record in caplog.records if "_compiled" in record.message]
+    assert not [
+        record.message for record in caplog.records if re.search("_compiled|_program", record.message)
+    ]
 
 
 def test_a_function_whose_variables_change_is_not_served_from_the_cache():
@@ -181,3 +186,30 @@ def test_kernels_lower_for_cuda_with_no_callback(name):
     exported = jax.export.export(jax.jit(KERNELS[name]), platforms=["cuda"])(SURPLUS)
     assert exported.platforms == ("cuda",)
     assert "stablehlo.custom_call" not in exported.mlir_module()
+
+
+def claims(size, **more):
+    return lambda x: oj.CompoundPoisson(x, 1, size, **more)
+
+
+LOGNORMAL, WHOLE = oj.sizes.LogNormal(-0.5, 1), oj.sizes.Empirical([1.0, 2.0])
+# Between them these reach each quick engine.
+QUICK_KERNELS = {
+    "passage": (lambda x: oj.Brownian(x, 1), oj.Ruin(), 2.0),
+    "extrapolation": (lambda x: oj.StochasticReturns(x, 1, 0.1, 0.1), STOP, np.inf),
+    "spectral": (lambda x: oj.Brownian(x, 1), STOP, 2.0),
+    "peaks": (lambda x: oj.Brownian(x, 1), oj.TaxedRuin(0.2), 2.0),
+    "series": (claims(LOGNORMAL), oj.Ruin(), np.inf),
+    "lattices": (claims(WHOLE), oj.Ruin(), 2.0),
+    "random walk": (claims(WHOLE, gain_rate=3, gains=WHOLE), oj.Ruin(), np.inf),
+    "galerkin": (claims(LOGNORMAL), STOP, 2.0),
+}
+
+
+@pytest.mark.parametrize("name", QUICK_KERNELS)
+def test_quick_engines_and_their_gradients_lower_for_cuda_with_no_callback(name):
+    process, stop, horizon = QUICK_KERNELS[name]
+    slope = jax.grad(lambda x: oj.probability(process(x), stop, 1.0, horizon=horizon, method=oj.Quick()))
+    exported = jax.export.export(jax.jit(slope), platforms=["cuda"])(2.0)
+    assert exported.platforms == ("cuda",)
+    assert "callback" not in exported.mlir_module()

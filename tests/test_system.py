@@ -5,6 +5,7 @@ import os
 import stat
 import subprocess
 import sys
+import threading
 
 import jax
 import jax.numpy as jnp
@@ -13,7 +14,7 @@ import pytest
 from oracles import close
 
 import omega_jax as oj
-from omega_jax.cli import cache, main
+from omega_jax.cli import cache, main, output
 from omega_jax.data.writing import replacing
 from omega_jax.mc import lanes
 from omega_jax.omega import Constant, Linear, Piecewise
@@ -154,3 +155,19 @@ def test_lanes_suit_the_platform_for_which_they_are_traced(monkeypatch):
         )
     )
     assert sizes == [1 << 12]
+
+
+def test_the_clock_of_a_progress_bar_runs_while_nothing_reports(monkeypatch):
+    class Terminal(io.StringIO):
+        def isatty(self):
+            return True
+
+        def write(self, text):
+            if "solving" in text and "solving" in self.getvalue():
+                redrawn.set()
+            return super().write(text)
+
+    redrawn = threading.Event()
+    monkeypatch.setattr(sys, "stderr", Terminal())
+    with output.progress("solving", 1):
+        assert redrawn.wait(30)

@@ -132,7 +132,8 @@ def run(arguments: argparse.Namespace) -> int:
     if arguments.save is not None:
         output.check_writable(arguments.save)
     reading, own_names = files.reading(arguments, (*columns, *settings)), {b: a for a, b in RENAMED.items()}
-    data = reader(arguments.file, **{own_names.get(name, name): value for name, value in reading.items()})
+    with output.progress("reading", 1):
+        data = reader(arguments.file, **{own_names.get(name, name): value for name, value in reading.items()})
     model = _insurer(arguments, data) if isinstance(data, Claims) else _firm(arguments, data)
     result = fit_with_progress(
         *model, data, fixed=arguments.fix, free=arguments.free, max_steps=arguments.max_steps

@@ -87,6 +87,12 @@ def _attempt(plan: _Plan, inputs: Inputs, wanted: Array) -> tuple[tuple[Array, A
     return tabulate(in_parts, inputs[0], (*inputs[1:], wanted), _models_at_once(plan))
 
 
+def _least_span(inputs: Inputs) -> Array:
+    """A parameter near 0, such as a start, says nothing of the distance over which it matters."""
+    entries = jnp.abs(jnp.concatenate([jnp.ravel(leaf) for leaf in jax.tree.leaves(inputs)]))
+    return 1e-3 * jnp.max(entries, where=jnp.isfinite(entries), initial=1.0)
+
+
 def _checked(
     results: Any, inputs: Inputs, derivatives: Sequence[tuple[bool, ...]], shape: Any
 ) -> tuple[Any, Array]:
@@ -100,10 +106,9 @@ def _checked(
             return value, is_close.reshape(-1, *shape).all(axis=0), jnp.abs(value)
         lower, is_close, size = check(results[0], order - 1, floor, tolerance)
         # A derivative that is nearly 0 need only be accurate beside the result over its parameter.
-        parameters = jacobian.widened(
-            jacobian.by_direction(inputs, derivatives[order - 1], shape), size[None]
-        )
-        floor = jnp.where(parameters == 0, 0.0, TOLERANCE / 100 * size[None] / jnp.abs(parameters))
+        parameters = jacobian.by_direction(inputs, derivatives[order - 1], shape)
+        spans = jnp.maximum(jnp.abs(parameters), _least_span(inputs))
+        floor = TOLERANCE / 100 * size[None] / jacobian.widened(spans, size[None])
         slopes, are_close, _ = check(results[1], order - 1, floor, 10 * TOLERANCE)
         return (lower, slopes), is_close & are_close, size
 

@@ -149,6 +149,7 @@ def average(
     layout = Layout.of(devices, (problem, start, settings))
     target = None if target_stderr is None else _as_target(target_stderr, layout.shape)
     lanes = min(layout.most_lanes, lanes_for(paths // layout.shards))
+    is_brief = lanes * math.prod(layout.shape) < layout.most_lanes
 
     is_chance = problem.at_stop == 1 and problem.penalty is None
     has_wide_tail = problem.has_jumps and isinstance(problem.process.claims, AbstractWideTail)
@@ -156,7 +157,7 @@ def average(
 
     def tally(first: int, last: int) -> Totals:
         span = tuple(np.int32(x) for x in (first // GROUPS, *divmod(last, GROUPS)))
-        static = {"estimator": estimator, "shards": layout.shards, "lanes": lanes}
+        static = {"estimator": estimator, "shards": layout.shards, "lanes": lanes, "is_brief": is_brief}
         shards = layout.run(_tally, problem, start, span, *settings, key=key, width=lanes, **static)
         return jax.tree.map(lambda x: x.sum(axis=0), shards)
 

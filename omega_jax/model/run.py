@@ -4,12 +4,12 @@ import functools
 from collections.abc import Callable
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
 from ..numerics import faults, placement
 from ..numerics.batching import broadcast
+from ..numerics.compilation import Compiled
 from ..numerics.faults import Faults
 from ..numerics.placement import AnyMesh
 from ..numerics.precision import full_precision
@@ -28,21 +28,24 @@ def run(
     chunk: int | None = None,
     mesh: AnyMesh | None = None,
     wanted: Array | None = None,
+    is_brief: bool = False,
     **static: Any,
 ) -> Any:
     """Call `kernel(problem, starts, *arguments, **static)`, which takes scalars and a vector of starts.
 
     With `one_start` that vector always has one entry. At most `chunk` calls run side by side, to bound memory,
-    on each device of `mesh`. A fault at a point that is not `wanted` does not count.
+    on each device of `mesh`. A fault at a point that is not `wanted` does not count. A kernel that
+    `is_brief` runs for less time than it takes to compile, so it is optimised less.
     """
-    compiled = functools.partial(_compiled, kernel, one_start, chunk, mesh, tuple(static.items()))
+    program = _compiled if is_brief else _compiled.anywhere
+    compiled = functools.partial(program, kernel, one_start, chunk, mesh, tuple(static.items()))
     value, report = placement.call(compiled, problem, start, arguments, wanted, mesh=mesh)
     value = refusing_unseen_jumps(problem, value)
     faults.raise_first(report)
     return value
 
 
-@functools.partial(jax.jit, static_argnums=(0, 1, 2, 3, 4))
+@functools.partial(Compiled, static_count=5)
 @full_precision
 def _compiled(
     kernel: Kernel,

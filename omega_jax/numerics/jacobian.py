@@ -8,6 +8,7 @@ import math
 from collections.abc import Callable
 from typing import Any
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -75,3 +76,23 @@ def by_direction(tree: Any, moving: tuple[bool, ...], shape: tuple[int, ...]) ->
 def widened(rows: Array, like: Array) -> Array:
     """The result of `by_direction`, with room for the directions of earlier derivatives that `like` has."""
     return jnp.expand_dims(rows, range(1, 1 + like.ndim - rows.ndim))
+
+
+def in_any_direction(function: Callable[[Any], Array], tree: Any, moving: Any) -> Array:
+    """The derivative in one arbitrary direction of the leaves that are `moving`, or 0 where it is not finite.
+
+    In ω(x) + c · bump(x) at c = 0, the bump leaves no trace in the solution, and yet it is the whole derivative in c.
+    So a mesh must resolve this change of the coefficients too.
+    """
+    free, fixed = eqx.partition(tree, moving)
+    leaves, structure = jax.tree.flatten(free)
+    direction = [
+        (1 + np.sin(index + np.arange(leaf.size)).reshape(leaf.shape) / 2).astype(leaf.dtype)
+        for index, leaf in enumerate(leaves)
+    ]
+
+    def of_leaves(*leaves: Array) -> Array:
+        return function(eqx.combine(structure.unflatten(leaves), fixed))
+
+    slopes = jax.jvp(of_leaves, leaves, direction)[1]
+    return jnp.where(jnp.isfinite(slopes), slopes, 0.0)

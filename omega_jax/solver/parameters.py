@@ -1,44 +1,31 @@
-"""How coefficients change with the parameters of a user's functions.
-
-In ω(x) + c · bump(x) at c = 0, the bump leaves no trace in the solution, and yet it is the whole derivative in c.
-So a mesh must also resolve the change of the coefficients, which is taken in one arbitrary direction.
-"""
+"""How coefficients change with the parameters of a user's functions."""
 
 from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
 from ..numerics.function import Function
+from ..numerics.jacobian import in_any_direction
 
 
-def _split(model: Any) -> tuple[Any, Any]:
+def _in_functions(model: Any) -> Any:
+    """True at each array of floats that a user's function closes over."""
+
     def is_function(node: Any) -> bool:
         return isinstance(node, Function)
 
     def chosen(node: Any) -> Any:
         return is_function(node) and jax.tree.map(eqx.is_inexact_array, node)
 
-    return eqx.partition(model, jax.tree.map(chosen, model, is_leaf=is_function))
+    return jax.tree.map(chosen, model, is_leaf=is_function)
 
 
 def has_parameters(model: Any) -> bool:
-    return bool(jax.tree.leaves(_split(model)[0]))
+    return any(jax.tree.leaves(_in_functions(model)))
 
 
 def change(coefficients: Callable[[Any], Array], model: Any) -> Array:
-    """The derivative of `coefficients(model)` in that direction, or 0 where it is not finite."""
-    free, fixed = _split(model)
-    leaves, structure = jax.tree.flatten(free)
-    direction = [
-        (1 + np.sin(index + np.arange(leaf.size)).reshape(leaf.shape) / 2).astype(leaf.dtype)
-        for index, leaf in enumerate(leaves)
-    ]
-    slopes = jax.jvp(
-        lambda *leaves: coefficients(eqx.combine(structure.unflatten(leaves), fixed)), leaves, direction
-    )[1]
-    return jnp.where(jnp.isfinite(slopes), slopes, 0.0)
+    return in_any_direction(coefficients, model, _in_functions(model))

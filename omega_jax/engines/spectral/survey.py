@@ -17,8 +17,9 @@ from jax import Array
 
 from ...model.problem import Problem
 from ...numerics.arrays import divide
+from ...numerics.jacobian import in_any_direction
 from .cells import Coefficients
-from .terms import change_of, coefficients_of, ends_of
+from .terms import coefficients_of, ends_of
 
 # More folds than this in one step of the grid would only cost the sums their digits.
 _MOST_FOLDS = 1e7
@@ -122,7 +123,7 @@ def survey_of(
 
     rows = [payments(problem)]
     if moving is not None:
-        rows.append(change_of(payments, problem, moving))
+        rows.append(in_any_direction(payments, problem, moving))
     is_valid = ~inside | ((between.killing >= 0) & (between.stiffness > 0) & (between.clock >= 0))
     return Survey(points, between, jnp.abs(jnp.stack(rows)), is_valid.all() & jnp.isfinite(payoffs).all())
 

@@ -1,9 +1,5 @@
 """A problem for a diffusion as the coefficients and the boundary conditions of one equation."""
 
-from collections.abc import Callable
-
-import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -34,19 +30,3 @@ def ends_of(problem: Problem) -> tuple[Array, Array]:
         return bounds, payoffs
     reflects = np.array([False, True]) & (problem.barrier < bounds[1])
     return jnp.where(reflects, problem.barrier, bounds), jnp.where(reflects, 1.0, payoffs)
-
-
-def change_of(function: Callable[[Problem], Array], problem: Problem, moving: Problem) -> Array:
-    """The derivative in one arbitrary direction of the leaves that are `moving`, or 0 where it is not finite.
-
-    In ω(x) + c · bump(x) at c = 0, the bump leaves no trace in the solution, and yet it is the whole derivative in c.
-    """
-    free, fixed = eqx.partition(problem, moving)
-    leaves, structure = jax.tree.flatten(free)
-    direction = [
-        1 + np.sin(index + np.arange(leaf.size)).reshape(leaf.shape) / 2 for index, leaf in enumerate(leaves)
-    ]
-    slopes = jax.jvp(
-        lambda *leaves: function(eqx.combine(structure.unflatten(leaves), fixed)), leaves, direction
-    )[1]
-    return jnp.where(jnp.isfinite(slopes), slopes, 0.0)
