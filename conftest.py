@@ -3,12 +3,15 @@
 import gc
 import importlib.metadata
 import os
+import time
+from pathlib import Path
 
 import hypothesis
 import pytest
 
-# Nearly all of the suite's time is compilation, which these flags cut to a third.
-_FLAGS = ["--xla_backend_optimization_level=0"]
+# Most of the suite's time is compilation, which these settings cut to a third. The level is for `optimised` tests.
+os.environ.setdefault("JAX_DISABLE_MOST_OPTIMIZATIONS", "1")
+_FLAGS = ["--xla_backend_optimization_level=2"]
 if importlib.metadata.version("jaxlib").startswith("0.10."):
     _FLAGS += ["--xla_cpu_use_fusion_emitters=false", "--xla_cpu_parallel_codegen_split_count=1"]
 os.environ.setdefault("XLA_FLAGS", " ".join(_FLAGS))
@@ -45,8 +48,21 @@ def _names_for_examples(doctest_namespace):
     doctest_namespace.update(jax=jax, jnp=jax.numpy, oj=omega_jax)
 
 
-@pytest.fixture(autouse=True, scope="module")
+@pytest.fixture(autouse=True)
 def _release_compiled_code():
+    """Tests share their kernels, until these near the 65,000 regions of memory that a process may have mapped."""
+    began = time.perf_counter()
     yield
-    jax.clear_caches()
-    gc.collect()
+    regions = Path("/proc/self/maps")
+    if time.perf_counter() - began > 2 and regions.exists() and regions.read_bytes().count(b"\n") > 35_000:
+        jax.clear_caches()
+        gc.collect()
+
+
+@pytest.fixture
+def optimised():
+    """For a test whose kernels run for much longer than they take to compile."""
+    before = jax.config.read("jax_disable_most_optimizations")
+    jax.config.update("jax_disable_most_optimizations", False)
+    yield
+    jax.config.update("jax_disable_most_optimizations", before)

@@ -13,7 +13,7 @@ from pathlib import Path
 import omega_jax as oj
 from omega_jax.cli.program import build_parser
 
-RECORD = Path(__file__).parent / "saved" / "interface.json"
+SAVED = Path(__file__).parent / "saved"
 REFERENCE = Path(__file__).parents[1] / "docs" / "reference.md"
 ONLY_RETURNED = oj.Area, oj.BandTimes, oj.Fit, oj.HeldOut, oj.mc.Estimate
 
@@ -96,8 +96,13 @@ def keeps(old, new):
     )
 
 
+def records():
+    """The first is the whole interface. Each later one has what was added since, so that none is ever edited."""
+    return [json.loads(file.read_text(encoding="utf-8")) for file in sorted(SAVED.glob("interface*.json"))]
+
+
 def recorded():
-    return json.loads(RECORD.read_text(encoding="utf-8"))
+    return {name: entry for record in records() for name, entry in record.items()}
 
 
 def breaks(old, new):
@@ -111,4 +116,6 @@ def breaks(old, new):
 if __name__ == "__main__":
     if broken := breaks(recorded(), current()):
         sys.exit("\n".join(broken))
-    RECORD.write_text(json.dumps(current(), indent=1) + "\n", encoding="utf-8")
+    if added := {name: entry for name, entry in current().items() if recorded().get(name) != entry}:
+        file = SAVED / f"interface_{len(records()) + 1:03}.json"
+        file.write_text(json.dumps(added, indent=1) + "\n", encoding="utf-8")

@@ -10,8 +10,10 @@ from oracles import close, within_errors
 
 import omega_jax as oj
 
-jax.config.update("jax_enable_x64", True)
-jax.config.update("jax_num_cpu_devices", 2)
+if __name__ == "__main__":
+    jax.config.update("jax_enable_x64", True)
+    jax.config.update("jax_num_cpu_devices", 2)
+
 STARTS, STOP = np.array([1.0, 2.0, 3.0, 4.0]), oj.Bankruptcy(oj.omega.Constant(0.5))
 
 

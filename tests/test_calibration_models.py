@@ -116,6 +116,7 @@ class Network(eqx.Module):
         return jax.nn.softplus(self.layers(surplus))
 
 
+@pytest.mark.usefixtures("optimised")
 @pytest.mark.filterwarnings("ignore:The data does not identify")
 @pytest.mark.parametrize("shape", ["spline", "network"])
 def test_a_flexible_omega_finds_the_true_one(shape):

@@ -1,12 +1,10 @@
 """Each cell of process × stop × question gives an answer that agrees with its neighbours, or names what would."""
 
 import functools
-import gc
 import itertools
 import random
 
 import grid
-import jax
 import numpy as np
 import pytest
 from oracles import close, mean_of, within_errors
@@ -126,16 +124,9 @@ def test_each_refusal_names_what_would_work():
                 QUESTIONS[title](*model_of(*cell[:2]))
 
 
-@pytest.fixture
-def release_compiled_code():
-    """A few dozen cells compile more kernels than a process may have mapped."""
-    yield
-    jax.clear_caches()
-    gc.collect()
-
-
-@pytest.mark.usefixtures("release_compiled_code")
-def test_the_answers_agree(cell):
+def test_the_answers_agree(cell, request):
+    if cell[2] == "areas":
+        request.getfixturevalue("optimised")
     model, answers, errors = model_of(*cell[:2]), {}, {}
     for title in accepted(*cell):
         try:

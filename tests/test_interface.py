@@ -9,7 +9,8 @@ import omega_jax as oj
 
 
 def test_nothing_that_was_released_has_changed():
-    assert not interface.breaks(interface.recorded(), interface.current())
+    for record in interface.records():
+        assert not interface.breaks(record, interface.current())
 
 
 def test_every_addition_is_recorded():

@@ -137,6 +137,7 @@ def test_dividends_under_a_barrier():
     close(oj.dividends(INSURER, RUIN, [-1, 0, 5], oj.Barrier(0), discount=0.05)[1], 1.5 / 1.05, 1e-8)
 
 
+@pytest.mark.usefixtures("optimised")
 def test_the_optimal_barrier():
     truth = np.log(FALL**2 * (1 + FALL) / (RISE**2 * (1 + RISE))) / (RISE - FALL)
     close(oj.optimal_barrier(INSURER, RUIN, discount=0.05), truth, 1e-7)
@@ -272,6 +273,7 @@ def test_breaks_that_coincide_each_have_their_own_slope():
     close(slopes(0.0, 0.0), slopes(1e-6, 0.0), 1e-5)
 
 
+@pytest.mark.usefixtures("optimised")
 def test_a_loose_tolerance_gives_a_distribution_with_kinks():
     premium, floor, paths = 1.4, -1.25, 2_000_000
     random, surplus, red = np.random.default_rng(0), np.full(paths, 0.25), np.zeros(paths)

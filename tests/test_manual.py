@@ -60,6 +60,7 @@ def test_the_notebook_on_simulation():
     within_errors((names["slopes"].value.drift, names["slopes"].stderr.drift), names["truth"].drift)
 
 
+@pytest.mark.usefixtures("optimised")
 def test_the_notebook_on_calibration():
     names = run_notebook("4-calibration")
     points = np.array([-1.5, -1.0, -0.5])

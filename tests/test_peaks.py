@@ -164,6 +164,7 @@ def test_a_boundary_that_jumps_over_a_break_keeps_its_own_derivative():
     check_gradient(value, [1.2, -0.4])
 
 
+@pytest.mark.usefixtures("optimised")
 def test_no_capital_is_enough_where_tax_makes_ruin_certain():
     # The search goes out to starts at which the noise is 1e70 times that at the level.
     process, stop = oj.StochasticReturns(0.1, 0.8, 0.2, 0.3), oj.TaxedRuin(0.4, level=1.0)

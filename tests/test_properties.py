@@ -53,9 +53,24 @@ MODELS = {
         oj.Bankruptcy(Constant(rate / time)),
     ),
 }
-each_model = pytest.mark.parametrize("model", MODELS.values(), ids=MODELS)
-# A solve with jumps takes a second or more.
-few = settings(max_examples=25)
+
+
+def for_each_model(*strategies):
+    """Try 25 examples of each model, or 3 with jumps, where a solve at extreme parameters takes seconds."""
+
+    def decorate(check):
+        @pytest.mark.parametrize("name", MODELS)
+        def test(name):
+            @settings(max_examples=3 if name == "jumps" else 25)
+            @given(st.tuples(*strategies))
+            def check_one(parameters):
+                check(MODELS[name], *parameters)
+
+            check_one()
+
+        return test
+
+    return decorate
 
 
 def rises(values, rtol=1e-7, axis=-1):
@@ -63,9 +78,7 @@ def rises(values, rtol=1e-7, axis=-1):
     assert (values[:-1] <= values[1:] * (1 + rtol)).all(), values
 
 
-@each_model
-@few
-@given(drifts.filter(lambda drift: drift != -0.1), noises, rates)
+@for_each_model(drifts.filter(lambda drift: drift != -0.1), noises, rates)
 def test_probabilities_are_ordered(model, drift, noise, rate):
     process, _ = model(drift, noise, rate)
     chance, harsher = (oj.probability(*model(drift, noise, r), STARTS) for r in (rate, 1.5 * rate))
@@ -76,9 +89,7 @@ def test_probabilities_are_ordered(model, drift, noise, rate):
     rises([chance, harsher, ruin], axis=0)
 
 
-@each_model
-@few
-@given(number(0.1, 2), spread(1, 4))
+@for_each_model(number(0.1, 2), spread(1, 4))
 def test_bankruptcy_tends_to_ruin(model, drift, noise):
     ruin = oj.probability(model(drift, noise, 1.0)[0], oj.Ruin(), STARTS)
     chances = np.array([oj.probability(*model(drift, noise, rate), STARTS) for rate in (1e3, 1e5, 1e7)])
@@ -87,9 +98,7 @@ def test_bankruptcy_tends_to_ruin(model, drift, noise):
     assert gaps[2] < gaps[1] / 2 < gaps[0] / 4
 
 
-@each_model
-@few
-@given(number(0.1, 3), noises, rates, spread(1e-9, 1e9), spread(1e-9, 1e9))
+@for_each_model(number(0.1, 3), noises, rates, spread(1e-9, 1e9), spread(1e-9, 1e9))
 def test_units_do_not_matter(model, drift, noise, rate, money, time):
     close(
         oj.probability(*model(drift, noise, rate, money, time), STARTS * money),

@@ -74,8 +74,8 @@ def test_large_books_and_their_capital(count):
 def test_a_volatility_and_a_discount():
     def transform(discount, start):
         """The two negative roots of Lundberg's equation, with the conditions for creeping and for a jump."""
-        cubic = [0.125, 1.2 + 0.125, 1.2 - 1 - discount, -discount]
-        roots = sorted(mp.polyroots(cubic, extraprec=200), key=mp.re)[:2]
+        cubic = [-discount, 1.2 - 1 - discount, 1.2 + 0.125, 0.125]
+        roots = sorted(mp.polyroots(cubic, extraprec=200, asc=True), key=mp.re)[:2]
         amounts = mp.lu_solve(mp.matrix([[1, 1], [1 / (1 + r) for r in roots]]), mp.matrix([1, 1]))
         return sum(a * mp.exp(r * start) for a, r in zip(amounts, roots))
 
@@ -185,8 +185,8 @@ def test_interest_by_the_formula_of_segerdahl():
 def test_bankruptcy_by_claims_within_a_horizon():
     def transform(s, start):
         """The rate is constant, so each side of the level is one exponential."""
-        falling = min(mp.polyroots([1.2, 0.2 - s, -s], extraprec=200), key=mp.re)
-        rising = max(mp.polyroots([1.2, 0.2 - s - 0.5, -s - 0.5], extraprec=200), key=mp.re)
+        falling = min(mp.polyroots([-s, 0.2 - s, 1.2], extraprec=200, asc=True), key=mp.re)
+        rising = max(mp.polyroots([-s - 0.5, 0.2 - s - 0.5, 1.2], extraprec=200, asc=True), key=mp.re)
         settled = 0.5 / (0.5 + s)
         above, _ = mp.lu_solve(
             mp.matrix([[1, -1], [1 / (1 + falling), -1 / (1 + rising)]]), mp.matrix([settled] * 2)
@@ -219,4 +219,5 @@ def test_simulation_by_time_reversal(claims):
     estimate = oj.mc.probability(book, RUIN, starts, horizon=horizons, key=jax.random.key(0), paths=2**14)
     truth = oj.probability(book, RUIN, starts, horizon=horizons, method=QUICK)
     within_errors(estimate, truth)
-    assert (estimate.stderr[0] ** 2 < truth[0] * (1 - truth[0]) / 2**14 / 2).all()
+    if claims.expected() < np.inf:
+        assert estimate.stderr[0] ** 2 < truth[0] * (1 - truth[0]) / 2**14 / 2

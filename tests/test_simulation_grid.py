@@ -1,4 +1,4 @@
-"""Simulation against the solver, for every pair of process and stop."""
+"""Simulation against the solver, at a finer resolution than that of the grid."""
 
 import grid
 import jax
@@ -25,8 +25,16 @@ def solved(index, stop):
     return oj.discounted_penalty(process, stop, START, **SETTINGS)
 
 
-@pytest.mark.parametrize("stop", STOPS)
-@pytest.mark.parametrize("process", PROCESSES)
+# Each process meets two of the stops here, and the others in the grid.
+PAIRS = [
+    (process, stop)
+    for row, process in enumerate(PROCESSES)
+    for column, stop in enumerate(STOPS)
+    if (row - column) % 3 == 0
+]
+
+
+@pytest.mark.parametrize(("process", "stop"), PAIRS)
 def test_the_time_and_place_of_the_stop(process, stop):
     estimate = oj.mc.discounted_penalty(
         PROCESSES[process], STOPS[stop], START, **SETTINGS, key=KEY, paths=PATHS
@@ -53,6 +61,7 @@ def test_paths_that_may_never_be_stopped(process, stop):
     )
 
 
+@pytest.mark.usefixtures("optimised")
 @pytest.mark.parametrize("process", ["Brownian", "OrnsteinUhlenbeck"])
 @pytest.mark.parametrize("strategy", [oj.Barrier(2.5), oj.Threshold(2.5, 0.6)], ids=["barrier", "threshold"])
 def test_dividends(process, strategy):
@@ -81,6 +90,7 @@ def test_costs_that_never_end_need_a_discount():
 BANDS = np.array([[-np.inf, 0.0], [60.0, 70.0], [300.0, np.inf]])
 
 
+@pytest.mark.usefixtures("optimised")
 @pytest.mark.parametrize(
     "process", [oj.Brownian(0.8, 1.5), grid.PROCESSES["CompoundPoisson"]()], ids=["noise", "jumps"]
 )
