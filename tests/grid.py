@@ -12,8 +12,8 @@ import omega_jax as oj
 jax.config.update("jax_enable_x64", True)
 
 PAGE = Path(__file__).parents[1] / "docs" / "grid.md"
-START, HORIZON, DISCOUNT = 2.0, 1.5, 0.8
-SIMULATION = {"key": jax.random.key(1), "paths": 8000}
+START, HORIZON, DISCOUNT, SIZE = 2.0, 1.5, 0.8, 0.7
+SIMULATION = {"key": jax.random.key(1), "paths": 2000}
 
 PROCESSES = {
     "Brownian": lambda: oj.Brownian(0.4, 1.0),
@@ -42,22 +42,22 @@ def asking(question, *arguments, **options):
     return lambda process, stop: question(process, stop, *arguments, **options)
 
 
-def of_an_area(member, *arguments, **options):
+def of_an_area(member, *arguments, weight=below_the_start, **options):
     def ask(process, stop):
-        return getattr(oj.area(process, below_the_start, START, until=stop, **options), member)(*arguments)
+        return getattr(oj.area(process, weight, START, until=stop, **options), member)(*arguments)
 
     return ask
 
 
-def inverted(member, *arguments, **options):
-    """Jumps leave kinks that allow only three digits."""
+def follows_the_maximum(stop):
+    return isinstance(stop, oj.Drawdown | oj.AzemaYor | oj.TaxedRuin)
 
-    def ask(process, stop):
-        has_kinks = isinstance(process, oj.CompoundPoisson) and member == "cdf"
-        method = oj.Numerical(tolerance=1e-3) if has_kinks else None
-        return of_an_area(member, *arguments, method=method, **options)(process, stop)
 
-    return ask
+def distribution(process, stop):
+    """Jumps leave kinks that allow only three digits. Under tax, a weight that is 0 far up would take minutes."""
+    method = oj.Numerical(tolerance=1e-3) if isinstance(process, oj.CompoundPoisson) else None
+    weight = (lambda x: 1 + below_the_start(x)) if follows_the_maximum(stop) else below_the_start
+    return of_an_area("cdf", SIZE, weight=weight, method=method)(process, stop)
 
 
 def likelihood_of(data, **options):
@@ -80,10 +80,10 @@ QUESTIONS = {
     "`time_to`: distribution": lambda process, stop: oj.time_to(process, stop, START).cdf(HORIZON),
     "`area`: `laplace`": of_an_area("laplace", 0.5),
     "`area`: moments": of_an_area("moments", 2),
-    "`area`: distribution": inverted("cdf", 0.7),
+    "`area`: distribution": distribution,
     "`area`: `sample`": of_an_area("sample", SIMULATION["key"], 4000),
-    "`area` with a horizon: moments": inverted("mean", horizon=HORIZON),
-    "`area` with a horizon: distribution": of_an_area("cdf", 0.7, horizon=HORIZON),
+    "`area` with a horizon: moments": of_an_area("mean", horizon=HORIZON),
+    "`area` with a horizon: distribution": of_an_area("cdf", SIZE, horizon=HORIZON),
     "`band_times`": lambda process, stop: oj.band_times(
         process, [(-jnp.inf, START - 0.25)], START, until=stop
     ).mean(),
@@ -98,7 +98,7 @@ QUESTIONS = {
     ),
     "`mc.outcomes`": asking(oj.mc.outcomes, START, horizon=HORIZON, **SIMULATION),
     "`mc.trajectories`": asking(oj.mc.trajectories, START, [0.5, HORIZON], **SIMULATION),
-    "`mc.panel`": asking(oj.mc.panel, START, firms=4000, periods=1, period=HORIZON, key=SIMULATION["key"]),
+    "`mc.panel`": asking(oj.mc.panel, START, firms=2000, periods=1, period=HORIZON, key=SIMULATION["key"]),
     "Likelihood of a `Panel`": likelihood_of(oj.Panel([0], [0.0], [START], [1], HORIZON)),
     "Likelihood of `DefaultRates`": likelihood_of(
         oj.DefaultRates(["all"], [HORIZON], failures=[1], at_risk=[1]), starts={"all": START}

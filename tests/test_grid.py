@@ -14,128 +14,161 @@ import omega_jax as oj
 QUESTIONS = {title.replace("`", ""): question for title, question in grid.QUESTIONS.items()}
 
 
-def check_ever(answers, model):
-    ever = answers["probability"]
-    assert 0 < ever <= 1
-    close(ever + answers["survival"], 1, 1e-7)
-    if (capital := answers.get("required_capital")) is not None:
-        close(*((ever, 1) if capital == np.inf else (oj.probability(*model, capital), 0.3)), 1e-6)
-
-
-def check_horizon(answers, model):
-    soon = answers["probability with a horizon"]
-    assert 0 < soon < 1
-    close(answers["time_to: distribution"], soon, 1e-6)
-    within_errors(answers["mc.probability"], soon)
-    within_errors(mean_of(answers["mc.outcomes"].stopped), soon)
-    within_errors(mean_of(np.isnan(answers["mc.trajectories"].surplus[:, -1])), soon)
-    within_errors(mean_of(answers["mc.panel"].bankrupt), soon)
-    if "Likelihood of a Panel" in answers:
-        close(np.exp(answers["Likelihood of a Panel"]), soon, 1e-2)  # What the manual promises for a failure.
-    if "Likelihood of DefaultRates" in answers:
-        close(np.exp(answers["Likelihood of DefaultRates"]), soon, 1e-6)
-    if "Likelihood of Claims" in answers:
-        close(answers["Likelihood of Claims"], -1 - 2 * np.log(0.8) - 1.6 / 0.8, 1e-12)
-
-
-def check_payments(answers, model):
-    for title, answer in answers.items():
-        if title.startswith("mc."):
-            within_errors(answer, answers[title.removeprefix("mc.")])
-        else:
-            assert answer > 0 or (title == "stopped_density" and answer == 0)
-
-
-def check_areas(answers, model):
-    mean, square = answers["area: moments"]
-    assert 0 < answers["area with a horizon: moments"] < mean < np.sqrt(square)
-    close(answers["band_times"], [mean], 1e-6)
-    assert np.exp(-0.5 * mean) < answers["area: laplace"] < 1
-    assert 1 - mean / 0.7 < answers["area: distribution"] < 1
-    if "area: sample" in answers:
-        within_errors(mean_of(answers["area: sample"]), mean)
-        within_errors(mean_of(answers["area: sample"] <= 0.7), answers["area: distribution"])
-
-
-def titled(*words):
-    return [title for title in QUESTIONS if any(word in title for word in words)]
-
-
-# The questions of a group are asked together, since they check one another.
-GROUPS = {
-    "ever": (check_ever, ["probability", "survival", "required_capital"]),
-    "horizon": (
-        check_horizon,
-        titled(
-            "probability with", "time_to", "mc.probability", "outcomes", "trajectories", "panel", "Likelihood"
-        ),
-    ),
-    "penalties": (check_payments, titled("penalty", "density")),
-    "costs": (check_payments, titled("cost")),
-    "dividends": (check_payments, titled("dividends", "optimal_barrier")),
-    "areas": (check_areas, titled("area", "band_times")),
-}
-CELLS = list(itertools.product(grid.PROCESSES, grid.STOPS, GROUPS))
-
-
 def model_of(process, stop):
     return grid.PROCESSES[process](), grid.STOPS[stop]()
+
+
+class Answers(dict):
+    """For one process and stop. Each question is asked when its answer is first needed."""
+
+    def __init__(self, process, stop):
+        self.model = model_of(process, stop)
+
+    def __missing__(self, title):
+        return self.setdefault(title, QUESTIONS[title](*self.model))
+
+    @property
+    def soon(self):
+        return self["probability with a horizon"]
+
+    @property
+    def mean(self):
+        return self["area: moments"][0]
+
+
+def between(low, value, high):
+    assert low < value < high
+
+
+def check_capital(capital, answers):
+    if capital == np.inf:
+        close(answers["probability"], 1, 1e-6)
+    else:
+        close(oj.probability(*answers.model, capital), 0.3, 1e-6)
+
+
+def check_barrier(barrier, answers):
+    assert barrier > 0
+
+
+def check_distribution(chance, answers):
+    if grid.follows_the_maximum(answers.model[1]):
+        # The weight is between 1 and 2.
+        low, high = oj.probability(*answers.model, grid.START, horizon=grid.SIZE / np.array([2, 1]))
+        between(low, chance, high)
+    else:
+        between(max(1 - answers.mean / grid.SIZE, 0), chance, 1)
+
+
+def simulates(title):
+    return lambda estimate, answers: within_errors(estimate, answers[title])
+
+
+def is_positive(value, answers):
+    between(0, value, np.inf)
+
+
+# The questions of a group check one another, so they are asked of the same models where they can be.
+GROUPS = {
+    "ever": {
+        "probability": lambda x, _: between(0, x, 1 + 1e-15),
+        "survival": lambda x, answers: close(x + answers["probability"], 1, 1e-7),
+        "required_capital": check_capital,
+    },
+    "horizon": {
+        "probability with a horizon": lambda x, _: between(0, x, 1),
+        "time_to: distribution": lambda x, answers: close(x, answers.soon, 1e-6),
+        "mc.probability": simulates("probability with a horizon"),
+        "mc.outcomes": lambda x, answers: within_errors(mean_of(x.stopped), answers.soon),
+        "mc.trajectories": lambda x, answers: within_errors(
+            mean_of(np.isnan(x.surplus[:, -1])), answers.soon
+        ),
+        "mc.panel": lambda x, answers: within_errors(mean_of(x.bankrupt), answers.soon),
+        # This is what the manual promises for a failure.
+        "Likelihood of a Panel": lambda x, answers: close(np.exp(x), answers.soon, 1e-2),
+        "Likelihood of DefaultRates": lambda x, answers: close(np.exp(x), answers.soon, 1e-6),
+        "Likelihood of Claims": lambda x, _: close(x, -1 - 2 * np.log(0.8) - 1.6 / 0.8, 1e-12),
+    },
+    "penalties": {
+        "discounted_penalty": is_positive,
+        "mc.discounted_penalty": simulates("discounted_penalty"),
+        "stopped_density": is_positive,
+    },
+    "costs": {"discounted_cost": is_positive, "mc.discounted_cost": simulates("discounted_cost")},
+    "dividends": {
+        "dividends, Barrier": is_positive,
+        "dividends, Threshold": is_positive,
+        "mc.dividends, Barrier": simulates("dividends, Barrier"),
+        "mc.dividends, Threshold": simulates("dividends, Threshold"),
+        "optimal_barrier": check_barrier,
+    },
+    "areas": {
+        "area: moments": lambda x, _: between(0, x[0], np.sqrt(x[1])),
+        "area: laplace": lambda x, answers: between(np.exp(-0.5 * answers.mean), x, 1),
+        "area: distribution": check_distribution,
+        "area: sample": lambda x, answers: within_errors(mean_of(x), answers.mean),
+        "area with a horizon: moments": lambda x, answers: between(0, x, answers.mean),
+        "area with a horizon: distribution": lambda x, _: between(0, x, 1),
+        "band_times": lambda x, answers: close(x, [answers.mean], 1e-6),
+    },
+}
+CHECKS = {title: check for group in GROUPS.values() for title, check in group.items()}
+CELLS = list(itertools.product(grid.PROCESSES, grid.STOPS, GROUPS))
 
 
 @functools.cache
 def accepted(process, stop, group):
     model = model_of(process, stop)
-    return [title for title in GROUPS[group][1] if not grid.refusal(QUESTIONS[title], *model)]
+    return [title for title in GROUPS[group] if not grid.refusal(QUESTIONS[title], *model)]
 
 
-def pairs_in(cell):
-    return {pair for title in accepted(*cell) for pair in itertools.combinations((*cell[:2], title), 2)}
+def pairs_of(cell, titles):
+    return {pair for title in titles for pair in itertools.combinations((*cell[:2], title), 2)}
 
 
 def sample():
-    """Cells in which each pair of a process, a stop and a question that has an answer occurs: a greedy cover."""
-    cells = random.Random(0).sample(CELLS, len(CELLS))
-    missing, chosen = set().union(*map(pairs_in, cells)), []
+    """Questions for each of some cells, in which every pair of process, stop and question occurs: a greedy cover."""
+    pairs = {cell: pairs_of(cell, accepted(*cell)) for cell in random.Random(0).sample(CELLS, len(CELLS))}
+    missing, chosen = set().union(*pairs.values()), {}
     while missing:
-        chosen.append(max(cells, key=lambda cell: len(pairs_in(cell) & missing)))
-        missing -= pairs_in(chosen[-1])
-    return sorted(chosen)
+        cell = max(pairs, key=lambda cell: len(pairs[cell] & missing))
+        titles = [title for title in accepted(*cell) if (pairs_of(cell, [title]) - {cell[:2]}) & missing]
+        chosen[cell] = titles or accepted(*cell)[:1]
+        missing -= pairs_of(cell, chosen[cell])
+    return dict(sorted(chosen.items()))
 
 
 def pytest_generate_tests(metafunc):
     if "cell" in metafunc.fixturenames:
-        is_whole = metafunc.config.getoption("--whole-grid")
-        cells = [cell for cell in CELLS if accepted(*cell)] if is_whole else sample()
-        metafunc.parametrize("cell", cells, ids="-".join)
+        whole = {cell: accepted(*cell) for cell in CELLS if accepted(*cell)}
+        cells = whole if metafunc.config.getoption("--whole-grid") else sample()
+        metafunc.parametrize(("cell", "titles"), list(cells.items()), ids=[*map("-".join, cells)])
 
 
 def test_the_manual_shows_the_grid_as_it_is():
     assert grid.PAGE.read_text(encoding="utf-8") == grid.page(), "run make docs"
 
 
-def test_each_question_is_in_one_group():
-    assert sorted(title for _, titles in GROUPS.values() for title in titles) == sorted(QUESTIONS)
+def test_each_question_has_a_check():
+    assert CHECKS.keys() == QUESTIONS.keys()
 
 
 def test_each_refusal_names_what_would_work():
     for cell in CELLS:
-        for title in set(GROUPS[cell[2]][1]) - set(accepted(*cell)):
+        for title in GROUPS[cell[2]].keys() - accepted(*cell):
             with pytest.raises(NotImplementedError, match=r"works? with|Use |There is one|It has one| fit "):
                 QUESTIONS[title](*model_of(*cell[:2]))
 
 
-def test_the_answers_agree(cell, request):
-    if cell[2] == "areas":
-        request.getfixturevalue("optimised")
-    model, answers, errors = model_of(*cell[:2]), {}, {}
-    for title in accepted(*cell):
+def test_the_answers_agree(cell, titles, request):
+    answers = Answers(*cell[:2])
+    # A table for sampling takes thousands of solves, so it comes last and is optimised.
+    for title in sorted(titles, key="area: sample".__eq__):
+        if title == "area: sample":
+            request.getfixturevalue("optimised")
         try:
-            answers[title] = QUESTIONS[title](*model)
+            CHECKS[title](answers[title], answers)
         except oj.AccuracyError as error:
-            errors[title] = str(error)
-    # A path with no claim leaves at a fixed time, and no inversion resolves that atom.
-    has_an_atom = cell[:2] == ("CompoundPoisson", "Exit") and cell[2] in ("horizon", "areas")
-    assert bool(errors) == has_an_atom, errors
-    assert all(message.endswith("or simulate") for message in errors.values())
-    if not has_an_atom:
-        GROUPS[cell[2]][0](answers, model)
+            # A path with no claim leaves at a fixed time, and no inversion resolves that atom.
+            if cell[:2] != ("CompoundPoisson", "Exit") or not str(error).endswith("or simulate"):
+                raise

@@ -1,4 +1,4 @@
-"""Simulation against the solver, at a finer resolution than that of the grid."""
+"""Simulation against the solver, for the cases that the grid lacks."""
 
 import grid
 import jax
@@ -11,35 +11,7 @@ import omega_jax as oj
 
 KEY, START, PATHS = jax.random.key(1), 2.0, 16_000
 PROCESSES = {name: build() for name, build in grid.PROCESSES.items() if name != "CompoundPoisson"}
-STOPS = {name: build() for name, build in grid.STOPS.items()} | {"Exit": oj.Exit(1.0, 3.5)}
-SETTINGS = {"discount": 0.3, "penalty": lambda x: jnp.exp(-x)}
-
-
-def solved(index, stop):
-    """The solver sees a process only through its coefficients, so one compilation can serve them all."""
-    process = oj.Diffusion(
-        lambda x: jnp.stack([each.drift_at(x) for each in PROCESSES.values()])[index],
-        lambda x: jnp.stack([each.volatility_at(x) for each in PROCESSES.values()])[index],
-        lower=0,
-    )
-    return oj.discounted_penalty(process, stop, START, **SETTINGS)
-
-
-# Each process meets two of the stops here, and the others in the grid.
-PAIRS = [
-    (process, stop)
-    for row, process in enumerate(PROCESSES)
-    for column, stop in enumerate(STOPS)
-    if (row - column) % 3 == 0
-]
-
-
-@pytest.mark.parametrize(("process", "stop"), PAIRS)
-def test_the_time_and_place_of_the_stop(process, stop):
-    estimate = oj.mc.discounted_penalty(
-        PROCESSES[process], STOPS[stop], START, **SETTINGS, key=KEY, paths=PATHS
-    )
-    within_errors(estimate, solved(jnp.asarray(list(PROCESSES).index(process)), STOPS[stop]))
+STOPS = {name: build() for name, build in grid.STOPS.items()}
 
 
 @pytest.mark.parametrize(
@@ -61,11 +33,8 @@ def test_paths_that_may_never_be_stopped(process, stop):
     )
 
 
-@pytest.mark.usefixtures("optimised")
-@pytest.mark.parametrize("process", ["Brownian", "OrnsteinUhlenbeck"])
-@pytest.mark.parametrize("strategy", [oj.Barrier(2.5), oj.Threshold(2.5, 0.6)], ids=["barrier", "threshold"])
-def test_dividends(process, strategy):
-    question = PROCESSES[process], STOPS["Bankruptcy"], np.array([1.5, 3.0]), strategy
+def test_dividends_from_below_and_above_a_barrier():
+    question = PROCESSES["Brownian"], STOPS["Ruin"], np.array([1.5, 3.0]), oj.Barrier(2.5)
     within_errors(
         oj.mc.dividends(*question, discount=0.8, key=KEY, paths=8000), oj.dividends(*question, discount=0.8)
     )

@@ -20,6 +20,8 @@ def _summed(terms: Callable[[Any, Any], tuple[Array, Array]], model: Any, chunk:
 
 
 def _accumulate(function: Callable[[Any], Any], chunks: Any, matters: Array) -> Any:
+    function = jax.jit(function, inline=True)
+
     def add(total: Any, row: tuple[Any, Array]) -> tuple[Any, None]:
         return jax.lax.cond(
             any_lane(row[1]), lambda: jax.tree.map(jnp.add, total, function(row[0])), lambda: total

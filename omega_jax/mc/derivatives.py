@@ -30,10 +30,15 @@ INSTEAD = "Differentiate the deterministic function of the same name"
 _AT_ONCE = 8
 
 
+@functools.partial(jax.jit, static_argnums=0, inline=True)
+def _plain(estimator: Estimator, inputs: tuple[Problem, Array], settings: Any) -> tuple[Array, Faults]:
+    return estimator(*inputs, *settings, differentiated=False)
+
+
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
 def sums_of(estimator: Estimator, inputs: tuple[Problem, Array], settings: Any) -> tuple[Array, Faults]:
     """`estimator(problem, start, horizon, step, share)`, which is told whether it is being differentiated."""
-    return estimator(*inputs, *settings, differentiated=False)
+    return _plain(estimator, inputs, settings)
 
 
 @full_precision
@@ -62,7 +67,7 @@ def _with_derivatives(estimator: Estimator, primals: Any, tangents: Any) -> Any:
     sums, slopes, report = jax.lax.map(jax.vmap(column, out_axes=(None, 0, None)), directions)
     sums, report = jax.tree.map(lambda x: x[0], (sums, report))
     # A rule must report the faults that the function does. Any other spoils the derivatives.
-    plain = jax.eval_shape(functools.partial(estimator, differentiated=False), *inputs, *settings)[1]
+    plain = _plain.eval_shape(estimator, inputs, settings)[1]
     slopes = faults.poison(slopes.reshape(-1, len(sums))[: len(point)], report)
     report = {fault: report.get(fault, jnp.asarray(False)) for fault in plain}
     tangent = jnp.concatenate([leaf.ravel() for leaf in jax.tree.leaves(eqx.filter(tangents[0], varies))])

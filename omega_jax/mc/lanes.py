@@ -28,6 +28,9 @@ class Dynamics(NamedTuple):
     """Moves paths, a NamedTuple of vectors that includes `done`, given their random numbers."""
     variates: Variates
 
+    def traced_once(self) -> "Dynamics":
+        return self._replace(step=jax.jit(self.step, inline=True))
+
 
 class Share(eqx.Module):
     """The paths of one call. A path is known by its group and its index there, whichever lane runs it."""
@@ -89,6 +92,7 @@ class _Log(NamedTuple):
 
 def finish(dynamics: Dynamics, paths: Any, source: Source) -> tuple[Any, Faults]:
     """Step until every path is done, each with its own lane of `source`."""
+    dynamics = dynamics.traced_once()
 
     def advance(state: tuple[Any, _Log]) -> tuple[Any, _Log]:
         paths, log = state
@@ -121,6 +125,7 @@ def total(dynamics: Dynamics, fresh: Any, share: Share) -> tuple[Array, Faults]:
     A lane takes a new path as soon as its last one ends. Each runs its whole quota, since to drop the paths
     still running at some moment would favour the short ones.
     """
+    dynamics = dynamics.traced_once()
     at_once, share = (fresh.done, share.counts() * fresh.paid), share.unless(fresh.done)
     row, group = jnp.divmod(jnp.arange(share.lanes, dtype=jnp.int32), GROUPS)
     rows, source = share.lanes // GROUPS, Source.of(share.key)

@@ -44,9 +44,10 @@ def stored(unknown: Array, compute: Callable[[], Any]) -> Any:
     """
     if placement.platform() != "cpu":
         return compute()
-    first, blank = unknown.ravel()[0], jax.eval_shape(compute)
+    traced_once = jax.jit(lambda: compute(), inline=True)
+    first, blank = unknown.ravel()[0], traced_once.eval_shape()
     always = any_lane((first != 3) | (first * first != 4))
-    return jax.lax.cond(always, compute, lambda: jax.tree.map(jnp.zeros_like, blank))
+    return jax.lax.cond(always, traced_once, lambda: jax.tree.map(jnp.zeros_like, blank))
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))

@@ -181,9 +181,11 @@ def refine(problem: Problem, mesh: Mesh, points: Array, live: Array, order: int,
     steady = 300 * outlook.reach(problem, marks[mesh.anchors[ends]] + unit * np.array([-1.0, 1.0]))
     steady = jnp.maximum(steady, 4 * jnp.abs(mesh.offsets[ends]))
 
+    assess = jax.jit(lambda mesh: _assess(problem, mesh, points, live, order, tolerance), inline=True)
+
     def improve(search: _Search) -> _Search:
         last, trial = search.found, search.trial
-        found, by_panel, roughness = _assess(problem, trial, points, live, order, tolerance)
+        found, by_panel, roughness = assess(trial)
         errors, truncation = found.errors.max(axis=1), found.truncation.sum(axis=1)
         unmet = ~last.infinite & ~(errors <= tolerance)
         # What lies beyond can be judged only once the mesh resolves what lies within.
@@ -214,7 +216,7 @@ def refine(problem: Problem, mesh: Mesh, points: Array, live: Array, order: int,
             found, following, search.rounds + 1, jnp.where(resolved, sizes, search.sizes), growths, done
         )
 
-    blank = jax.eval_shape(lambda: _assess(problem, mesh, points, live, order, tolerance)[0])
+    blank = assess.eval_shape(mesh)[0]
     blank, zeros = jax.tree.map(jnp.zeros_like, blank), jnp.zeros(order + 1)
     search = _Search(blank, mesh, jnp.asarray(0), zeros + jnp.inf, zeros, jnp.asarray(False))
     return jax.lax.while_loop(lambda s: ~s.done & (s.rounds < _MOST_ROUNDS), improve, search).found
