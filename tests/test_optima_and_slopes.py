@@ -55,6 +55,7 @@ def test_the_best_of_many_barriers_for_a_diffusion():
 
 
 @pytest.mark.parametrize("volatility", [0.0, 1.0])
+@pytest.mark.usefixtures("optimised")
 def test_the_slope_at_and_near_zero_capital_with_an_unbounded_density(volatility):
     at_zero = -1 / volatility**2 if volatility else -2 / 9
 

@@ -144,7 +144,9 @@ def _attempts(plan: _Plan, inputs: Inputs, masks: tuple[Array, Array] | None) ->
         any_left = jnp.stack([pending, untried, is_bad]).reshape(3, -1).any(axis=1)
         return jax.tree.map(kept, values), Progress(pending, untried, any_left, faults.reduce(report))
 
-    masks = masks or (jnp.ones(shape, bool),) * 2
+    if masks is None:
+        everywhere = jnp.ones(shape, bool)
+        masks = everywhere, everywhere
     if not plan.repeats or plan.engine.attempts == 1:
         return once(masks)
 
@@ -158,9 +160,8 @@ def _attempts(plan: _Plan, inputs: Inputs, masks: tuple[Array, Array] | None) ->
 
     traced_once = jax.jit(once)
     zeros, blank = jax.tree.map(jnp.zeros_like, traced_once.eval_shape(masks))
-    return jax.lax.while_loop(goes_on, again, (0, zeros, blank._replace(pending=masks[0], untried=masks[1])))[
-        1:
-    ]
+    nothing_yet = blank._replace(pending=masks[0], untried=masks[1])
+    return jax.lax.while_loop(goes_on, again, (0, zeros, nothing_yet))[1:]
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))

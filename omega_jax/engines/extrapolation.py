@@ -7,6 +7,7 @@ function. Each step drifts and then adds the rate, which is Strang's splitting, 
 of the step. Every term is positive, and a tiny probability keeps its digits.
 """
 
+import functools
 import math
 from collections.abc import Callable
 from typing import ClassVar, NamedTuple
@@ -227,7 +228,9 @@ def _sweep(coefficients: Coefficients, edges: Array, slope: Array, *, has_decay:
     first = [jax.lax.complex(jnp.zeros_like(slope), slope)] * len(_STEPS)
     state = jax.lax.scan(cross, first, (edges[:-1], jnp.diff(edges)))[0]
     columns = [pair.real for pair in state], [pair.imag / (1 + has_decay * pair.real) for pair in state]
-    best, error = (
-        [sum(w * x for w, x in zip(weights, column)) for column in columns] for weights in (_BEST, _ERROR)
-    )
+    best, error = ([_combined(weights, column) for column in columns] for weights in (_BEST, _ERROR))
     return _Sweep(*best, *(jnp.abs(x) / jnp.where(y == 0, 1.0, jnp.abs(y)) for x, y in zip(error, best)))
+
+
+def _combined(weights: np.ndarray, column: list[Array]) -> Array:
+    return functools.reduce(jnp.add, (entry * weight for entry, weight in zip(column, weights)))

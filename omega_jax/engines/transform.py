@@ -36,11 +36,12 @@ class ExactTransform(AbstractEngine):
             return solution.value.value()[0], faults.any_of(solution.faults).any()
 
         def at_point(start: Array, size: Array) -> tuple[Array, Array]:
-            values, failed = jax.vmap(transform, (None, 0))(start, _NODES / size)
+            values, failed = jax.vmap(transform, (None, 0))(start, jnp.divide(_NODES, size))
             terms = values * np.exp(_NODES) / _NODES / 2
             value, band = tapers(len(_NODES)) @ terms
             # The distribution further on is at most 1, and the other tail at most what it is here.
             unseen = 1e-14 * jnp.abs(terms).max() + np.exp(-28.0) * problem.at_stop
             return value.real, jnp.where(failed.any(), jnp.inf, modulus(band) + jax.lax.stop_gradient(unseen))
 
-        return Attempt(*jnp.vectorize(at_point)(request.starts, request.horizons), request.wanted)
+        value, error = jnp.vectorize(at_point)(request.starts, request.horizons)
+        return Attempt(value, error, request.wanted)

@@ -25,7 +25,7 @@ class Lines:
 
     period: Array
     """Of the first series."""
-    shift: ArrayLike
+    shift: Array | float
     """f is known to grow no faster than exp(shift · x)."""
     aliasing: float
     """What f is a period further on counts with the weight exp(-aliasing)."""
@@ -38,7 +38,7 @@ class Lines:
 
     def nodes(self) -> Array:
         """By scale and term."""
-        return self.shift + unit_nodes(self.aliasing, self.count)[None] / self.periods[:, None]
+        return self.shift + jnp.divide(unit_nodes(self.aliasing, self.count)[None], self.periods[:, None])
 
     def scale_of(self, fraction: Array) -> Array:
         """The series for an x that is this fraction of the largest. It is `scales` if there is none."""

@@ -36,7 +36,7 @@ def _functions(times: Array) -> Array:
         return (this, ((2 * degree + 1 - points) * this - degree * last) / (degree + 1)), this
 
     first = jnp.exp((_DAMPING - _PACE) * times)
-    return jax.lax.scan(recur, (jnp.zeros_like(first), first), np.arange(float(_TERMS)))[1]
+    return jax.lax.scan(recur, (jnp.zeros_like(first), first), jnp.arange(float(_TERMS)))[1]
 
 
 def evolve(resolvent: Callable[[Array], Array], response: Array, times: Array) -> tuple[Array, Array]:

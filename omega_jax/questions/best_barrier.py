@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..engines.base import Attempt, Request
+from ..engines.base import AbstractEngine, Attempt, Request
 from ..engines.claims import ScaleFunction
 from ..model.chart import Chart
 from ..model.component import Domain
@@ -49,7 +49,8 @@ def _on_a_break(problem: Problem, barrier: Array) -> Array:
     return barrier
 
 
-def from_scale_function(engine: ScaleFunction, problem: Problem, request: Request) -> Attempt:
+def from_scale_function(engine: AbstractEngine, problem: Problem, request: Request) -> Attempt:
+    assert isinstance(engine, ScaleFunction)
     attempt = engine.best_barrier(problem, request)
     return attempt._replace(faults=Domain.POSITIVE.check(problem.discount, "discount"))
 

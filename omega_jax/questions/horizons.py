@@ -31,7 +31,8 @@ def with_and_without_horizon(by: Callable[[Numbers], Array], horizon: Numbers) -
     if is_always(array, math.inf):
         return jnp.broadcast_to(ever, jnp.broadcast_shapes(ever.shape, array.shape))
     within = by(np.where(array == math.inf, 0.0, array))
-    return jnp.where(*(jnp.broadcast_to(x, within.shape) for x in (array == math.inf, ever)), within)
+    is_infinite = np.broadcast_to(array == math.inf, within.shape)
+    return jnp.where(is_infinite, jnp.broadcast_to(ever, within.shape), within)
 
 
 def prepare_horizon(

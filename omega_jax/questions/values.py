@@ -145,8 +145,10 @@ def _by(method: AbstractMethod, problem: Problem, starts: Array, horizon: Array)
     else:
         solve = jax.jit(lambda problem, starts, s: _solved(method.sharpened(), at(problem, s), starts))
         frozen = jax.lax.stop_gradient((problem.nudged(), starts))
-        transforms = (over_s(functools.partial(solve, *inputs)) for inputs in ((problem, starts), frozen))
-        inverse, report = invert(*transforms, time, falls=False, noise=method.noise)
+        transform, guide = (
+            over_s(functools.partial(solve, *inputs)) for inputs in ((problem, starts), frozen)
+        )
+        inverse, report = invert(transform, guide, time, falls=False, noise=method.noise)
     missed = ~(
         with_ripple(inverse, problem, time).value_error <= allowed_error(method) * jnp.abs(inverse.value)
     )

@@ -10,7 +10,6 @@ number of claims.
 """
 
 import dataclasses
-from collections.abc import Callable
 from typing import ClassVar, NamedTuple
 
 import jax
@@ -63,9 +62,10 @@ class Fourier(AbstractEngine):
     """The period of the series in the start, over the largest start."""
     amplification: ClassVar[float] = 4.5
     """The logarithm of the growth of rounding errors in the series in time."""
-    transform: ClassVar[Callable[[AbstractSize, Lines], tuple[Array, Array]]] = staticmethod(
-        transforms.by_formula_or_filon
-    )
+
+    def transform(self, size: AbstractSize, lines: Lines) -> tuple[Array, Array]:
+        """The transform of the size's tail at each node, and its relative error."""
+        return transforms.by_formula_or_filon(size, lines)
 
     def obstacle(self, problem: Problem, *, timed: bool) -> str | None:
         if reason := classical.obstacle(problem):
@@ -196,7 +196,9 @@ class FineFourier(Fourier):
     aliasing: ClassVar[float] = 36.0
     periods: ClassVar[float] = 8.0
     amplification: ClassVar[float] = 3.0
-    transform = staticmethod(transforms.by_formula_or_lattice)
+
+    def transform(self, size: AbstractSize, lines: Lines) -> tuple[Array, Array]:
+        return transforms.by_formula_or_lattice(size, lines)
 
     def obstacle(self, problem: Problem, *, timed: bool) -> str | None:
         return classical.obstacle(problem)

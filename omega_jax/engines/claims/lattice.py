@@ -93,7 +93,7 @@ def _seal(steps: Array, count: Array, height: Array, income: Array, tilt: Array)
     log_end = rates[0] - logs[0] * top
     log_bound = jax.lax.stop_gradient(log_end[0].real)
     firsts = signs * rates * fraction * wait + np.array([[1.0], [0.0]]) * (log_end - log_bound)[None]
-    strides = signs * (rates * wait - logs)
+    strides = (rates * wait - logs) * signs
     gap = -jnp.expm1(logs[1])
     factors = jnp.stack([jnp.ones_like(gap), fraction / gap + (1 - gap) / gap**2])
     is_gentle = (strides.real < 5).all()

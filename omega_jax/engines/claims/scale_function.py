@@ -74,7 +74,7 @@ class ScaleFunction(Fourier):
         terms = jnp.stack(
             [of_value, of_slope, nodes * (of_slope - _first_slope(problem) / nodes), nodes**2 * of_slope]
         )
-        terms = tapers(lines.count)[:, None, None] * terms[None]
+        terms = terms[None] * tapers(lines.count)[:, None, None]
         is_sound = (growth > 0) & ((process.volatility > 0) == process.has_noise)
         return _Series(
             lines, top, terms.reshape(8, 1, _SCALES, -1), jnp.where(is_sound, roughness, jnp.inf)

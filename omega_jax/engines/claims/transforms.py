@@ -63,7 +63,7 @@ def _filon_weights(aliasing: float, count: int) -> tuple[np.ndarray, np.ndarray]
     weights[-1] *= 2
     to_moments = weights.reshape(-1, 1) * (lower * (1 + _NODES)).reshape(-1, 1) ** powers
     both = np.concatenate([*upper, (-theta[:, None]) ** powers / factorial(powers)], axis=1)
-    return to_moments, np.concatenate([both.real, both.imag]).T
+    return to_moments, np.concatenate([np.real(both), np.imag(both)]).T
 
 
 def _by_filon(size: AbstractSize, lines: Lines) -> tuple[Array, Array]:
@@ -106,4 +106,4 @@ def on_lattice(size: AbstractSize, lines: Lines) -> Array:
         return (total, masses * offsets, -factors * turns / power), None
 
     state = jnp.zeros_like(theta), masses, jnp.exp(-turns / 2)
-    return jax.lax.scan(add_power, state, np.arange(1.0, 19))[0][0]
+    return jax.lax.scan(add_power, state, jnp.arange(1.0, 19))[0][0]

@@ -100,7 +100,7 @@ def far_ends(cells: Cells) -> Array:
     """Each solution's value and slope at the far end: by power of s, value or slope, solution and cell."""
     initial = np.zeros((len(cells.curvatures), 2, 3, 1))
     initial[0, :, :2, 0] = [[1.0, 1.0], [0.0, 1.0]]
-    return initial + jnp.einsum("en,knsc->kesc", _TO_END, cells.curvatures)
+    return jnp.einsum("en,knsc->kesc", _TO_END, cells.curvatures) + initial
 
 
 def polynomials(cells: Cells, amounts: Array) -> Array:

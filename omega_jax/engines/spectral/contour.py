@@ -12,7 +12,6 @@ from typing import NamedTuple
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.typing import ArrayLike
 
 USUAL_CROSSING = 3.0
 """It serves every result down to about 1e-18."""
@@ -28,21 +27,21 @@ class Contour(NamedTuple):
 
     crossing: Array
     spacing: Array
-    count: int
+    node_count: int
 
     @staticmethod
-    def through(crossing: ArrayLike, count: int) -> "Contour":
+    def through(crossing: Array | float, count: int) -> "Contour":
         # The pole at 0 aliases into the sum as exp(-2π crossing / spacing).
         spacing = jnp.minimum(0.345, 2 * np.pi * crossing / ((crossing + LEEWAY) ** 2 + 13))
-        return Contour(crossing + np.array([0.0, -0.1]), spacing * np.array([1.0, 1.03]), count)
+        return Contour(jnp.add(crossing, np.array([0.0, -0.1])), spacing * np.array([1.0, 1.03]), count)
 
     def roots(self) -> Array:
         """The nodes w in the upper half-plane. Those below are their conjugates."""
-        return self.crossing[:, None] + 1j * self.spacing[:, None] * (np.arange(self.count) + 0.5)[None]
+        return self.crossing[:, None] + 1j * self.spacing[:, None] * (np.arange(self.node_count) + 0.5)[None]
 
     def shortest_time(self) -> Array:
         """Before it, the terms that are left out would still count."""
-        return jnp.minimum(_NEGLIGIBLE / (self.spacing[0] * self.count) ** 2, 1.0)
+        return jnp.minimum(_NEGLIGIBLE / (self.spacing[0] * self.node_count) ** 2, 1.0)
 
     def largest_rate(self, time: Array) -> Array:
         """The largest |s| that counts at a time."""

@@ -102,6 +102,7 @@ class SpectralTails(Spectral):
 
 def _frozen(problem: Problem, request: Request) -> tuple[Problem, Array, Array]:
     """With no derivatives, and with each start moved within the bounds."""
+    assert request.horizons is not None
     problem, starts, horizons = jax.lax.stop_gradient((problem, request.starts, request.horizons))
     return problem, jnp.clip(starts, *ends_of(problem)[0]), horizons
 
@@ -171,7 +172,8 @@ def _solve(
         return value * half * half
 
     paired = Cells(*(x.reshape(*x.shape[:-1], 2, -1) for x in cells))
-    fine, coarse = jax.vmap(on_one_mesh, (Cells(3, 0, 0), Mesh(0, 0, 0, None), 0, 0, 0))(
+    axes = Cells._make([3, 0, 0]), Mesh._make([0, 0, 0, None]), 0, 0, 0
+    fine, coarse = jax.vmap(on_one_mesh, axes)(
         paired, mesh, offsets, contour.roots(), contour.weights(times.ravel())
     )
     is_meshed = (mesh.edges[:, 0].max() <= inside) & (inside <= mesh.edges[:, -1].min())
