@@ -14,25 +14,26 @@ from .calibration import (
     load_fit,
     log_likelihood,
 )
-from .closed_form import ClosedForm
 from .data import Claims, DefaultRates, read_claims, read_default_rates, read_panel, read_surpluses
-from .model.compound_poisson import CompoundPoisson
-from .model.diffusions import Brownian
-from .model.other_diffusions import (
+from .engines.ask import Quick
+from .engines.closed_form import ClosedForm
+from .engines.numerical import Numerical
+from .model.panel import Panel
+from .model.processes.compound_poisson import CompoundPoisson
+from .model.processes.diffusions import Brownian
+from .model.processes.other_diffusions import (
     Diffusion,
     GeometricBrownian,
     OrnsteinUhlenbeck,
     StochasticReturns,
     TimeChanged,
 )
-from .model.panel import Panel
-from .model.peak_stops import AzemaYor, Drawdown, TaxedRuin
 from .model.profiles import Polynomial, with_breaks
-from .model.stops import Bankruptcy, Exit, Ruin
+from .model.stops.local import Bankruptcy, Exit, Ruin
+from .model.stops.running_max import AzemaYor, Drawdown, TaxedRuin
 from .model.strategies import Barrier, Threshold, Thresholds
 from .numerics.faults import AccuracyError
 from .questions.areas import Area, area, area_in_red, time_in_red, time_to
-from .questions.ask import Quick
 from .questions.bands import BandTimes, band_times
 from .questions.capital import required_capital
 from .questions.costs import discounted_cost, dividends, optimal_barrier
@@ -41,7 +42,6 @@ from .questions.moments import moments
 from .questions.penalties import discounted_penalty, stopped_density
 from .questions.probabilities import probability, survival
 from .questions.put import PerpetualPut, perpetual_put
-from .solver import Numerical
 
 __version__ = "0.1.0"
 

@@ -10,8 +10,8 @@ from oracles import check_gradient, close, mean_of, within_errors
 from scipy import integrate, stats
 
 import omega_jax as oj
-from omega_jax.calibration.evidence import Model
 from omega_jax.calibration.likelihood import background_of, evidence_of
+from omega_jax.calibration.likelihoods.evidence import Model
 from omega_jax.omega import Constant, Linear, Spline
 
 KEY, RUIN, SURPLUS = jax.random.key(6), oj.Ruin(), oj.Brownian(0.3, 1.0)

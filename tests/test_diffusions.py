@@ -11,10 +11,10 @@ from oracles import check_gradient, close, collocation, talbot
 from scipy import integrate, special
 
 import omega_jax as oj
+from omega_jax.engines.diffusion.collocation import NODES, State, collocate
 from omega_jax.numerics.scaled import Scaled
 from omega_jax.numerics.sweep import Front
 from omega_jax.omega import Constant, Power
-from omega_jax.solver.collocation import NODES, State, collocate
 
 RETURNS = np.array(
     [(1, 1.5, 0.2, 0.3), (1, 1.5, 0.2, 0), (0.3, 1, 0.25, 0.6), (-2, 1, 0.1, 0.4), (1, 2, 0, 0)]

@@ -8,7 +8,7 @@ import pytest
 from oracles import close, collocation, euler_inverse, grid, linear_survival, ruin_by, talbot, within_errors
 
 import omega_jax as oj
-from omega_jax.engines.first_passage import FirstPassage
+from omega_jax.engines.closed_form.first_passage import FirstPassage
 from omega_jax.omega import Constant, Linear, Power
 
 QUICK = oj.Quick()

@@ -9,7 +9,7 @@ from oracles import close, mean_of, within_errors
 from scipy import stats
 
 import omega_jax as oj
-from omega_jax.mc.draws import Variates
+from omega_jax.engines.simulation.draws import Variates
 from omega_jax.numerics.source import Source
 from omega_jax.omega import Constant, Exponential, Linear, Piecewise
 

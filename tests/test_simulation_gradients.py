@@ -8,7 +8,7 @@ from oracles import close, mean_of, within_errors
 
 import omega_jax as oj
 from omega_jax import Bankruptcy, Brownian, CompoundPoisson, Ruin, sizes
-from omega_jax.mc import brownian
+from omega_jax.engines.simulation import brownian
 from omega_jax.omega import Constant, Linear, Piecewise
 
 KEY, SURPLUS, UNIT = jax.random.key(3), Brownian(1.0, 2.0), sizes.Exponential(1.0)

@@ -14,9 +14,9 @@ from oracles import close, within_errors
 
 import omega_jax as oj
 from omega_jax import CompoundPoisson, sizes
-from omega_jax.mc import lanes
-from omega_jax.mc.draws import Variates
-from omega_jax.mc.walk import Walk
+from omega_jax.engines.simulation import lanes
+from omega_jax.engines.simulation.draws import Variates
+from omega_jax.engines.simulation.walk import Walk
 from omega_jax.omega import Constant, Piecewise
 
 KEY, RUIN, SURPLUS = jax.random.key(4), oj.Ruin(), oj.Brownian(1.0, 2.0)

@@ -16,7 +16,7 @@ from oracles import close
 import omega_jax as oj
 from omega_jax.cli import cache, main, output
 from omega_jax.data.writing import replacing
-from omega_jax.mc import lanes
+from omega_jax.engines.simulation import lanes
 from omega_jax.omega import Constant, Linear, Piecewise
 
 posix = pytest.mark.skipif(os.name != "posix", reason="modes and links are those of POSIX")

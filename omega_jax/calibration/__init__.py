@@ -3,8 +3,8 @@
 from .comparing import HeldOut, compare, cross_validate
 from .fitting import FitWarning, fit
 from .likelihood import log_likelihood
+from .likelihoods.observed import Observed
 from .many import fit_many
-from .observed import Observed
 from .result import Fit, load_fit
 from .uncertainty import Interval
 

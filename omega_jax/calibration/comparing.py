@@ -7,15 +7,15 @@ from typing import TYPE_CHECKING, Any
 import equinox as eqx
 import numpy as np
 
-from ..model.diffusions import AbstractProcess
 from ..model.panel import Panel
-from ..model.stops import AbstractStop
+from ..model.processes.diffusions import AbstractProcess
+from ..model.stops.local import AbstractStop
 from ..numerics.arrays import as_count
 from . import task as compiled
-from .evidence import fingerprint_of
 from .fitting import Plan, warn_of
-from .observations import FEWEST_CLUSTERS
-from .panels import Reports
+from .likelihoods.evidence import fingerprint_of
+from .likelihoods.panel.observations import FEWEST_CLUSTERS
+from .likelihoods.panel.panels import Reports
 from .result import Fit
 
 if TYPE_CHECKING:

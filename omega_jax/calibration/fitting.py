@@ -11,14 +11,14 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 
-from ..model.diffusions import AbstractProcess
-from ..model.stops import AbstractStop
+from ..model.processes.diffusions import AbstractProcess
+from ..model.stops.local import AbstractStop
 from ..numerics import faults
 from ..numerics.arrays import as_count, is_traced
 from . import least_squares, minibatch, search
 from . import task as compiled
-from .evidence import Background, Model, Residuals
 from .likelihood import Data, background_of, evidence_of
+from .likelihoods.evidence import Background, Model, Residuals
 from .parameters import (
     Coordinates,
     check_names,

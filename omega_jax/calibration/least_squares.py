@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .evidence import Residuals
+from .likelihoods.evidence import Residuals
 from .search import CLOSE_ENOUGH, LONGEST_STEP, Point, shortfall
 
 

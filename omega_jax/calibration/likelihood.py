@@ -8,18 +8,19 @@ import jax.numpy as jnp
 from jax import Array
 
 from ..data import Claims, DefaultRates
-from ..model.diffusions import AbstractProcess
 from ..model.panel import Panel
 from ..model.problem import check_model
-from ..model.stops import AbstractStop
+from ..model.processes.diffusions import AbstractProcess
+from ..model.stops.local import AbstractStop
 from ..numerics import faults, placement
 from ..numerics.arrays import Numbers, as_float, require_float64
 from ..numerics.batching import batch_shape
 from ..numerics.faults import Faults
 from ..numerics.precision import full_precision
-from . import claims, observed, panels, rates
-from .evidence import Background, Evidence, Model
-from .observed import Observed
+from .likelihoods import claims, observed, rates
+from .likelihoods.evidence import Background, Evidence, Model
+from .likelihoods.observed import Observed
+from .likelihoods.panel import panels
 
 Data: TypeAlias = Panel | Claims | DefaultRates | Observed
 _KINDS: dict[type, Any] = {Panel: panels, Claims: claims, DefaultRates: rates, Observed: observed}

@@ -10,9 +10,9 @@ import jax.numpy as jnp
 import numpy as np
 
 from ..model.component import Component, Domain
-from ..model.compound_poisson import CompoundPoisson
+from ..model.processes.compound_poisson import CompoundPoisson
 from ..model.profiles import Curve, Polynomial
-from .evidence import Model
+from .likelihoods.evidence import Model
 
 _PHASES = ("claims.initial", "claims.generator", "gains.initial", "gains.generator")
 # The weights of a mixture count only in proportion to one another.

@@ -10,10 +10,10 @@ import jax.numpy as jnp
 import numpy as np
 
 from ..mc import Estimate
-from ..model.compound_poisson import CompoundPoisson
+from ..model.processes.compound_poisson import CompoundPoisson
 from ..numerics.faults import AccuracyError
 from . import saving
-from .evidence import Model
+from .likelihoods.evidence import Model
 from .parameters import Parameter, parameters_of, read, write
 from .profile import Loss
 from .uncertainty import Interval, Uncertainty, flat_parameters

@@ -15,8 +15,8 @@ from jax import Array
 from ..numerics import faults
 from ..numerics.faults import Faults
 from ..numerics.precision import full_precision
-from .evidence import Evidence, Model, Residuals
 from .likelihood import model_faults
+from .likelihoods.evidence import Evidence, Model, Residuals
 from .parameters import Coordinates, Parameter, write
 
 Prior = Callable[[Array], Any]

@@ -8,9 +8,9 @@ import numpy as np
 
 from .. import mc, plot
 from ..calibration import Fit
-from ..model.diffusions import Brownian
 from ..model.omega import Linear
-from ..model.stops import Bankruptcy
+from ..model.processes.diffusions import Brownian
+from ..model.stops.local import Bankruptcy
 from ..questions.probabilities import probability
 from . import files, options, output
 from .fit import describe, fit_with_progress

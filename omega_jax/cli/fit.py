@@ -9,14 +9,14 @@ import numpy as np
 
 from .. import plot
 from ..calibration import Fit, FitWarning, fit
-from ..calibration.evidence import Model
-from ..calibration.guess import typical_move
+from ..calibration.likelihoods.evidence import Model
+from ..calibration.likelihoods.panel.guess import typical_move
 from ..calibration.parameters import matches, parameters_of
 from ..data import Claims, read_claims, read_default_rates, read_panel
-from ..model.compound_poisson import CompoundPoisson
 from ..model.panel import Panel
+from ..model.processes.compound_poisson import CompoundPoisson
 from ..model.sizes import gamma, phase_type, wide_tails
-from ..model.stops import Bankruptcy, Ruin
+from ..model.stops.local import Bankruptcy, Ruin
 from . import files, options, output
 
 NOT_CONVERGED = 3

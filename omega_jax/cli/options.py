@@ -12,8 +12,8 @@ from typing import Any
 from ..calibration import load_fit
 from ..model import omega
 from ..model.description import build
-from ..model.diffusions import Brownian
-from ..model.stops import Bankruptcy, Ruin
+from ..model.processes.diffusions import Brownian
+from ..model.stops.local import Bankruptcy, Ruin
 from ..numerics.batching import batch_shape
 from .files import flag
 

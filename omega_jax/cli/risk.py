@@ -10,8 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from .. import plot
-from ..model.diffusions import Brownian
 from ..model.omega import Constant, Linear
+from ..model.processes.diffusions import Brownian
 from ..model.profiles import Shifted
 from ..questions.areas import Area, area, area_in_red, time_in_red
 from ..questions.capital import required_capital

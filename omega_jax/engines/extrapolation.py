@@ -17,9 +17,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..model.diffusions import AbstractDiffusion
 from ..model.problem import Problem
-from ..model.stops import Bankruptcy, Ruin
+from ..model.processes.diffusions import AbstractDiffusion
+from ..model.stops.local import Bankruptcy, Ruin
 from ..numerics.batching import any_lane
 from .base import AbstractEngine, Attempt, Request
 

@@ -1,6 +1,6 @@
 """Simulation: estimates with standard errors, and the paths behind them."""
 
-from .estimate import Estimate, grad
+from ..engines.simulation.estimate import Estimate, grad
 from .panels import panel
 from .paths import Outcomes, Trajectories, outcomes, trajectories
 from .questions import discounted_cost, discounted_penalty, dividends, probability

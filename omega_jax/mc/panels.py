@@ -6,14 +6,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..model.diffusions import AbstractProcess
+from ..engines.simulation.launch import STEP
 from ..model.panel import Panel
 from ..model.problem import Problem
-from ..model.stops import AbstractStop
+from ..model.processes.diffusions import AbstractProcess
+from ..model.stops.local import AbstractStop
 from ..numerics import faults
 from ..numerics.arrays import Numbers, as_count, as_float, is_traced
 from ..numerics.batching import Whole, batch_shape
-from .launch import STEP
 from .paths import each_path, on_grid
 
 

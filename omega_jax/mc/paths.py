@@ -8,19 +8,19 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ..model.diffusions import AbstractProcess
+from ..engines.simulation import classical, lanes
+from ..engines.simulation.lanes import Dynamics
+from ..engines.simulation.launch import STEP, Layout, input_faults
+from ..engines.simulation.simulator import Simulator
+from ..engines.simulation.walk import Walk
 from ..model.problem import Problem
-from ..model.stops import AbstractStop
+from ..model.processes.diffusions import AbstractProcess
+from ..model.stops.local import AbstractStop
 from ..numerics import faults
 from ..numerics.arrays import Numbers, as_count, as_float, without_derivatives
 from ..numerics.batching import Whole
 from ..numerics.faults import Faults
 from ..numerics.source import Source
-from . import classical, lanes
-from .lanes import Dynamics
-from .launch import STEP, Layout, input_faults
-from .simulator import Simulator
-from .walk import Walk
 
 Block = Callable[..., tuple[Any, Faults]]
 

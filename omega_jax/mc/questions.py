@@ -9,20 +9,20 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ..model.diffusions import AbstractProcess, Brownian
+from ..engines.simulation import brownian, classical, ladder, lanes, time_reversal
+from ..engines.simulation.estimate import Estimate
+from ..engines.simulation.lanes import Share
+from ..engines.simulation.launch import STEP, average
+from ..engines.simulation.simulator import Simulator
+from ..engines.simulation.tilting import Tilting
 from ..model.payments import cost_problem, dividend_problem, penalty_problem
 from ..model.problem import Problem
-from ..model.stops import AbstractStop, Bankruptcy, Ruin
+from ..model.processes.diffusions import AbstractProcess, Brownian
+from ..model.stops.local import AbstractStop, Bankruptcy, Ruin
 from ..model.strategies import Strategy
 from ..numerics import faults
 from ..numerics.arrays import Numbers, with_value
 from ..numerics.faults import Faults
-from . import brownian, classical, ladder, lanes, time_reversal
-from .estimate import Estimate
-from .lanes import Share
-from .launch import STEP, average
-from .simulator import Simulator
-from .tilting import Tilting
 
 # Time reversal follows every path to the horizon, where another may end much sooner.
 _MOST_CLAIMS = 1e6

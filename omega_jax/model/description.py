@@ -6,12 +6,14 @@ from typing import Any
 
 import numpy as np
 
-from . import omega, other_diffusions, peak_stops, premiums, stops
+from . import omega, premiums
 from .component import Component
-from .compound_poisson import CompoundPoisson
-from .diffusions import Brownian
+from .processes import other_diffusions
+from .processes.compound_poisson import CompoundPoisson
+from .processes.diffusions import Brownian
 from .profiles import Polynomial
 from .sizes import empirical, gamma, phase_type, wide_tails
+from .stops import local, running_max
 
 _PROCESSES = (
     Brownian,
@@ -23,12 +25,12 @@ _PROCESSES = (
     other_diffusions.TimeChanged,
 )
 _STOPS = (
-    stops.Ruin,
-    stops.Bankruptcy,
-    stops.Exit,
-    peak_stops.Drawdown,
-    peak_stops.AzemaYor,
-    peak_stops.TaxedRuin,
+    local.Ruin,
+    local.Bankruptcy,
+    local.Exit,
+    running_max.Drawdown,
+    running_max.AzemaYor,
+    running_max.TaxedRuin,
 )
 _SIZES = (
     phase_type.Exponential,

@@ -14,11 +14,11 @@ from jax import Array
 
 from ..numerics.arrays import divide
 from ..numerics.sweep import roots
-from . import lundberg
 from .chart import FARTHEST, Chart
-from .peak_stops import AbstractPeakStop
 from .premiums import is_steady_above
 from .problem import Problem
+from .processes import lundberg
+from .stops.running_max import AbstractPeakStop
 
 _DISTANCES = 2.0 ** np.arange(-8, 100, 0.5)
 _POSITIONS = np.linspace(0.0, FARTHEST, 512)

@@ -17,10 +17,10 @@ from ..numerics.arrays import is_traced, varies
 from ..numerics.function import Function
 from ..numerics.precision import full_precision
 from .component import numeric_fields
-from .peak_stops import AbstractPeakStop
 from .problem import Problem
 from .profiles import Curve
-from .stops import Bankruptcy, Ruin
+from .stops.local import Bankruptcy, Ruin
+from .stops.running_max import AbstractPeakStop
 
 _UNSEEN = (
     "a function of yours jumps at a point that cannot be read from it, so the derivative would miss the moving of "

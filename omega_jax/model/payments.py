@@ -10,10 +10,10 @@ from ..numerics import faults
 from ..numerics.arrays import Numbers, as_float
 from ..numerics.faults import Faults
 from ..numerics.function import Function
-from .peak_stops import AbstractPeakStop
 from .premiums import Net
 from .problem import Problem
 from .profiles import as_profile
+from .stops.running_max import AbstractPeakStop
 from .strategies import Barrier, Paying, Strategy, Threshold, Thresholds
 
 

@@ -13,14 +13,14 @@ from jax import Array
 from ..numerics import faults
 from ..numerics.faults import Faults
 from ..numerics.function import Function
-from ..numerics.inversion import Transform
+from ..numerics.laplace.inversion import Transform
 from ..numerics.scaled import Scaled
-from .compound_poisson import CompoundPoisson
-from .diffusions import AbstractProcess
-from .peak_stops import AbstractPeakStop
 from .premiums import is_continuous
+from .processes.compound_poisson import CompoundPoisson
+from .processes.diffusions import AbstractProcess
 from .profiles import AbstractProfile, Bands, Shifted
-from .stops import AbstractStop, Bankruptcy, Never, Window
+from .stops.local import AbstractStop, Bankruptcy, Never, Window
+from .stops.running_max import AbstractPeakStop
 
 FAINT = 1e-150
 """A weight, cost or penalty so small that no distance makes it count beside a real one."""

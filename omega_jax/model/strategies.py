@@ -9,7 +9,7 @@ from ..numerics import faults
 from ..numerics.arrays import Numbers, as_float
 from ..numerics.faults import Faults
 from .component import Component, Domain, parameter
-from .diffusions import AbstractDiffusion
+from .processes.diffusions import AbstractDiffusion
 from .profiles import AbstractProfile, is_increasing, step_at
 
 

@@ -7,7 +7,7 @@ import numpy as np
 from ..calibration import Fit
 from ..data import Claims, DefaultRates
 from ..model.panel import Panel
-from ..model.stops import Bankruptcy
+from ..model.stops.local import Bankruptcy
 from ..numerics.arrays import Numbers, as_count
 from ..questions.probabilities import probability
 from .canvas import prepared, with_legend

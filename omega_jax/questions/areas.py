@@ -12,16 +12,19 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..closed_form import ClosedForm
+from ..engines.ask import Method, answer, ask, choose, expectation
+from ..engines.closed_form import ClosedForm
 from ..engines.driver import Question
-from ..mc import occupation
+from ..engines.kernels import distribution, fixed_horizon, quick_areas, sampling
+from ..engines.numerical import Numerical
+from ..engines.simulation import occupation
 from ..model import omega
 from ..model.component import Domain
-from ..model.diffusions import AbstractProcess
-from ..model.peak_stops import AbstractPeakStop
 from ..model.problem import AbstractMethod, Problem
+from ..model.processes.diffusions import AbstractProcess
 from ..model.profiles import Unit, as_profile
-from ..model.stops import AbstractStop, Never
+from ..model.stops.local import AbstractStop, Never
+from ..model.stops.running_max import AbstractPeakStop
 from ..numerics import faults
 from ..numerics.arrays import (
     Numbers,
@@ -36,9 +39,6 @@ from ..numerics.arrays import (
 from ..numerics.batching import batch_shape
 from ..numerics.faults import Faults
 from ..numerics.source import keys_for
-from ..solver import Numerical
-from . import distribution, fixed_horizon, quick_areas, sampling
-from .ask import Method, answer, ask, choose, expectation
 from .moments import as_order, cancellation, from_coefficients
 
 _GUARDED_ORDERS = 4

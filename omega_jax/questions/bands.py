@@ -8,15 +8,15 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ..model.diffusions import AbstractProcess
+from ..engines.ask import ask, choose
 from ..model.problem import AbstractMethod, Problem
+from ..model.processes.diffusions import AbstractProcess
 from ..model.profiles import Bands
-from ..model.stops import AbstractStop, Never
+from ..model.stops.local import AbstractStop, Never
 from ..numerics import faults, resolution
 from ..numerics.arrays import Numbers, as_float, is_at_least_zero
 from ..numerics.faults import Faults
 from .areas import ask_transform, transform
-from .ask import ask, choose
 from .moments import cancellation
 
 _HIGHEST_ORDER = 6

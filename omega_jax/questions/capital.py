@@ -5,20 +5,20 @@ import math
 import jax.numpy as jnp
 from jax import Array
 
+from ..engines.ask import Method, answer, ask, bad_horizon
 from ..engines.base import AbstractEngine, Attempt, Request, point_by_point
+from ..engines.kernels.searches import where_it_meets
 from ..model.chart import Chart
-from ..model.diffusions import AbstractProcess
-from ..model.peak_stops import AzemaYor, Drawdown, TaxedRuin
 from ..model.problem import AbstractMethod, Problem
-from ..model.stops import AbstractStop, Exit, Ruin
+from ..model.processes.diffusions import AbstractProcess
+from ..model.stops.local import AbstractStop, Exit, Ruin
+from ..model.stops.running_max import AzemaYor, Drawdown, TaxedRuin
 from ..numerics import faults
 from ..numerics.arrays import Numbers, as_float, clamp
 from ..numerics.faults import Faults
 from ..numerics.roots import implicit_root
-from .ask import Method, answer, ask, bad_horizon
 from .horizons import as_horizon, prepare_horizon, with_and_without_horizon
 from .probabilities import chance, quick_chance
-from .searches import where_it_meets
 
 
 def required_capital(

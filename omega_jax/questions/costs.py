@@ -7,15 +7,15 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
+from ..engines.ask import Method, answer, ask, choose
 from ..engines.claims import ScaleFunction
-from ..model.diffusions import AbstractProcess
+from ..engines.kernels import best_barrier
 from ..model.payments import cost_problem, dividend_problem
 from ..model.problem import Problem
-from ..model.stops import AbstractStop, Bankruptcy, Ruin
+from ..model.processes.diffusions import AbstractProcess
+from ..model.stops.local import AbstractStop, Bankruptcy, Ruin
 from ..model.strategies import Strategy
 from ..numerics.arrays import Numbers, as_float, require_float64
-from . import best_barrier
-from .ask import Method, answer, ask, choose
 from .values import ask_value, capped
 
 

@@ -9,15 +9,15 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ..model.diffusions import AbstractProcess
+from ..engines.ask import Quick, ask, choose
 from ..model.problem import AbstractMethod, Problem
-from ..model.stops import AbstractStop, Bankruptcy
+from ..model.processes.diffusions import AbstractProcess
+from ..model.stops.local import AbstractStop, Bankruptcy
 from ..numerics.arrays import divide
 from ..numerics.batching import any_lane
 from ..numerics.faults import Faults, any_of
-from ..numerics.inversion import invert
+from ..numerics.laplace.inversion import invert
 from ..numerics.scaled import Scaled
-from .ask import Quick, ask, choose
 from .probabilities import probability
 
 # The usual relative error of `probability` with a horizon.

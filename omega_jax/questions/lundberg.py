@@ -6,13 +6,13 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ..model import lundberg
+from ..engines.run import run
 from ..model.component import Domain
-from ..model.compound_poisson import CompoundPoisson
-from ..model.diffusions import AbstractProcess, Brownian
 from ..model.problem import Problem
-from ..model.run import run
-from ..model.stops import Ruin
+from ..model.processes import lundberg
+from ..model.processes.compound_poisson import CompoundPoisson
+from ..model.processes.diffusions import AbstractProcess, Brownian
+from ..model.stops.local import Ruin
 from ..numerics import faults
 from ..numerics.arrays import Numbers, as_float, divide
 from ..numerics.faults import Faults

@@ -7,16 +7,16 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
+from ..engines.ask import Method, ask, choose
 from ..model.component import Domain
-from ..model.diffusions import AbstractProcess
 from ..model.payments import penalty_problem
 from ..model.problem import AbstractMethod, Problem
+from ..model.processes.diffusions import AbstractProcess
 from ..model.sizes.base import AbstractDensity
-from ..model.stops import AbstractStop, Bankruptcy
+from ..model.stops.local import AbstractStop, Bankruptcy
 from ..numerics import faults
 from ..numerics.arrays import Numbers, as_float
 from ..numerics.faults import Faults
-from .ask import Method, ask, choose
 from .values import ask_value, present_value
 
 

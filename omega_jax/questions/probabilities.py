@@ -9,17 +9,23 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from ..engines.ask import Method, answer, ask, bad_horizon, expectation
 from ..engines.base import AbstractEngine, Attempt, Request
-from ..model.diffusions import AbstractProcess
+from ..engines.kernels.in_time import (
+    FEWER_DIGITS,
+    allowed_error,
+    invert_after_delay,
+    invert_problem,
+    with_ripple,
+)
 from ..model.problem import AbstractMethod, Problem
-from ..model.stops import AbstractStop, Bankruptcy
+from ..model.processes.diffusions import AbstractProcess
+from ..model.stops.local import AbstractStop, Bankruptcy
 from ..numerics import faults
 from ..numerics.arrays import Numbers, as_float, with_value
 from ..numerics.faults import Faults
 from ..numerics.precision import UNDERFLOWS, full_precision
-from .ask import Method, answer, ask, bad_horizon, expectation
 from .horizons import as_horizon, prepare_horizon, with_and_without_horizon
-from .in_time import FEWER_DIGITS, allowed_error, invert_after_delay, invert_problem, with_ripple
 
 
 def probability(

@@ -7,18 +7,18 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..model import lundberg
+from ..engines.ask import ask, choose
 from ..model.component import Domain
-from ..model.compound_poisson import CompoundPoisson
-from ..model.diffusions import AbstractProcess
 from ..model.problem import AbstractMethod, Problem
+from ..model.processes import lundberg
+from ..model.processes.compound_poisson import CompoundPoisson
+from ..model.processes.diffusions import AbstractProcess
 from ..model.profiles import AbstractProfile
-from ..model.stops import Ruin
+from ..model.stops.local import Ruin
 from ..numerics import faults
 from ..numerics.arrays import Numbers, as_float, divide
 from ..numerics.faults import Faults
 from ..numerics.quadrature import gauss
-from .ask import ask, choose
 from .lundberg import require_levy
 
 _EDGES = np.append(0.0, 40 * 3.0 ** np.arange(-18, 1))

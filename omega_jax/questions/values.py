@@ -8,21 +8,21 @@ import jax.numpy as jnp
 from jax import Array
 from jax.custom_derivatives import zero_from_primal
 
+from ..engines.ask import Method, answer, ask, bad_horizon, expectation, paid_at_once
 from ..engines.base import AbstractEngine, Attempt, Request
+from ..engines.kernels.in_time import FEWER_DIGITS, allowed_error, invert_family, with_ripple
 from ..model.component import Domain
 from ..model.payments import barrier_faults
 from ..model.problem import AbstractMethod, Problem
 from ..model.profiles import Unit
-from ..model.stops import Window
+from ..model.stops.local import Window
 from ..numerics import faults
 from ..numerics.arrays import Numbers, as_float, select, varies
 from ..numerics.faults import Faults
-from ..numerics.inversion import invert
+from ..numerics.laplace.inversion import invert
 from ..numerics.precision import full_precision
 from ..numerics.scaled import Scaled
-from .ask import Method, answer, ask, bad_horizon, expectation, paid_at_once
 from .horizons import as_horizon, prepare_horizon, with_and_without_horizon
-from .in_time import FEWER_DIGITS, allowed_error, invert_family, with_ripple
 
 # A barrier on the level would leave no room for a mesh. This is the least room, in typical jumps.
 _SLIVER = 1e-9

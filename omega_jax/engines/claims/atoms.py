@@ -5,9 +5,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ...model.compound_poisson import CompoundPoisson
+from ...model.processes.compound_poisson import CompoundPoisson
 from ...numerics.arrays import divide
-from ...numerics.fourier_series import Lines
+from ...numerics.laplace.fourier_series import Lines
 from .transforms import on_lattice
 
 _FREQUENCIES = 16384

@@ -4,10 +4,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ...model.compound_poisson import CompoundPoisson
-from ...model.lundberg import secant
 from ...model.problem import Problem
-from ...model.stops import Ruin
+from ...model.processes.compound_poisson import CompoundPoisson
+from ...model.processes.lundberg import secant
+from ...model.stops.local import Ruin
 from ..base import Request
 
 MARGIN_FOR_ATOMS = 4.0

@@ -17,12 +17,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ...model import lundberg
-from ...model.compound_poisson import CompoundPoisson
 from ...model.problem import Problem
+from ...model.processes import lundberg
+from ...model.processes.compound_poisson import CompoundPoisson
 from ...model.sizes.base import AbstractSize
 from ...numerics.arrays import select
-from ...numerics.fourier_series import RATIO, Lines, modulus, tapers
+from ...numerics.laplace.fourier_series import RATIO, Lines, modulus, tapers
 from ..base import TOLERANCE, UNDERFLOW, AbstractEngine, Attempt, Request, largest, paid
 from . import classical, transforms
 from .atoms import first_claim, first_claim_transform, ripple

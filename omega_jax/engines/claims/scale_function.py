@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array
 
 from ...model.problem import Problem
-from ...numerics.fourier_series import RATIO, Lines, modulus, tapers
+from ...numerics.laplace.fourier_series import RATIO, Lines, modulus, tapers
 from ..base import Attempt, Request
 from . import classical
 from .fourier import Fourier

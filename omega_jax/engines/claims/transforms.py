@@ -15,7 +15,7 @@ from scipy.special import factorial
 
 from ...model.sizes.base import AbstractSize, AbstractWideTail
 from ...model.sizes.wide_tails import Lomax, Pareto
-from ...numerics.fourier_series import RATIO, Lines, unit_nodes
+from ...numerics.laplace.fourier_series import RATIO, Lines, unit_nodes
 from ...numerics.quadrature import gauss
 
 _NODES, _WEIGHTS = gauss(16)

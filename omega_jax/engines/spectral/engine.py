@@ -7,14 +7,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ...model.diffusions import AbstractDiffusion
 from ...model.problem import Problem
-from ...model.stops import AbstractLocalStop
+from ...model.processes.diffusions import AbstractDiffusion
+from ...model.stops.local import AbstractLocalStop
 from ...numerics.arrays import clamp, divide
+from ...numerics.laplace.contour import LEEWAY, USUAL_CROSSING, Contour
 from ..base import UNDERFLOW, AbstractEngine, Attempt, Request, largest
-from ..first_passage import FirstPassage
+from ..closed_form.first_passage import FirstPassage
 from .cells import NODES, POWERS, Cells, evaluate, polynomials, solve_cells
-from .contour import LEEWAY, USUAL_CROSSING, Contour
 from .mesh import Mesh, mesh_for
 from .resolvent import Condition, amounts_of_solutions
 from .survey import Survey, survey_of

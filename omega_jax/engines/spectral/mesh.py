@@ -9,7 +9,7 @@ from jax import Array
 
 from ...model.omega import Constant, Linear, Piecewise, Spline
 from ...model.problem import Problem
-from ...model.stops import Bankruptcy
+from ...model.stops.local import Bankruptcy
 from .survey import Survey, reach
 from .terms import ends_of
 

@@ -15,16 +15,16 @@ import numpy as np
 from jax import Array
 from numpy.polynomial import legendre
 
-from ...model.diffusions import AbstractDiffusion
-from ...model.peak_stops import AbstractPeakStop
 from ...model.problem import Problem
-from ...model.stops import Never
+from ...model.processes.diffusions import AbstractDiffusion
+from ...model.stops.local import Never
+from ...model.stops.running_max import AbstractPeakStop
 from ...numerics import faults
 from ...numerics.arrays import clamp, divide
+from ...numerics.laplace.contour import USUAL_CROSSING, Contour
 from ...numerics.quadrature import gauss
 from ..base import AbstractEngine, Attempt, Request, point_by_point
 from .cells import NODES, POWERS, Coefficients, far_ends, solve_cells
-from .contour import USUAL_CROSSING, Contour
 from .resolvent import complex_product
 from .survey import running_sum, spread_over
 

@@ -1,0 +1,77 @@
+"""The likelihood of dated losses: a Poisson process, seen only above a threshold."""
+
+import dataclasses
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from ...data import Claims
+from ...model.processes.compound_poisson import CompoundPoisson
+from ...model.sizes.base import AbstractDensity
+from ...model.sizes.wide_tails import Pareto
+from ...numerics.faults import Faults
+from .evidence import Background, Evidence, Model, fingerprint_of, in_words
+
+
+def evidence_of(claims: Claims, process: Any, stop: Any) -> "Payments":
+    if not isinstance(process, CompoundPoisson) or process.claims is None:
+        raise NotImplementedError(f"Claims fit a CompoundPoisson with claims, not {process!r}")
+    paid, least = claims.paid, claims.least_paid
+    if not len(paid):
+        raise ValueError("no loss is above the deductible, so there is nothing to fit")
+    if least and not isinstance(process.claims, AbstractDensity):
+        raise NotImplementedError("Empirical sizes say nothing of losses below a threshold: leave that out")
+    return Payments(*map(jnp.asarray, (paid, least, claims.span)))
+
+
+def background_of(claims: Claims, process: Any, stop: Any) -> Background:
+    paid, logs = claims.paid, np.log(claims.paid)
+    # Losses say nothing of the premium or the stop. The minimum of a Pareto has no standard error.
+    fields = (field.name for part in (process, stop) for field in dataclasses.fields(part))
+    others = [name for name in fields if name not in ("claims", "claim_rate")]
+    suggested = {
+        "claim_rate": len(paid) / claims.span,
+        "claims.mean": paid.mean(),
+        "claims.scale": paid.mean(),
+    }
+    suggested |= {"claims.log_mean": logs.mean(), "claims.log_sd": logs.std() or 1.0, "claims.shape": 1.0}
+    if phases := np.size(getattr(process.claims, "means", ())):
+        means = np.geomspace(np.median(paid), np.quantile(paid, 0.995), phases)
+        suggested |= {f"claims.means[{k}]": mean for k, mean in enumerate(means)}
+    # With no density for the sizes, the likelihood is that of the times alone.
+    seen = paid if isinstance(process.claims, AbstractDensity) else len(paid)
+    return Background(
+        in_words(claims),
+        fingerprint_of(seen, claims.least_paid, claims.span),
+        len(paid),
+        float(np.median(paid)),
+        claims.span / len(paid),
+        suggested,
+        resting=(*others, "claims.minimum"),
+    )
+
+
+class Payments(Evidence):
+    paid: Array
+    least: Array
+    """Smaller payments went unrecorded. The fitted rate and sizes include them."""
+    span: Array
+
+    def log_likelihood(self, model: Model) -> tuple[Array, Faults]:
+        process = model.process
+        return self.terms(model).sum() - process.claim_rate * self.span * process.claims.sf(self.least), {}
+
+    def terms(self, model: Model) -> Array:
+        size = model.process.claims
+        sizes = (
+            size.log_density(self.paid) if isinstance(size, AbstractDensity) else jnp.zeros_like(self.paid)
+        )
+        return jnp.log(model.process.claim_rate) + sizes
+
+    def why_impossible(self, model: Model) -> str | None:
+        size, smallest = model.process.claims, float(self.paid.min())
+        if isinstance(size, Pareto) and smallest < size.minimum:
+            return f"a payment of {smallest:g} is below the minimum of Pareto, {float(size.minimum):g}: lower that"
+        return None

@@ -1,0 +1,133 @@
+"""What `fit` needs of each kind of data."""
+
+import abc
+import hashlib
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from ...numerics.faults import Faults
+
+
+class Model(NamedTuple):
+    process: Any
+    stop: Any
+    starts: Any = None
+    """The unknown start of each group, for data that has groups."""
+
+
+class Background(NamedTuple):
+    """What is read off the data once, outside any kernel."""
+
+    description: str
+    fingerprint: str
+    """Likelihoods can be compared only if this is the same."""
+    rows: int
+    money: float
+    """A typical move, which with a typical `time` sets the scale of the parameters."""
+    time: float
+    suggested: dict[str, Any]
+    """Rough values of parameters, by name."""
+    resting: tuple[str, ...] = ()
+    """Parameters of which this data says nothing, and which stay fixed unless they are freed."""
+    starts: tuple[tuple[str, float], ...] = ()
+    """Each group, and a rough value of its start."""
+    notes: tuple[str, ...] = ()
+    """Signs that the data does not mean what it was taken to."""
+
+    def noting(self, *notes: str) -> "Background":
+        return self._replace(notes=(*self.notes, *notes))
+
+
+def in_words(data: Any) -> str:
+    return repr(data).partition("(")[2].removesuffix(")")
+
+
+def fingerprint_of(*parts: Any) -> str:
+    """Of texts and of arrays of numbers."""
+    digest = hashlib.sha256()
+    for part in parts:
+        numbers = np.asarray(list(part.encode()) if isinstance(part, str) else part, float)
+        # NaN and 0 each have several patterns of bits.
+        digest.update(
+            np.nan_to_num(np.append(numbers.size, numbers) + 0.0, nan=-1e308).astype("<f8").tobytes()
+        )
+    return digest.hexdigest()[:16]
+
+
+class Evidence(eqx.Module):
+    """Data as a pytree of arrays."""
+
+    @abc.abstractmethod
+    def log_likelihood(self, model: Model) -> tuple[Array, Faults]:
+        """Where accuracy is missed it is still a usable guide for an optimiser."""
+
+    def terms(self, model: Model) -> Array:
+        """The independent parts of the log-likelihood, from whose slopes a robust standard error follows."""
+        raise NotImplementedError
+
+    def doubts(self, model: Model) -> Faults:
+        """Any check of accuracy that costs too much to make at each step of a search."""
+        return {}
+
+    def quick(self) -> "Evidence | None":
+        """The same data for the quick engines alone, if it asks a question that they take. They may give NaN."""
+        return None
+
+    def sample(self, key: Array, fraction: float) -> "Evidence":
+        """Random rows, whose log-likelihood has a mean of `fraction` times the whole."""
+        raise NotImplementedError("batch_size works with a Panel. Other data is small enough to take whole")
+
+    def padded(self, others: list["Evidence"]) -> "Evidence":
+        """The same data, in arrays as large as those of the others if that can be done."""
+        return self
+
+    def dispersion(self, log_likelihood: float, parameters: int) -> float | None:
+        """How many times as variable as the model says the data is, if it has too few terms for a sandwich."""
+        return None
+
+    def predictions(self, model: Model) -> Array:
+        """Numbers through which alone the likelihood depends on the model, if `check` needs their slopes."""
+        raise NotImplementedError
+
+    def check(self, slopes: Callable[[], np.ndarray], names: list[str]) -> None:
+        """Raise an error if these parameters, in which `predictions` has these `slopes`, cannot be fitted."""
+
+    def why_impossible(self, model: Model) -> str | None:
+        return None
+
+
+class Residuals(Evidence):
+    """Data that is fitted by least squares. Unless the error `has_known_size`, that is read off the residuals."""
+
+    @property
+    def has_known_size(self) -> bool:
+        return False
+
+    @abc.abstractmethod
+    def residuals(self, model: Model) -> tuple[Array, Array]:
+        """The residuals, and the standard error that simulation adds to each."""
+
+    def clusters(self, count: int) -> np.ndarray:
+        """Residuals of different clusters are independent, and may differ in size."""
+        return np.arange(count)
+
+    def correlated(self, residuals: np.ndarray, columns: np.ndarray) -> np.ndarray:
+        """The correlation matrix of the errors, times `columns`."""
+        return columns
+
+    def variance(self, squares: Any, count: float) -> Any:
+        """It is kept from 0, where exact data would make the likelihood infinite."""
+        return 1.0 if self.has_known_size else squares / count + 1e-12
+
+    def from_residuals(self, residuals: Any, xp: Any = np) -> Any:
+        squares, count = residuals @ residuals, len(residuals)
+        variance = self.variance(squares, count)
+        return -(count * xp.log(2 * np.pi * variance) + (squares if self.has_known_size else count)) / 2
+
+    def log_likelihood(self, model: Model) -> tuple[Array, Faults]:
+        return self.from_residuals(self.residuals(model)[0], jnp), {}

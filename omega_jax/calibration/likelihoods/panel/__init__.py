@@ -1,0 +1,1 @@
+"""The likelihood of firms that report their surplus from time to time."""

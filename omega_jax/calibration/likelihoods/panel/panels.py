@@ -1,0 +1,236 @@
+"""The likelihood of a panel."""
+
+import weakref
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.scipy.stats import norm
+
+from ....model.hidden_jumps import refusing_unseen_jumps
+from ....model.panel import Panel, fates_of
+from ....model.problem import Problem
+from ....model.processes.diffusions import AbstractDiffusion, Brownian
+from ....model.stops.local import Bankruptcy, Ruin
+from ....numerics import faults
+from ....numerics.faults import Faults
+from ..evidence import Background, Evidence, Model, fingerprint_of, in_words
+from . import brownian, diffusion, guess
+from .brownian import SMALLEST_SURVIVAL, Failure
+from .chunks import sum_chunks
+from .observations import Fates, Moves, Observations, observe
+from .resolvent import tabulate
+
+_LOST = (
+    "the likelihood is not accurate at these parameters: they make some survival or failure in the data all "
+    "but impossible, or the drift is above about 6 volatilities in a period"
+)
+_COARSE = (
+    "the likelihood is not accurate at these parameters: omega or a coefficient changes too much within one move, "
+    "or the reports span too many moves. Declare any jump with with_breaks, or fit Brownian, which has a formula"
+)
+# The mean gap to a grid twice as coarse, which errs about eight times as much.
+_TOLERANCE = 5e-3
+_CACHE: weakref.WeakKeyDictionary[Panel, "Reports"] = weakref.WeakKeyDictionary()
+
+
+def evidence_of(panel: Panel, process: Any, stop: Any) -> "Reports":
+    if not isinstance(process, AbstractDiffusion) or not isinstance(stop, Ruin | Bankruptcy):
+        raise NotImplementedError(
+            f"a Panel has no likelihood for {type(process).__name__} with {type(stop).__name__}. "
+            "It has one for any diffusion with Ruin or Bankruptcy, and Claims has one for CompoundPoisson"
+        )
+    bottom, top = process.state_space
+    if (outside := ~((bottom < panel.surplus) & (panel.surplus < top))).any():
+        row = np.argmax(outside)
+        raise ValueError(
+            f"firm {panel.firm[row]} reports a surplus of {panel.surplus[row]:g} at time {panel.time[row]:g}, "
+            f"outside the state space ({bottom:g}, {top:g}) of {type(process).__name__}"
+        )
+    if panel not in _CACHE:
+        with jax.ensure_compile_time_eval():
+            _CACHE[panel] = Reports(observe(panel, guess.typical_move(panel)[1]))
+    return _CACHE[panel]
+
+
+def background_of(panel: Panel, process: Any, stop: Any) -> Background:
+    _, volatility, gap = guess.typical_move(panel)
+    columns = panel.is_last, panel.time, panel.surplus, panel.bankrupt, panel.failure_time
+    return Background(
+        in_words(panel),
+        fingerprint_of(panel.period, *columns),
+        len(panel),
+        volatility * gap**0.5,
+        gap,
+        guess.from_data(panel, process, stop),
+        notes=_doubts_of_period(panel, gap),
+    )
+
+
+def _doubts_of_period(panel: Panel, gap: float) -> tuple[str, ...]:
+    """`bankrupt` most often means before the next report, whatever the period was left at."""
+    survived, failed_by, when = fates_of(panel)
+    failed, reports = (
+        np.isfinite(failed_by) & np.isnan(when),
+        np.diff(np.flatnonzero(panel.is_last), prepend=-1),
+    )
+    waits = survived[failed & (reports > 1)]
+    if failed.any() and gap > 1.5 * panel.period:
+        sign = "a failure later in a gap cannot have been recorded, and the rates may be far off"
+    elif len(waits) >= 5 and np.mean(waits > panel.period / 4) > 0.9:
+        sign = (
+            f"firms are taken to live on for {np.median(waits):.3g} after their last report before they fail"
+        )
+    else:
+        return ()
+    return (
+        f"Reports are usually {gap:.3g} apart, but bankrupt looks {panel.period:.3g} ahead, so {sign}. "
+        f"If bankrupt means before the next report, set the period option to {gap:.6g}.",
+    )
+
+
+class Reports(Evidence):
+    data: Observations
+
+    def log_likelihood(self, model: Model) -> tuple[Array, Faults]:
+        process, stop, data = model.process, model.stop, self.data
+        shared, report = self._tables(model)
+        if isinstance(process, Brownian):
+            matter = (
+                brownian.near_red(process, stop, data.moves),
+                brownian.within_reach(process, stop, data.fates),
+            )
+        else:
+            matter = data.moves.counts.any(axis=1), data.fates.counts.any(axis=1)
+        moves, lost = sum_chunks(_moves, shared, data.moves, matter[0])
+        fates, doubtful = sum_chunks(_fates, shared, data.fates, matter[1])
+        total = moves + fates + sum(part.sum() for part in self._plain_terms(model))
+        total = refusing_unseen_jumps(Problem(process, stop), total)
+        return total, faults.merge(report, faults.inaccurate(lost | doubtful | jnp.isnan(total), _LOST))
+
+    def terms(self, model: Model) -> Array:
+        rows = jnp.concatenate([part.ravel() for part in self._rows(model)])
+        clusters = jnp.concatenate([self.data.moves.cluster.ravel(), self.data.fates.cluster.ravel()])
+        return jax.ops.segment_sum(rows, clusters, 2 * len(rows))
+
+    def doubts(self, model: Model) -> Faults:
+        if isinstance(model.process, Brownian):
+            return {}
+        fine, rough = self._rows(model), self._rows(model, rough=True)
+        gap = sum(jnp.where(a == b, 0.0, jnp.abs(a - b)).sum() for a, b in zip(fine, rough))
+        return faults.inaccurate(
+            ~(gap <= _TOLERANCE * (self.data.moves.counts.sum() + self.data.fates.counts.sum() + 10)), _COARSE
+        )
+
+    def _tables(self, model: Model, *, rough: bool = False) -> tuple[Any, Faults]:
+        """What the terms of all rows share."""
+        process, stop, data = model.process, model.stop, self.data
+        if not isinstance(process, Brownian):
+            tables, report = diffusion.tabulate(process, stop, data, rough=rough)
+        elif isinstance(stop, Bankruptcy):
+            each = jax.vmap(lambda scale, drifts: tabulate(process, stop, scale, drifts, data.ends[0]))
+            tables, report = each(data.scales, data.drifts)
+        else:
+            tables, report = None, {}
+        return (process, stop, tables, data._replace(moves=None, fates=None)), faults.reduce(report)
+
+    def _rows(self, model: Model, *, rough: bool = False) -> list[Array]:
+        shared, data = self._tables(model, rough=rough)[0], self.data
+        parts = zip((_moves, _fates), (data.moves, data.fates), self._plain_terms(model))
+        return [
+            jax.lax.map(lambda chunk, terms=terms: terms(shared, chunk)[0], rows) + plain
+            for terms, rows, plain in parts
+        ]
+
+    def _plain_terms(self, model: Model) -> tuple[Array, Array]:
+        """For moves and for fates, what needs no table: the baseline's share of survival, and a Gaussian density."""
+        process, moves, fates = model.process, self.data.moves, self.data.fates
+        baseline = model.stop.baseline if isinstance(model.stop, Bankruptcy) else 0.0
+        of_moves = -baseline * moves.gap
+        if isinstance(process, Brownian):
+            spread = process.volatility * jnp.sqrt(moves.gap)
+            of_moves += norm.logpdf(moves.after - moves.before, process.drift * moves.gap, spread)
+        alive = jnp.where(
+            fates.failed & ~fates.exact, jnp.where(fates.waited, fates.time[..., -1], 0.0), fates.time[..., 0]
+        )
+        return jnp.where(moves.counts, of_moves, 0.0), jnp.where(fates.counts, -baseline * alive, 0.0)
+
+    def _with(self, change: Any) -> "Reports":
+        return Reports(self.data._replace(moves=change(self.data.moves), fates=change(self.data.fates)))
+
+    def of_clusters(self, kept: np.ndarray) -> "Reports":
+        """Some of the firms, in arrays of the same shapes, so that nothing recompiles."""
+        return self._with(lambda rows: rows._replace(counts=rows.counts & jnp.asarray(kept)[rows.cluster]))
+
+    def sample(self, key: Array, fraction: float) -> "Reports":
+        def some(rows: Any) -> Any:
+            size = rows.counts.size
+            count, keys = int(np.ceil(fraction * size)), jax.random.split(jax.random.fold_in(key, len(rows)))
+            index = jax.random.randint(keys[0], (1, count), 0, size)
+            rows = jax.tree.map(lambda x: x.reshape(size, *x.shape[2:])[index], rows)
+            return rows._replace(
+                counts=rows.counts & jax.random.bernoulli(keys[1], fraction * size / count, (1, count))
+            )
+
+        return self._with(some)
+
+    def padded(self, others: list[Evidence]) -> "Reports":
+        def grown(rows: Any) -> Any:
+            peers = (other.data for other in others if isinstance(other, Reports))
+            chunks = np.arange(
+                max(len((data.moves if isinstance(rows, Moves) else data.fates).counts) for data in peers)
+            )
+            copies = jax.tree.map(lambda x: np.asarray(x)[np.minimum(chunks, len(x) - 1)], rows)
+            return copies._replace(counts=copies.counts & (chunks < len(rows.counts))[:, None])
+
+        return self._with(grown)
+
+    def why_impossible(self, model: Model) -> str | None:
+        lowest, bound = float(self.data.ends[0]), float(model.stop.bounds()[0])
+        if lowest > bound:
+            return None
+        return (
+            f"a firm reports a surplus of {lowest:g}, but the model stops every firm at {bound:g}. "
+            "Lower that level, or use Bankruptcy with no floor"
+        )
+
+
+def _moves(shared: Any, moves: Moves) -> tuple[Array, Array]:
+    process, stop, tables, data = shared
+    if isinstance(process, Brownian):
+        return brownian.bridges((process, stop, tables), moves)
+    return jnp.where(moves.counts, diffusion.moves_of(process, stop, tables, data, moves), 0.0), jnp.asarray(
+        False
+    )
+
+
+def _fates(shared: Any, fates: Fates) -> tuple[Array, Array]:
+    process, stop, tables, data = shared
+    if isinstance(process, Brownian):
+        return _endings(stop, brownian.failure((process, stop, tables), fates), fates)
+    return _endings(stop, diffusion.failure_of(process, tables, data, fates), fates)
+
+
+def _endings(stop: Any, chance: Failure, fates: Fates) -> tuple[Array, Array]:
+    """The terms for what followed the last reports, less the baseline's share of known survival."""
+    baseline = stop.baseline if isinstance(stop, Bankruptcy) else 0.0
+    alive = 1 - jnp.exp(chance.by[:, 0])
+    hopeless = fates.surplus <= stop.bounds()[0]
+    survival = jnp.where(hopeless, -jnp.inf, jnp.log(jnp.maximum(alive, SMALLEST_SURVIVAL)))
+
+    earlier = jnp.where(fates.waited, jnp.exp(chance.by[:, -1] - chance.by[:, 0]), 0.0)
+    own = jnp.where(fates.exact, chance.at[:, 0], chance.by[:, 0] + jnp.log(jnp.maximum(1 - earlier, 1e-300)))
+    window = fates.time[:, 0] - jnp.where(fates.waited, fates.time[:, -1], 0.0)
+    by_baseline = jnp.where(fates.exact, baseline, -jnp.expm1(-baseline * window)) * jnp.maximum(alive, 0.0)
+    # The first chance may underflow, and the second may be 0.
+    shift = jax.lax.stop_gradient(jnp.maximum(own, jnp.log(by_baseline)))
+    failure = shift + jnp.log(jnp.exp(own - shift) + by_baseline * jnp.exp(jnp.minimum(-shift, 700.0)))
+
+    terms = jnp.where(fates.failed, failure, survival)
+    size = jnp.exp(terms) * jnp.where(fates.exact, fates.time[:, 0], 1.0)
+    # A failure after a known wait is a difference of two chances, which rounding may have eaten.
+    error = chance.error.max(axis=1) + jnp.where(fates.waited, 1e-15 * jnp.exp(chance.by[:, 0]), 0.0)
+    doubtful = (error > 1e-4 * size) | (~fates.failed & (alive < SMALLEST_SURVIVAL))
+    return jnp.where(fates.counts, terms, 0.0), (fates.counts & ~hopeless & doubtful).any()

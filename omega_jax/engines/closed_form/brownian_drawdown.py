@@ -1,0 +1,45 @@
+"""The time of a drawdown of Brownian motion: (63) of Cui, with constant coefficients."""
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from ...model.problem import Problem, Solution
+from ...model.processes.diffusions import Brownian
+from ...model.profiles import Unit
+from ...model.stops.running_max import Drawdown
+from ...numerics import faults
+from ...numerics.arrays import select
+from ...numerics.constant_cell import constant_cell, is_narrow
+from ...numerics.scaled import Scaled
+from ...numerics.sweep import Front, advance
+
+
+def looks_the_same_at_every_peak(problem: Problem) -> bool:
+    stop = problem.stop
+    timed = problem.penalty is None and problem.cost is None and isinstance(problem.weight, Unit | None)
+    return (
+        timed
+        and isinstance(problem.process, Brownian)
+        and isinstance(stop, Drawdown)
+        and stop.maximum is None
+    )
+
+
+def solve(problem: Problem, starts: Array) -> Solution:
+    """The value does not change with the peak, so its slope there is 0."""
+    size, diffusivity = problem.stop.size, problem.process.volatility**2 / 2
+    terms = problem.within(-size, jnp.asarray(jnp.inf)).terms(jnp.zeros(()))
+    pull, decay = problem.process.drift / diffusivity, terms.killing / diffusivity
+    one = jnp.ones_like(decay)
+    cell = constant_cell(pull, decay, terms.source / diffusivity, size)
+    front = advance(Front(0 * one, one, Scaled.of(problem.at_stop * one)), cell)
+
+    real, turn = not jnp.iscomplexobj(decay), -(pull**2 + 4 * decay.real) * size**2 / 4
+    infinite = real & ((front.v.real < 0) | (turn >= jnp.pi**2))
+    value = select(infinite, Scaled.of(jnp.inf * one), front.g.times(1 / front.v))
+    missed = ~infinite & ((front.v == 0) | (real & (turn > 0) & ~is_narrow(pull, decay, size)))
+    report = faults.inaccurate(missed, "the drift is so large that the time of the drawdown overflows")
+    return Solution(
+        jax.tree.map(lambda x: jnp.full(starts.shape, x), value), jnp.ones(starts.shape, bool), report
+    )

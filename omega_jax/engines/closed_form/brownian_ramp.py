@@ -1,0 +1,69 @@
+"""Brownian motion with a rate proportional to the deficit: (50) to (56) of Gerber, Shiu and Yang (2012).
+
+Formula (56) is 0/0 at a rate of 0. Written with the scaled Airy function it is smooth there, so its
+derivatives at exactly 0 are the moments of the area in the red.
+"""
+
+import jax.numpy as jnp
+from jax import Array
+
+from ...model.omega import Linear
+from ...model.problem import Problem, Solution
+from ...model.processes.diffusions import Brownian
+from ...model.stops.local import Bankruptcy, Never
+from ...numerics.airy import scaled_airy
+from ...numerics.arrays import divide, select
+from ...numerics.scaled import Scaled
+
+
+def is_ramp(problem: Problem) -> bool:
+    stop = problem.stop
+    extras = (problem.discount, problem.penalty, problem.cost, problem.point)
+    if not isinstance(problem.process, Brownian) or any(extra is not None for extra in extras):
+        return False
+    if isinstance(stop, Bankruptcy):
+        return isinstance(stop.omega, Linear) and not stop.has_floor and problem.weight is None
+    return isinstance(stop, Never) and isinstance(problem.weight, Linear)
+
+
+def solve(problem: Problem, starts: Array) -> Solution:
+    stop, weight = problem.stop, problem.weight
+    if isinstance(weight, Linear):
+        slope, heights, has_baseline = problem.argument * weight.rate, starts, False
+        # At an argument of 0 this is the limit, for a transform and for its shortfall.
+        at_killing = divide(problem.per_weight, problem.argument, 1 - problem.at_escape)
+    else:
+        slope, heights, has_baseline = stop.omega.rate, starts - stop.level, stop.baseline > 0
+        at_killing = problem.at_stop
+
+    diffusivity = problem.process.volatility**2 / 2
+    rises = problem.process.drift > 0
+    pull = jnp.where(rises, problem.process.drift / diffusivity, 1.0)
+    killed, survives = _killed_or_not(pull, slope / diffusivity, heights)
+    value = survives.times(problem.at_escape).plus(killed.times(at_killing))
+
+    zeros = jnp.zeros_like(value.mantissa)
+    certain = has_baseline | (~rises & (slope != 0))
+    value = select(rises, value, Scaled.of(problem.at_escape + zeros))
+    value = select(certain, Scaled.of(at_killing + zeros), value)
+    if not jnp.iscomplexobj(slope):
+        value = select(slope < 0, Scaled.of(jnp.inf + zeros), value)
+    return Solution(value, certain & jnp.ones(starts.shape, bool), {})
+
+
+def _killed_or_not(pull: Array, slope: Array, heights: Array) -> tuple[Scaled, Scaled]:
+    """Both probabilities, each to a relative accuracy, for H'' + pull H' = slope · depth · H."""
+    red = heights < 0
+    # Lengths are in units of 2 / pull, in which t is the argument of the scaled Airy function at the level.
+    depth, rise = jnp.where(red, -heights, 0.0) * pull / 2, jnp.where(red, 0.0, heights) * pull
+    t = 8 * (slope / pull) / pull / pull
+    root = jnp.sqrt(1 + t * depth)
+    airy = scaled_airy(jnp.concatenate([t[None], t / root**3]))
+    survives_level = 2 / (2 + airy.excess[0])
+    killed_level = airy.excess[0] * survives_level / 2
+
+    gain = t * depth / (root + 1)
+    log_climb = airy.log_amplitude[1:] - airy.log_amplitude[0] - jnp.log1p(gain) / 2
+    log_climb = log_climb - depth * gain * (2 * root + 1) / (3 * (root + 1))
+    killed = Scaled.of(killed_level - survives_level * jnp.expm1(log_climb)).times_exp(-rise)
+    return killed, Scaled.of(survives_level - killed_level * jnp.expm1(-rise)).times_exp(log_climb)

@@ -1,0 +1,212 @@
+"""Scouting an open end: how far out a sweep must begin, and what becomes of paths that go further.
+
+The coefficients are sampled out to about 1e100 times the natural length. Anything at a distance reaches the
+starts faded by exp(-∫ fall), which tells what share of the answer each point can hold, and whether a sum
+over all distances converges.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from ...model.chart import FARTHEST
+from ...numerics import faults
+from ...numerics.arrays import divide, select, with_value
+from ...numerics.faults import Faults
+from ...numerics.resolution import Resolution
+from ...numerics.scaled import Scaled
+from ...numerics.sweep import roots
+from .collocation import State
+from .side import Coefficients, Side
+
+_OFFSETS = np.sinh(np.linspace(0, 5.7, 96)) / np.sinh(5.7)
+_NEGLIGIBLE = 1e-14
+_NOTHING = -1e250
+
+
+class Tail(NamedTuple):
+    cut: Array
+    """The position at which the sweep begins."""
+    positions: Array
+    shares: Array
+    """The most that an error at each position, going outward, can matter to the answer."""
+    escapes: Array
+    """Whether paths can leave this way for good."""
+    attained: Array
+    """Whether they reach the end in finite time."""
+    farthest: Array
+    endless: Array
+    """The sign of a source whose total is infinite, or 0."""
+    has_moments: Array
+    faults: Faults
+
+
+def _log(values: Array) -> Array:
+    return jnp.where(values == 0, _NOTHING, jnp.log(jnp.abs(values)))
+
+
+def _real_roots(at: Coefficients) -> tuple[Array, Array]:
+    rise, fall = roots(at.pull, at.decay)
+    return rise.real, fall.real
+
+
+def _running_sum(rows: Array, *, inward: bool = False) -> Array:
+    """`cumsum` along the last axis, as a product, which compiles to one kernel."""
+    ones = np.ones((len(_OFFSETS),) * 2)
+    return rows @ (np.tril(ones) if inward else np.triu(ones))
+
+
+def scout(side: Side, probe: Side | None, origin: Array, order: int, series: Resolution) -> Tail:
+    """Look outward from the mirrored surplus `origin`, allowing for moments up to `order`. Pass no derivatives.
+
+    The shares are those of `probe`, if there is one.
+    """
+    first = side.position(side.sign * origin)
+    offsets = _OFFSETS * jnp.clip(side.chart.reach(side.sign) + first, 1.0, FARTHEST)
+    steps = jnp.diff(offsets, prepend=0.0)
+    at = side.coefficients(first - offsets, jnp.stack([-jnp.inf, origin]))
+    probed = at if probe is None else probe.coefficients(first - offsets, jnp.stack([-jnp.inf, origin]))
+
+    index = jnp.arange(len(offsets))
+    sizes = jnp.abs(at.pull) + jnp.abs(at.decay) + jnp.abs(at.source) + jnp.abs(at.weight) + jnp.sqrt(at.pace)
+    last = jnp.maximum(jnp.where((sizes < 1e150) & (at.pace > 0), len(offsets), index).min() - 1, 1)
+    usable = index <= last
+    (rise, fall), (probed_rise, probed_fall) = _real_roots(at), _real_roots(probed)
+    gap = jnp.abs(rise + fall)
+    rates = jnp.stack([fall, gap, probed_fall - fall, jnp.where(at.decay == 0, fall, 0.0)])
+    # The geometric mean errs low, which is safe, and only slightly for rates that grow exponentially.
+    previous = jnp.roll(rates, 1, axis=1)
+    means = jnp.where(
+        (rates > 0) & (previous > 0), jnp.sqrt(rates) * jnp.sqrt(previous), jnp.minimum(rates, previous)
+    )
+    fading, forgetting, extra_fading, inward = _running_sum(
+        jnp.where((usable & (index > 0))[None], means * steps[None], 0.0)
+    )
+    log_source, log_weight, log_pace, probed_source = (
+        _log(jnp.stack([at.source, at.weight, at.pace, probed.source])) - jnp.log1p(gap)[None]
+    )
+
+    # What happens at the last two points goes on for ever.
+    rows = [
+        log_source,
+        log_weight,
+        log_pace,
+        probed_source,
+        fall,
+        rise,
+        steps,
+        at.source,
+        at.weight,
+        at.decay,
+        1 + jnp.abs(at.pull),
+    ]
+    before, final = jax.lax.dynamic_slice_in_dim(jnp.stack(rows), last - 1, 2, axis=1).T
+    source_growth, weight_growth, pace_growth, probed_growth = (final[:4] - before[:4]).real / final[6].real
+    (final_fall, final_rise), (source, weight, decay, pull) = final[4:6].real, final[7:]
+    mean_fall = (final_fall + before[4].real) / 2
+    dies_away = jnp.abs(final_fall) <= 0.9 * jnp.abs(before[4])
+    escapes = (final_rise > 1e-9) & dies_away
+    # A drift inward makes the chance of escape smaller, but its relative error no smaller.
+    forgetting = jnp.maximum(forgetting - jnp.where(escapes, inward, 0.0), 0.0)
+    endless = (source != 0) & (source_growth - mean_fall > -1e-9)
+    # Paths that get away under a negative rate gather it for ever, which matters only if they are paid.
+    gathers = (final_fall < 0) & ~dies_away
+    if not jnp.iscomplexobj(decay):
+        endless |= (gathers & (side.problem.at_escape != 0)) | ((pull - 1) ** 2 + 4 * decay < -1e-9)
+    has_moments = (weight == 0) | (
+        weight_growth + jnp.arange(order) * jnp.maximum(weight_growth, 0) - mean_fall < -1e-9
+    )
+
+    # A term that is 0 may have an infinite derivative, which must not spoil the others.
+    probe_diverges = (final[3].real > _NOTHING / 2) & (probed_growth - mean_fall > -0.1)
+    probed_source = jnp.where(probe_diverges, log_source, probed_source)
+
+    visible = jnp.where(fading < 800, -fading, _NOTHING)
+    log_moment = log_weight + visible
+    if order > 1:
+        # The n-th moment weighs a point by the (n-1)-th power of the area gathered on the way back from it.
+        gathered, typical = _running_sum(
+            jnp.where(usable[None], jnp.exp(jnp.stack([log_weight, log_moment])) * steps[None], 0.0)
+        )
+        log_moment += jnp.maximum(has_moments.sum() - 1, 0) * jnp.log1p(divide(gathered, typical[-1]))
+    # Killing matters to paths on their way out, if they escape, and otherwise to paths on their way back.
+    log_killing = _log(jnp.where(escapes, probed_fall, probed_rise)) + jnp.where(
+        escapes, -extra_fading, visible
+    )
+    logs = jnp.stack(
+        [
+            jnp.where(endless, _NOTHING, probed_source + visible),
+            jnp.where(has_moments[0], log_moment, _NOTHING),
+            jnp.where(gathers, _NOTHING, log_killing),
+        ]
+    )
+    logs = jnp.where(usable[None], logs, _NOTHING)
+    density = jnp.where(logs > _NOTHING / 2, jnp.exp(logs - logs.max(axis=1, keepdims=True)), 0.0)
+    density = jnp.concatenate([density, jnp.where(usable & escapes, jnp.abs(fall), 0.0)[None]])
+    beyond = _running_sum(density * jnp.maximum(steps, steps[1])[None], inward=True)
+    beyond = jnp.concatenate([beyond[:, :1], beyond[:, :-1]], axis=1)
+    of_source, of_weight, of_killing = divide(beyond[:3], beyond[:3, :1])
+    shares = jnp.stack(
+        [of_source, of_weight, jnp.maximum(of_killing, jnp.minimum(beyond[3], 1.0)), jnp.exp(-forgetting)]
+    )
+    # A high derivative weighs far points by a high power of their distance.
+    share = shares.max(axis=0) ** (1 / (1 + series.order / 10 + series.is_check / 2))
+    cut = jnp.minimum((share > _NEGLIGIBLE).sum(), last)
+
+    # A sweep begins on the solution for frozen coefficients, which is exact if they have stopped changing.
+    moves = jnp.abs(final[7:] - before[7:]) > 1e-9 * jnp.abs(final[7:])
+    too_short = ~endless & (((moves | moves[-1]) & (shares[:, last] > 1e-9)).any() | jnp.isnan(share).any())
+    message = "the tail decays too slowly to be summed: the result is finite, but only just"
+    needed = index <= cut + ((cut == last) & (share[last] > _NEGLIGIBLE) & ~endless)
+    return Tail(
+        cut=first - offsets[cut],
+        positions=first - offsets,
+        shares=share,
+        escapes=escapes,
+        attained=escapes & (pace_growth < -1e-3),
+        farthest=side.surplus(first - offsets[last]),
+        endless=jnp.where(endless, jnp.where(source.real < 0, -1.0, 1.0), 0.0),
+        has_moments=has_moments,
+        faults=faults.merge(
+            faults.reduce(faults.only_where(needed, at.faults)), faults.inaccurate(too_short, message)
+        ),
+    )
+
+
+class Ending(NamedTuple):
+    """What becomes of the paths that escape."""
+
+    payoff: Array
+    survives: Array
+    endless: Array
+
+
+def ending(side: Side, tail: Tail, bound: Array) -> Ending:
+    """A path that reaches an end of the state space is stopped there if a bound is, and else stays there."""
+    problem, end = side.problem, side.chart.end(side.sign)
+    resting = jnp.where(tail.attained, jnp.where(jnp.isfinite(end), end, tail.farthest), side.chart.centre)
+    terms = problem.terms(resting)
+    stopped = tail.attained & (bound == end) & jnp.isfinite(end)
+    stays = tail.attained & ~stopped
+    killed = stays & (terms.killing != 0)
+    payoff = jnp.where(killed, divide(terms.source, terms.killing), problem.at_escape)
+    idle = stays & ~killed
+    return Ending(
+        payoff=jnp.where(stopped, problem.payoff(resting, stopped), payoff),
+        survives=tail.escapes & ~stopped & ~killed,
+        endless=jnp.where(idle & (terms.source != 0), jnp.sign(terms.source.real), tail.endless),
+    )
+
+
+def far_state(side: Side, tail: Tail, payoff: Array) -> State:
+    """The state at the cut, as if the coefficients stayed beyond it what they are there."""
+    at = side.coefficients(tail.cut, jnp.array([-jnp.inf, jnp.inf]))
+    rise, fall = roots(at.pull, at.decay)
+    # If no path escapes and none is killed, rounding must not make it look as if a few were.
+    rise = with_value(rise, jnp.where(~tail.escapes & (at.decay == 0), 0.0, rise))
+    one, zero = jnp.ones_like(rise), jnp.zeros_like(rise)
+    escaping = State(one, rise, zero, Scaled.of(payoff * rise), zero)
+    return select(tail.escapes, escaping, State(one, zero, rise, Scaled.of(zero), divide(at.source, fall)))

@@ -1,0 +1,82 @@
+"""What becomes of a path in the long run."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from ...model.premiums import is_piecewise_linear
+from ...model.problem import Problem
+from ...model.stops.local import Bankruptcy
+from .mesh import marks_of
+
+_SIDES = np.array([-1.0, 1.0])
+
+
+class Fate(NamedTuple):
+    certain: Array
+    """Whether every path is stopped: it can be, and it cannot get away on either side."""
+    reflects: Array
+    """For each side, whether paths come back from far out there, and still end somewhere."""
+    endless: Array
+    """An infinity of the sign of the costs, if paths get away while those keep adding up, and otherwise 0."""
+    mixes: Array
+    """Whether paths can go both ways from everywhere, so that all starts share an infinite expectation."""
+
+
+def far_trend(process: Any, points: Array) -> Array:
+    """A premium that grows with the surplus outruns even jumps with no mean, which are rarely as large as it."""
+    trend, premium, size = process.trend_at(points), process.premium_at(points), jnp.abs(points)
+    flow = sum(rate * size * law.sf(size) for _, rate, law in process.streams)
+    grows = (jnp.abs(premium) > 1e3 * flow) & (
+        jnp.abs(premium) > 1e6 * jnp.abs(process.premium_at(1e-20 * points))
+    )
+    return jnp.where(~jnp.isfinite(trend) & grows, premium, trend)
+
+
+def fate(problem: Problem) -> Fate:
+    problem = jax.lax.stop_gradient(problem)
+    process, stop, unit = problem.process, problem.stop, problem.process.typical_jump()
+    (lower, upper), marks = stop.bounds(), marks_of(problem)
+    rungs = unit * np.outer(_SIDES, 2.0 ** np.arange(-40, 60)).ravel()
+    probes = (jnp.where(jnp.isfinite(marks), marks, 0.0)[:, None] + rungs[None]).ravel()
+    outside, premiums = (probes <= lower) | (probes >= upper), process.premium_at(probes)
+    # A premium that fades away at a bound never brings the surplus there.
+    least = 1e-10 * jnp.abs(process.premium_at(jnp.stack([lower + unit, upper - unit, unit])))
+    least = jnp.nanmin(jnp.where(jnp.isfinite(least), least, jnp.nan))
+    falls = (process.claim_rate > 0) | (process.volatility > 0) | (outside | (premiums < -least)).all()
+    rises = (process.gain_rate > 0) | (process.volatility > 0) | (outside | (premiums > least)).all()
+    stoppable = (falls & (jnp.isfinite(lower) | (stop.rate(probes) > 0).any())) | (
+        rises & jnp.isfinite(upper)
+    )
+
+    far = 1e60 * unit * _SIDES
+    outward = _SIDES * far_trend(process, far)
+    returns = outward <= 0 if is_piecewise_linear(process.premium) else outward < 0
+    returns |= jnp.isfinite(jnp.stack([lower, upper])) | (
+        stop.rate(far) * jnp.abs(far) > 1e3 * jnp.abs(outward)
+    )
+    certain = (stoppable & returns.all()) | (isinstance(stop, Bankruptcy) and stop.baseline > 0)
+
+    points = np.array([[1e-30], [1.0]]) * far[None]
+    killing, source, _, _ = problem.terms(points)
+    nearer, further = jnp.abs(source * points / far_trend(process, points))
+    mounts = (
+        ~returns & jnp.stack([falls, rises]) & (killing[1] == 0) & (further > 0) & (further >= 0.999 * nearer)
+    )
+    endless = jnp.where(mounts & (problem.barrier is None), jnp.sign(source[1].real) * jnp.inf, 0.0).sum()
+    return Fate(certain, (outward < 0) & (certain | (outward[::-1] > 0)), endless, falls & rises)
+
+
+def reach(problem: Problem, points: Array) -> Array:
+    """The distance from each point beyond which nothing but a steady trend is left to see."""
+    process, unit = problem.process, problem.process.typical_jump()
+    spread = process.volatility**2
+    for _, rate, size in process.streams:
+        nodes, weights = size.rule()
+        spread = spread + rate * jnp.minimum(nodes, 1e6 * unit) ** 2 @ weights
+    trend, killing = jnp.abs(process.trend_at(points)), jnp.abs(problem.terms(points).killing)
+    lengths = jnp.stack([spread / trend, trend / killing, jnp.sqrt(spread / killing)])
+    return jnp.where(lengths < 1e30 * unit, lengths, 0.0).max(axis=0) + unit

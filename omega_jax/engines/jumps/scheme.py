@@ -1,0 +1,319 @@
+"""The jump solver as the engine sees it."""
+
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from ...model import growth
+from ...model.omega import Constant
+from ...model.premiums import is_steady_above
+from ...model.problem import FAINT, Expansion, Problem, Solution
+from ...model.processes import lundberg
+from ...model.profiles import Bands, Shifted, Unit
+from ...model.stops.local import Bankruptcy, Ruin
+from ...numerics import faults
+from ...numerics.arrays import clamp, filled_in, varies, with_few_derivatives
+from ...numerics.faults import Faults
+from ...numerics.laplace.inversion import Transform
+from ...numerics.precision import full_precision
+from ...numerics.scaled import Scaled
+from ...numerics.transport import change
+from ..diffusion.two_sided import Settings
+from . import basis, outlook, slopes
+from .mesh import first_mesh, for_high_orders, marks_of, region_of
+from .motion import Motion, motion_on
+from .refinement import Found, refine, series, values_at
+from .system import Solver, System, system_on
+
+_CROWDED = "there are too many breaks for the mesh: raise max_steps in method=Numerical(...)"
+_APART = "the result is infinite from some of the starts, and may not be from others: ask for each on its own"
+_MISSED = (
+    "the solver for jumps missed its accuracy: the result may be infinite, extremely small or ill-conditioned. "
+    "Declare any breaks with with_breaks, or raise max_steps or tolerance in method=Numerical(...)"
+)
+_NO_SLOPE = "the solver for jumps cannot resolve the slope on the level: start a little above it"
+# A mesh that is fitted to two derivatives has been seen to hold five to 1e-7.
+_MOST_NESTED = 5
+_TOO_NESTED = f"the solver for jumps gives {_MOST_NESTED} nested derivatives. For more, use omega_jax.moments"
+_OUTGROWS = (
+    "a penalty or cost grows faster than any power, and the sizes have a heavy tail, so the expectation may be "
+    "infinite: cap it with jnp.minimum"
+)
+_AT_TOP = np.stack([basis.tabulate(np.ones(()), derivative) for derivative in (1, 2)])
+# In units of the decay length: where a value is taken from the exponential tail, and where that is checked.
+_TAIL_BEGINS, _TAIL_CHECKED = 100.0, 85.0
+_UNDERFLOW = 750.0
+
+
+def _tolerance(problem: Problem, settings: Settings) -> float:
+    """The error allowed. It is that of the coarse version, so the true one is usually far smaller."""
+    smooth = all(stream.size.is_phase_type for stream in problem.process.streams)
+    return settings.tolerance * (4 if smooth else 100)
+
+
+def panels_for(settings: Settings) -> int:
+    return max(settings.max_steps // 8, 8)
+
+
+class _Values(NamedTuple):
+    values: Array
+    """By order and point."""
+    bend: Array
+    missed: Array
+    infinite: Array
+    faults: Faults
+
+
+def _bend(problem: Problem, edges: Array, solution: Array) -> Array:
+    """At a barrier, what is 0 if that is the best one: the curvature, or the kink if the surplus cannot climb there."""
+    if problem.barrier is None:
+        return jnp.zeros(())
+    top = jnp.argmin(jnp.abs(edges[1:] - problem.barrier))
+    (slope, curvature), process = _AT_TOP @ solution[top], problem.process
+    width, unit = edges[top + 1] - edges[top], process.typical_jump()
+    climbs = (process.volatility > 0) | (process.premium_at(problem.barrier - 1e-9 * unit) > 0)
+    return jnp.where(climbs, unit * curvature / width**2, 1 - slope / width)
+
+
+def _search(
+    problem: Problem, points: Array, live: Array, settings: Settings, order: int
+) -> tuple[Found, Faults]:
+    problem, points = jax.lax.stop_gradient((problem, points))
+    mesh, had_room = first_mesh(problem, points, panels_for(settings), is_check=settings.series.is_check)
+    invalid = faults.any_of(problem.faults()) | ~jnp.isfinite(points).all()
+    found = refine(problem, mesh, points, live & ~invalid, order, _tolerance(problem, settings) / 10)
+    several = jnp.where(live, points, -jnp.inf).max() > jnp.where(live, points, jnp.inf).min()
+    unsure = found.infinite.any() & several & ~outlook.fate(problem).mixes
+    report = found.faults | faults.inaccurate(~had_room, _CROWDED) | faults.inaccurate(unsure, _APART)
+    # Only a derivative sets this, but it must report the same faults as the value.
+    return found, report | faults.inaccurate(jnp.asarray(False), _NO_SLOPE)
+
+
+def _missed(problem: Problem, found: Found, settings: Settings) -> Array:
+    return ~found.infinite[:, None] & ~(found.errors <= _tolerance(problem, settings))
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(4,))
+def _solved(problem: Problem, points: Array, live: Array, marks: Array, settings: Settings) -> _Values:
+    """`marks` are those of the problem, given apart so that a derivative can tell whether they move."""
+    found, report = _search(problem, points, live, settings, settings.order)
+    bend = _bend(problem, found.mesh.edges(marks), found.solution[0])
+    return _Values(found.values, bend, _missed(problem, found, settings), found.infinite, report)
+
+
+def _guide(problem: Problem, tangents: Problem, settings: Settings) -> Problem:
+    """A problem whose series in the argument is like the derivatives being taken, so a mesh can be fitted to it."""
+    problem = jax.lax.stop_gradient(problem)
+    guide = problem.nudged().replace(argument=problem.argument)
+    if isinstance(problem.weight, Bands):
+        weight, argument = problem.visible_bands(FAINT)
+        return guide.replace(weight=weight, argument=argument)
+    if problem.weight is not None:
+        return guide
+    if varies(tangents.discount):
+        return guide.replace(weight=Unit())
+    if settings.series.order and isinstance(problem.stop, Bankruptcy) and varies(tangents.stop.omega):
+        return guide.replace(stop=problem.stop, weight=Shifted(Constant(1.0), problem.stop.level))
+    return guide
+
+
+@full_precision
+def _with_derivatives(settings: Settings, primals: Any, tangents: Any) -> Any:
+    (problem, points, live, _), order = primals, settings.order
+    guide = _guide(problem, tangents[0], settings)
+    # A level or a break moves the mesh past the start, so its derivative holds the slope there too.
+    in_start = varies((tangents[1], tangents[3]))
+    extra = 0 if guide.weight is None or order else settings.for_derivatives().order
+    sharper = settings._replace(tolerance=settings.tolerance / 3)
+    # On a bound the value is given and the slope is not, so the mesh must suit a point just inside.
+    inward = slopes.step_inside(guide, points) * in_start
+    found, report = _search(guide, points + inward, live | (inward != 0), sharper, order + extra)
+    missed = _missed(problem, found, settings)
+    if problem.weight is None:
+        missed |= found.infinite[:, None] & ~found.infinite[0]
+    if extra:
+        missed = missed[: 1 + max(settings.series.order, 1)].any(axis=0, keepdims=True)
+    report = faults.merge(report, faults.inaccurate((missed[0] & (inward != 0)).any(), _NO_SLOPE))
+    mesh = for_high_orders(guide, found.mesh) if settings.series.order and not extra else found.mesh
+    tolerance = _tolerance(problem, settings) / 20
+
+    def replay(problem: Problem, points: Array, live: Array) -> _Values:
+        motion = motion_on(problem, mesh, tolerance)
+        matrix, load, weight, copies, _ = system_on(problem, motion)
+        fine = System(matrix[:1], load[:1], weight[:1], copies, {})
+        if not settings.series.order:
+            fine = fine._replace(matrix=with_few_derivatives(fine.matrix, _MOST_NESTED, _TOO_NESTED))
+        solution = series(fine, Solver.of(fine.matrix), order)[:, 0]
+        bend = _bend(problem, motion.edges, solution[0])
+        values = values_at(motion, solution, points)
+        if in_start:
+            values = values + slopes.correction(problem, motion, solution, points, tolerance)
+        return _Values(values, bend, missed, found.infinite[: order + 1], report)
+
+    return jax.jvp(replay, primals[:3], filled_in(tangents[:3]))
+
+
+_solved.defjvp(_with_derivatives, symbolic_zeros=True)
+
+
+def _clipped(problem: Problem, starts: Array) -> Array:
+    return clamp(starts, *region_of(problem))
+
+
+def _pays_only_at_the_stop(problem: Problem) -> bool:
+    terms = problem.cost, problem.per_jump, problem.weight, problem.barrier
+    real = not jnp.issubdtype(problem.dtype, jnp.complexfloating)
+    return real and all(term is None for term in terms) and isinstance(problem.stop, Ruin | Bankruptcy)
+
+
+def _top_mark(problem: Problem) -> Array:
+    marks = marks_of(problem)[:-1]
+    top = jax.lax.stop_gradient(jnp.where(jnp.isfinite(marks), marks, -jnp.inf).max())
+    return jnp.where(jnp.isfinite(top), top, 0.0)
+
+
+def _underflows(problem: Problem, starts: Array) -> Array:
+    """Whether Lundberg's bound, at the least premium from part of the way up, puts the stop beyond all floats."""
+    if not _pays_only_at_the_stop(problem) or is_steady_above(problem.process.premium):
+        return jnp.zeros(starts.shape, bool)
+    problem, starts = jax.lax.stop_gradient((problem, starts))
+    process = problem.process
+    rungs = _top_mark(problem) + process.typical_jump() * 2.0 ** np.arange(0.0, 90.0, 0.25)
+    least = jax.lax.cummin(process.premium_at(rungs), reverse=True)
+    rates = jax.vmap(lambda premium: lundberg.root(process, premium, jnp.zeros(()), -1))(least[:64:4])
+    far = jnp.where(rates > 0, rungs[:64:4] + _UNDERFLOW / rates, jnp.inf).min()
+    killing, source, _, _ = problem.terms(rungs[:1])
+    return (starts > far) & (source[0] == 0) & ((killing[0] == 0) | (problem.at_escape == 0))
+
+
+def _exponential_tail(problem: Problem) -> tuple[Array, Array] | None:
+    """The highest mark, and the rate at which the value falls far above it, where that is so."""
+    process = problem.process
+    if not _pays_only_at_the_stop(problem) or not is_steady_above(process.premium):
+        return None
+    top = _top_mark(problem)
+    above = top + process.typical_jump()
+    killing, source, _, _ = problem.terms(above[None])
+    rate = lundberg.root(process, process.premium_at(above), killing[0], -1)
+    holds = (rate > 0) & (rate < jnp.inf) & (source[0] == 0) & (problem.at_escape == 0)
+    return jnp.where(holds, top, jnp.inf), jnp.where(holds, rate, 1.0)
+
+
+def _outgrows_a_heavy_tail(problem: Problem) -> Array:
+    """Whether a penalty or cost overflows where a heavy tail reaches. It may overtake it only beyond the mesh."""
+    if problem.penalty is None and problem.cost is None:
+        return jnp.asarray(False)
+    problem = jax.lax.stop_gradient(problem)
+    (lower, upper), found = problem.stop.bounds(), jnp.asarray(False)
+    for direction, rate, size in problem.process.streams:
+        landing = (_top_mark(problem) + direction * 1e12 * size.typical())[None]
+        stopped = (landing < lower) | (landing > upper)
+        paid = jnp.where(stopped, problem.payoff(landing, stopped), problem.terms(landing).source)
+        capped = direction > 0 and problem.barrier is not None
+        found |= (rate > 0) & (size.decay() == 0) & jnp.isinf(paid[0]) & (not capped)
+    return found
+
+
+def solve(problem: Problem, starts: Array, settings: Settings) -> Solution:
+    stopped, points = problem.is_stopped_at(starts), _clipped(problem, starts)
+    fate = outlook.fate(problem)
+    outgrown = growth.exponential_infinity(problem)
+    fate = fate._replace(endless=jnp.where(fate.mixes & (outgrown != 0), outgrown, fate.endless))
+    underflows = _underflows(problem, starts)
+    points = jnp.where(underflows, _clipped(problem, _top_mark(problem)), points)
+    live, count, decay = ~stopped & ~underflows & (fate.endless == 0), len(starts), jnp.zeros_like(starts)
+    if (tail := _exponential_tail(problem)) is not None:
+        top, rate = tail
+        begins, checked = (top + jax.lax.stop_gradient(x / rate) for x in (_TAIL_BEGINS, _TAIL_CHECKED))
+        far = points > begins
+        decay = rate * jnp.where(far, points - begins, 0.0)
+        points = jnp.append(jnp.where(far, begins, points), jnp.where(far.any(), checked, points[0]))
+        live = jnp.append(live, far.any())
+    if problem.barrier is not None:
+        points, live = jnp.append(points, region_of(problem)[1]), jnp.append(live, True)
+    result = _solved(problem, points, live, marks_of(problem), settings)
+    values, missed = result.values[0], result.missed[0] & live
+    value = jnp.where(
+        result.infinite[0], jnp.where(values[:count].real < 0, -jnp.inf, jnp.inf), values[:count]
+    )
+    if tail is not None:
+        drift = jnp.abs(values[:count] / values[count] * np.exp(_TAIL_BEGINS - _TAIL_CHECKED) - 1)
+        vanishes = (decay > 700) & (jnp.abs(value) < 1e-20)
+        missed = missed[:count] | (
+            (decay > 0) & ~(drift * (1 + decay / 15) <= 20 * _tolerance(problem, settings))
+        )
+        missed &= ~vanishes
+    if problem.barrier is not None:
+        value = value + jnp.where(starts > problem.barrier, starts - problem.barrier, 0.0)
+    value = jnp.where(fate.endless == 0, jnp.where(underflows, problem.at_escape, value), fate.endless)
+    # On a bound the value is known, but it still has a slope.
+    paid = problem.payoff(starts, stopped).astype(value.dtype)
+    value = jnp.where(
+        stopped, paid + jnp.where(starts == _clipped(problem, starts), change(value - paid), 0.0), value
+    )
+    certain = fate.certain | stopped
+    constant = certain & (problem.penalty is None and problem.discount is None and problem.weight is None)
+    report = result.faults | faults.inaccurate(missed[:count] & ~stopped & ~constant, _MISSED)
+    report |= faults.undefined(_outgrows_a_heavy_tail(problem) & ~stopped & ~jnp.isinf(value), _OUTGROWS)
+    return Solution(Scaled.of(value).times_exp(-decay), certain, report, bend=result.bend)
+
+
+def expand(problem: Problem, starts: Array, settings: Settings) -> Expansion:
+    stopped = problem.is_stopped_at(starts)
+    # A chance of getting away can be too small for any mesh to show, and still make every moment infinite.
+    endless = outlook.fate(problem.mean_area()).endless != 0
+    result = _solved(problem, _clipped(problem, starts), ~stopped & ~endless, marks_of(problem), settings)
+    report = result.faults | faults.inaccurate(result.missed.any(axis=0) & ~stopped, _MISSED)
+    terms = jnp.where(stopped[:, None], 0.0, result.values[1:].T)
+    return Expansion(terms, stopped[:, None] | ~(result.infinite[None, 1:] | endless), report)
+
+
+def has_moments(problem: Problem, starts: Array, settings: Settings) -> Array:
+    rough = settings._replace(tolerance=1e-4)
+    problem = problem.replace(per_weight=0.0).paying(1.0)
+    if problem.process.is_levy:
+        return expand(problem, starts, rough).finite
+    return jax.lax.map(lambda start: expand(problem, start[None], rough).finite[0], starts)
+
+
+def family(
+    at: Callable[[Problem, Array], Problem], problem: Problem, starts: Array, time: Array, settings: Settings
+) -> tuple[Transform, Transform, Faults]:
+    """The transform on one mesh for every s, the same without derivatives, and any fault of that mesh.
+
+    Each gives the fine values and then the coarse ones, of the highest order. On a fixed mesh they are the exact
+    transforms of two approximations, so the error shows in their inverses, not at each s.
+    """
+    points, stopped, order = _clipped(problem, starts), problem.is_stopped_at(starts), settings.order
+    frozen, frozen_points, frozen_time = jax.lax.stop_gradient((problem.nudged(), points, time))
+    panels = panels_for(settings) * 5 // 8
+    mesh, had_room = first_mesh(frozen, frozen_points, panels, is_check=settings.series.is_check)
+    # An inversion amplifies the errors of the mesh, so a loose tolerance does not loosen that.
+    live, tolerance = ~stopped & ~faults.any_of(frozen.faults()), 10 * min(settings.tolerance, 5e-9)
+
+    def suit(mesh: Any, s: Array) -> tuple[Any, tuple[Array, Faults]]:
+        found = refine(at(frozen, s), mesh, frozen_points, live, order, tolerance)
+        return found.mesh, (found.truncation.sum(), found.faults)
+
+    mesh, (truncation, report) = jax.lax.scan(suit, mesh, jnp.array([1.0, 6 + 20j]) / frozen_time)
+    motion = motion_on(problem, mesh, tolerance)
+
+    @jax.jit
+    def transform(problem: Problem, motion: Motion, points: Array, s: Array) -> tuple[Scaled, Faults]:
+        system = system_on(at(problem, s), motion)
+        values = values_at(motion, series(system, Solver.of(system.matrix), order)[-1], points)
+        paid = at(problem, s).payoff(starts, stopped) * (order == 0)
+        return Scaled.of(jnp.where(stopped[None], paid[None], values).ravel()), {}
+
+    still = jax.lax.stop_gradient(motion)
+    report = faults.reduce(report) | faults.inaccurate(~had_room | ~(truncation[0] <= 1e-7), _MISSED)
+    return (
+        lambda s: transform(problem, motion, points, s),
+        lambda s: transform(frozen, still, frozen_points, s),
+        report,
+    )

@@ -1,0 +1,1 @@
+"""From the solutions that any engine gives to probabilities, distributions, capital and the other answers."""

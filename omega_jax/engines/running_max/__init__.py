@@ -1,0 +1,1 @@
+"""The adaptive solver for a diffusion whose stop follows its running maximum."""

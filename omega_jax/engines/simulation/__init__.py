@@ -1,0 +1,1 @@
+"""Monte Carlo: steppers, estimators, their derivatives, and the driver that spreads paths over devices."""

@@ -1,0 +1,198 @@
+"""The probability of bankruptcy of Brownian motion, by paths that carry weights.
+
+A step runs to the next proposal of bankruptcy. By the Wiener-Hopf factorisation it is an exponential distance
+towards a fence and another back, and takes an inverse Gaussian time. Descents from above the level are not
+drawn at all: together they are one passage over their total distance, whose law weighs the path. Paths drift
+down whatever the true drift, and Girsanov's theorem puts that right, so a rare event is as easy as any other.
+"""
+
+import math
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from ...model.omega import NEGATIVE_RATE
+from ...model.problem import Problem
+from ...model.stops.local import Ruin
+from ...numerics import faults
+from ...numerics.batching import by_partials, stored
+from ...numerics.faults import Faults
+from ...numerics.transport import carried, change
+from ...numerics.vector_math import scaled_normal_tail
+from . import draws, lanes
+from .draws import Variates
+from .lanes import Dynamics, Share
+from .marks import marks_of
+from .zones import MARGIN, zones_for
+
+# A path lighter than this plays Russian roulette.
+_LIGHT = 0.03
+
+
+class _Path(NamedTuple):
+    surplus: Array
+    """At most the level."""
+    descent: Array
+    time: Array
+    """Without the time of the descents."""
+    weight: Array
+    paid: Array
+    done: Array
+
+
+def _passage(distance: Array, drift: Array, time: Array) -> tuple[Array, Array]:
+    """P(a standard Brownian motion with this drift falls by `distance` within `time`), as a factor and an exponent."""
+    root = jnp.sqrt(jnp.clip(time, 1e-30, jnp.finfo(time.dtype).max ** 0.5))
+    shortfall, mirrored = (distance / root + sign * jnp.abs(drift) * root for sign in (-1, 1))
+    near, far = scaled_normal_tail(jnp.abs(shortfall)), scaled_normal_tail(mirrored)
+    late, gaussian = shortfall > 0, -(shortfall**2) / 2
+    factor = jnp.where(late, near + far, 1 + jnp.exp(gaussian) * (far - near))
+    return factor, jnp.where(late, gaussian, 0.0) - (drift + jnp.abs(drift)) * distance
+
+
+def probability(
+    problem: Problem, start: Array, horizon: Array, share: Share, differentiated: bool
+) -> tuple[Array, Faults]:
+    if isinstance(problem.stop, Ruin):
+        return _ruin(problem, start, horizon, share)
+    return _bankruptcy(problem, start, horizon, share, differentiated)
+
+
+class _Bridged(NamedTuple):
+    paid: Array
+    done: Array
+
+
+def _normal_tail(score: Array, exponent: Array, exponential: Array) -> Array:
+    """An unbiased estimate of exp(exponent) P(Z > score), from one exponential variate.
+
+    It draws the smaller side of the normal law, from an exponential proposal. At the best rate (Robert, 1995) the
+    weights would be equal but for a rare few. At two thirds of it they are evenly spread, and show their error.
+    """
+    edge = jnp.where(score < 0, -score, score)
+    rate = jax.lax.stop_gradient((edge + jnp.sqrt(edge**2 + 4)) / 3)
+    beyond = exponential / rate
+    log_weight = exponent - edge**2 / 2 + (rate - edge) * beyond - beyond**2 / 2
+    smaller = jnp.exp(log_weight) / (rate * math.sqrt(2 * math.pi))
+    return jnp.where(score < 0, jnp.exp(jnp.where(score < 0, exponent, 0.0)) - smaller, smaller)
+
+
+def _ruin(problem: Problem, start: Array, horizon: Array, share: Share) -> tuple[Array, Faults]:
+    """A ruined path ends below the level, or is the mirror image of one that does.
+
+    Each path draws an end of both kinds, on the side of the level that is less likely. So the part of the result
+    that is left to chance is never rare, however long the horizon.
+    """
+    process = problem.process
+    drift, height = process.drift / process.volatility, (start - problem.stop.level) / process.volatility
+    root = jnp.sqrt(jnp.minimum(horizon, jnp.finfo(start.dtype).max ** 0.5))
+
+    def step(path: _Bridged, noise: list[Array]) -> tuple[_Bridged, Faults]:
+        below = _normal_tail(height / root + drift * root, jnp.zeros_like(height), noise[0])
+        mirrored = _normal_tail(height / root - drift * root, -2 * drift * height, noise[0])
+        return _Bridged(below + mirrored, ~path.done), {}
+
+    return lanes.total(Dynamics(step, Variates(1, 0, 0)), _Bridged(1.0 * (height < 0), height < 0), share)
+
+
+def _log_density(
+    to_fence: Array, move: Array, volatility: Array, side: Array, touched: Array, wait: Array, speed: Array
+) -> Array:
+    """Of a step that ends on the fence or misses it, up to a term that does not depend on the model."""
+    before, move = jnp.abs(to_fence) / volatility, move / volatility
+    misses = jnp.where(before < jnp.inf, -jnp.expm1(-2 * before * (before - side * move) / wait), 1.0)
+    return jnp.log(jnp.where(touched > 0, before, misses / volatility)) - (move + speed * wait) ** 2 / (
+        2 * wait
+    )
+
+
+def _bankruptcy(
+    problem: Problem, start: Array, horizon: Array, share: Share, differentiated: bool
+) -> tuple[Array, Faults]:
+    """Thinning is carried as a weight. A bound that is too low only makes that negative, so any rate will do."""
+    stop, volatility = problem.stop, problem.process.volatility
+    drift, marks = problem.process.drift / volatility, marks_of(problem)
+    fixed, fixed_start = jax.lax.stop_gradient((problem.nudged() if differentiated else problem, start))
+    level, unit = fixed.stop.level, fixed.process.volatility
+    fixed_drift, zones = fixed.process.drift / unit, zones_for(fixed.stop, fixed.process)
+
+    def log_reach(points: Array) -> Array:
+        factor, exponent = _passage(jnp.maximum(fixed_start - points, 0.0) / unit, fixed_drift, horizon)
+        return jnp.log(factor) + exponent
+
+    least = jnp.maximum(
+        jnp.maximum(fixed_drift, 0.0) ** 2, jnp.maximum(2 / horizon, (unit / (level - fixed.stop.floor)) ** 2)
+    )
+    spot = zones.hotspot(log_reach, least, fixed.stop.floor)
+    speed = jnp.maximum(jnp.abs(fixed_drift), (fixed_start - spot.likeliest) / unit / horizon)
+    speed = jnp.where(spot.lies_below(fixed_start), speed, -fixed_drift)
+    zones = zones._replace(
+        bounds=jnp.where(
+            zones.bounds > 0,
+            jnp.maximum(MARGIN * zones.bounds, jnp.maximum(least, speed**2 - fixed_drift**2)),
+            0.0,
+        )
+    )
+
+    def odds(surplus: Array, descent: Array, time: Array) -> tuple[Array, Array]:
+        """Girsanov's ratio, times the chance that the descents fit into the time that is left."""
+        factor, exponent = by_partials(_passage, (descent / volatility, drift, horizon - time))
+        exponent += (drift + speed) * (surplus - start + descent) / volatility + (
+            speed**2 - drift**2
+        ) * time / 2
+        return jnp.where(time < horizon, factor, 0.0), exponent
+
+    def importance(surplus: Array, exponent: Array) -> Array:
+        return exponent - (fixed_drift + speed) * jnp.maximum(surplus - spot.lowest, 0.0) / unit
+
+    zero = jnp.zeros_like(start)
+    first = jnp.where(start < stop.level, start, stop.level)
+    floored = start <= stop.floor
+    fresh = _Path(first, start - first, zero, zero + 1, zero + floored, floored)
+    factor, exponent = odds(*fresh[:3])
+    typical = jax.lax.stop_gradient(importance(first, exponent) + jnp.log(factor))
+
+    def step(path: _Path, noise: list[Array]) -> tuple[_Path, Faults]:
+        toward, back, passage_normal, passage_uniform, roulette = noise
+        x = jax.lax.stop_gradient(path.surplus)
+        fence, bound = zones.at(x)
+        side, pace = jnp.where(fence < x, -1.0, 1.0), jnp.sqrt(speed**2 + 2 * bound)
+        # The two mean distances, written so that neither cancels.
+        with_drift, against = (pace + jnp.abs(speed)) / (2 * bound), 1 / (pace + jnp.abs(speed))
+        toward = toward * jnp.where(side * speed < 0, with_drift, against)
+        back, gap = back * jnp.where(side * speed < 0, against, with_drift), jnp.abs(fence - x) / unit
+        touched = ~(toward < gap)
+        y = jnp.where(touched, fence, x + side * unit * (toward - back))
+        wait = draws.passage_time(
+            jnp.where(touched, gap, toward + back), pace, passage_normal, passage_uniform
+        )
+        lost, weight = ~(jnp.abs(y) < jnp.inf), path.weight
+        if differentiated:
+            (y, stretch), fence = stored(x, lambda: (carried(y, marks), carried(fence, marks)[0]))
+            moves = fence - path.surplus, y - path.surplus
+            constants = jax.lax.stop_gradient((side, 1.0 * touched, wait, speed))
+            log_density = by_partials(_log_density, (*moves, volatility, *constants))
+            weight = stored(x, lambda: weight * (1 + change(log_density + jnp.where(touched, 0.0, stretch))))
+
+        rate = jnp.minimum(stop.rate(y), jnp.finfo(y.dtype).max ** 0.5)
+        killed = jnp.where(touched, 1.0 * (y <= stop.floor), rate / bound)
+        surplus = jnp.where(y < stop.level, y, stop.level)
+        descent, time = path.descent + (y - surplus), path.time + wait
+        factor, exponent = odds(surplus, descent, time)
+        ratio = factor * jnp.exp(exponent)
+        if differentiated:
+            killed, ratio = stored(x, lambda: (1.0 * killed, factor * jnp.exp(exponent)))
+        paid = path.paid + jnp.where(lost | (factor == 0), 0.0, weight * killed * ratio)
+        weight = weight * (1 - killed)
+        heft = (
+            jax.lax.stop_gradient(jnp.abs(weight) * factor * jnp.exp(importance(surplus, exponent) - typical))
+            / _LIGHT
+        )
+        moved = _Path(
+            surplus, descent, time, weight / jnp.minimum(heft, 1.0), paid, ~(roulette < heft) | lost
+        )
+        return moved, faults.bad_input(~touched & ~lost & ~(rate >= 0), NEGATIVE_RATE)
+
+    return lanes.total(Dynamics(step, Variates(2, 1, 2)), fresh, share)

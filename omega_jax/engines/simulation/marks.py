@@ -1,0 +1,46 @@
+"""What the derivative of a simulation must know of a path.
+
+A path is drawn at fixed parameters. As those change, its points stay where they are, or are carried along by the
+marks, and its weight changes with its density: the likelihood ratio method.
+"""
+
+import math
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from ...model.problem import Problem
+from ...model.stops.local import Never
+from .walk import Walk
+
+
+def marks_of(problem: Problem, walk: Walk | None = None) -> list[Array]:
+    """Where something jumps, the bounds first."""
+    ends = [jnp.asarray(end) for end in problem.process.state_space if math.isfinite(end)]
+    if walk is None or walk.boundary is None:
+        own = [
+            *problem.stop.bounds(),
+            *problem.stop.jumps(),
+            *([] if problem.barrier is None else [problem.barrier]),
+        ]
+        return [*own, *problem.replace(stop=Never()).jumps(), *ends]
+    deduction = problem.stop.deduction(walk.boundary)
+    breaks = (point for part in (problem.penalty, problem.cost) if part is not None for point in part.jumps())
+    return [
+        walk.boundary,
+        walk.peak,
+        *(point + (0.0 if deduction is None else deduction) for point in breaks),
+        *ends,
+    ]
+
+
+@jax.custom_jvp
+def unknown_slope(value: Array, condition: Array) -> Array:
+    """0. Where `condition` holds its derivative in `value` is NaN, because the paths do not show the true one."""
+    return jnp.zeros_like(value)
+
+
+@unknown_slope.defjvp
+def _unknown_slope_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Array, Array]:
+    return unknown_slope(*primals), jnp.where(primals[1] & (tangents[0] != 0), jnp.nan, 0.0)

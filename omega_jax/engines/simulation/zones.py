@@ -1,0 +1,129 @@
+"""Local bounds of a bankruptcy rate, so that thinning works when the rate is unbounded.
+
+Each depth has a fence, and a bound that holds until the path first touches that fence. The fence lies a
+little deeper, or, where the rate dies away with depth, a little higher.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from ...model.omega import AbstractOmega, in_the_red
+from ...model.processes.diffusions import AbstractDiffusion
+from ...model.stops.local import Bankruptcy
+
+_RUNGS, _PER_FOLD = 1024, 32
+_NEGLIGIBLE = 1e-4
+MARGIN = 1.25
+"""A weighted path is looked at this much more often than it must be, so that weight is left to show a derivative."""
+
+
+class Hotspot(NamedTuple):
+    """Roughly where the stop happens."""
+
+    likeliest: Array
+    lowest: Array
+    highest: Array
+
+    def lies_below(self, start: Array) -> Array:
+        """Whether to draw paths that drift down to it. From deep within it, they would miss what lies above."""
+        return start - self.likeliest >= jnp.maximum(self.highest - start, 0.0)
+
+
+class Zones(NamedTuple):
+    level: Array
+    unit: Array
+    fences: Array
+    bounds: Array
+    depths: Array
+    rates: Array
+    """The largest rate from each of `depths` to the next."""
+
+    volatility: Array
+
+    def hotspot(self, log_reach: Callable[[Array], Array], pace: Array, floor: Array) -> Hotspot:
+        """Given the log chance of reaching a point if nothing stops the path, and the `pace` of leaving it."""
+        points = jnp.maximum(self.level - self.depths, floor)
+        caught = jnp.where(points > floor, self.rates / (self.rates + pace + 1e-30), 1.0)
+        reach = log_reach(points)
+        # On the way down from where it is free to begin, a path may be stopped first.
+        toll = (jnp.sqrt(pace + 2 * self.rates) - jnp.sqrt(pace))[:-1] * -jnp.diff(points) / self.volatility
+        spared = jnp.append(0.0, -jnp.cumsum(jnp.where(jnp.diff(reach) < 0, toll, 0.0)))
+        scores = jnp.nan_to_num(jnp.log(caught) + reach + spared, nan=-jnp.inf)
+        matters = scores >= scores.max() + np.log(_NEGLIGIBLE)
+        return Hotspot(
+            points[jnp.argmax(scores)], jnp.where(matters, points, jnp.inf).min(), points[jnp.argmax(matters)]
+        )
+
+    def at(self, surplus: Array) -> tuple[Array, Array]:
+        """The fence and the bound. Above the level the fence is the level, and the bound is 0."""
+        depth = jnp.maximum(self.level - surplus, 0.0)
+        rung = jnp.minimum(
+            _PER_FOLD * jnp.log((1 + depth / self.unit).astype(jnp.float32)), _RUNGS - 1
+        ).astype(jnp.int32)
+        above = surplus > self.level
+        return jnp.where(above, self.level, self.fences[rung]), jnp.where(above, 0.0, self.bounds[rung])
+
+
+def zones_for(stop: Bankruptcy, process: AbstractDiffusion) -> Zones:
+    bottom, top = process.state_space
+    volatility = process.volatility_at(
+        jnp.where((bottom < stop.level) & (stop.level < top), stop.level, process.some_surplus)
+    )
+    dtype = volatility.dtype
+    largest = jnp.finfo(dtype).max ** 0.5
+
+    def rate(depth: Array) -> Array:
+        # Never 0 itself, where the rate is cut off.
+        return jnp.minimum(
+            in_the_red(
+                stop.omega,
+                -jnp.maximum(jnp.minimum(depth, stop.level - jnp.maximum(stop.floor, bottom)), 1e-30),
+            ),
+            largest,
+        )
+
+    # The depth at which a path is killed about as fast as it moves.
+    trials = volatility * 2.0 ** np.arange(-40.0, 41.0, dtype=dtype)
+    lethal = jax.lax.cummax(jnp.nan_to_num(rate(trials))) * (trials / volatility) ** 2 >= 1
+    natural = jnp.where(lethal, trials, trials[-1]).min()
+    unit = jnp.minimum(natural, volatility)
+    depths = unit * np.expm1(np.arange(_RUNGS + 1) / _PER_FOLD).astype(dtype)
+
+    at_rungs = rate(depths)
+    peaks = jnp.maximum(jnp.maximum(at_rungs[1:], at_rungs[:-1]), rate((depths[1:] + depths[:-1]) / 2))
+    beside = -(
+        stop.omega.jumps()[:, None] * (1 + 8 * jnp.finfo(dtype).eps * np.array([[-1, 1]], dtype))
+    ).ravel()
+    peaks = peaks.at[jnp.clip(jnp.searchsorted(depths, beside) - 1, 0, _RUNGS - 1)].max(rate(beside))
+    # The shapes of the package peak where they were sampled. A user's function may peak in between.
+    peaks = jnp.where(peaks >= 0, peaks, 0.0) * (1.0 if isinstance(stop.omega, AbstractOmega) else 1.05)
+    from_top, from_bottom = jax.lax.cummax(peaks), jax.lax.cummax(peaks, reverse=True)
+    from_bottom = jnp.where(from_bottom < 1e-24 * from_bottom[0], 0.0, from_bottom)
+
+    # The first rung that is further off than a move between proposals, at the bound that holds down to it.
+    index = np.arange(_RUNGS)
+    deeper = jnp.searchsorted(depths[1:] - 1.3 * volatility / jnp.sqrt(from_top), depths[1:]) + 1
+    deeper = jnp.minimum(deeper, jnp.searchsorted(depths, depths[1:] + jnp.maximum(natural, depths[1:])))
+    deeper = jnp.clip(deeper, index + 2, _RUNGS)
+    bounds = from_top[deeper - 1]
+    fences = jnp.where(
+        bounds >= from_top[-1], stop.floor, jnp.maximum(stop.level - depths[deeper], stop.floor)
+    )
+
+    higher = jnp.maximum(index - _PER_FOLD // 2, 0)
+    upward = (from_bottom[higher] < bounds / 2) & (higher > 0) & (stop.floor == -jnp.inf)
+    fences = jnp.where(upward, stop.level - depths[higher], fences)
+    return Zones(
+        stop.level,
+        unit,
+        fences,
+        jnp.where(upward, from_bottom[higher], bounds),
+        depths[:-1],
+        peaks,
+        volatility,
+    )

@@ -1,0 +1,117 @@
+"""A surplus that jumps."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from ...numerics.arrays import Numbers, as_float, is_always
+from ..component import Domain, known, parameter, part
+from ..premiums import as_rate, jumps_of, rate_at
+from ..profiles import AbstractProfile
+from ..sizes.base import AbstractSize, as_size
+from .diffusions import AbstractProcess
+
+
+class Stream(NamedTuple):
+    """Jumps in one direction: -1 for claims, and 1 for gains."""
+
+    direction: int
+    rate: Array
+    size: AbstractSize
+
+    def flow(self) -> Array:
+        """The expected amount in a unit of time."""
+        mean = self.size.expected()
+        return self.rate * jnp.where((self.rate == 0) & jnp.isinf(mean), 0.0, mean)
+
+
+class CompoundPoisson(AbstractProcess):
+    """dX = premium(X) dt + volatility dW, less claims and plus gains that arrive at Poisson times.
+
+    This is the piecewise-deterministic model of Cai, Feng and Willmot (2009), with an optional Brownian part.
+
+    Args:
+        premium: a number, which is negative in the dual model, or a function of the surplus, such as one
+            from `omega_jax.premiums`.
+        claim_rate: the expected number of claims in a unit of time.
+        claims: the distribution of their sizes, from `omega_jax.sizes`.
+        gain_rate: the expected number of upward jumps in a unit of time.
+        gains: the distribution of their sizes.
+        volatility: the standard deviation of the Brownian part over a unit of time.
+
+    >>> insurer = oj.CompoundPoisson(premium=1.5, claim_rate=1.0, claims=oj.sizes.Exponential(1.0))
+    >>> print(oj.probability(insurer, oj.Ruin(), start=[0.0, 3.0]).round(6))
+    [0.666667 0.245253]
+    """
+
+    premium: Any = parameter(Domain.REAL, unit=(1, -1))
+    claim_rate: Array = parameter(Domain.NON_NEGATIVE)
+    claims: AbstractSize | None = part()
+    gain_rate: Array = parameter(Domain.NON_NEGATIVE)
+    gains: AbstractSize | None = part()
+    volatility: Array = parameter(Domain.NON_NEGATIVE)
+    # Without a Brownian part, simulation goes straight from one event to the next.
+    has_noise: bool = known()
+
+    def __init__(
+        self,
+        premium: Numbers | Callable[[Array], Any],
+        claim_rate: Numbers = 0.0,
+        claims: AbstractSize | None = None,
+        *,
+        gain_rate: Numbers = 0.0,
+        gains: AbstractSize | None = None,
+        volatility: Numbers = 0.0,
+    ) -> None:
+        self.premium = as_rate(premium, "premium")
+        self.claim_rate = as_float(claim_rate, "claim_rate")
+        self.claims = as_size(claims, "claims")
+        self.gain_rate = as_float(gain_rate, "gain_rate")
+        self.gains = as_size(gains, "gains")
+        self.volatility = as_float(volatility, "volatility")
+        self.has_noise = not is_always(volatility, 0.0)
+        if claims is None and gains is None:
+            raise ValueError("CompoundPoisson needs claims or gains. With neither, use Brownian or Diffusion")
+        for name, rate, size in (("claim", claim_rate, claims), ("gain", gain_rate, gains)):
+            if size is None and not is_always(rate, 0.0):
+                raise ValueError(
+                    f"{name}_rate is given, so {name}s must be too, such as sizes.Exponential(mean)"
+                )
+
+    @property
+    def is_levy(self) -> bool:
+        """Whether it moves in the same way from every surplus."""
+        return not isinstance(self.premium, AbstractProfile)
+
+    @property
+    def streams(self) -> list[Stream]:
+        both = (-1, self.claim_rate, self.claims), (1, self.gain_rate, self.gains)
+        return [Stream(direction, rate, size) for direction, rate, size in both if size is not None]
+
+    def premium_at(self, surplus: Array) -> Array:
+        return rate_at(self.premium, surplus)
+
+    def drift_at(self, surplus: Array) -> Array:
+        """The expected change in a unit of time, jumps included."""
+        return self.premium_at(surplus) + sum(stream.direction * stream.flow() for stream in self.streams)
+
+    def trend_at(self, surplus: Array) -> Array:
+        """The drift, with a remainder that is only rounding taken as 0."""
+        drift = self.drift_at(surplus)
+        gross = jnp.abs(self.premium_at(surplus)) + sum(stream.flow() for stream in self.streams)
+        return jnp.where(jnp.abs(drift) < 4 * jnp.finfo(drift.dtype).eps * gross, 0.0, drift)
+
+    def typical_jump(self) -> Array:
+        return jnp.stack([stream.size.typical() for stream in self.streams]).max()
+
+    def jumps(self) -> Array:
+        """The points at which the premium or its slope jumps."""
+        return jumps_of(self.premium)
+
+    def can_rest_on(self, level: Array) -> Array:
+        level = jnp.where(jnp.isfinite(level), level, 0.0)
+        # Where interest on a debt just eats the premium, rounding must not decide the matter.
+        slack = 8 * jnp.finfo(level.dtype).eps * jnp.abs(self.premium_at(jnp.zeros_like(level)))
+        return (self.volatility == 0) & (self.premium_at(level) >= -slack)

@@ -1,0 +1,117 @@
+"""Surplus processes with continuous paths: dX = drift(X) dt + volatility(X) dW."""
+
+import abc
+import math
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from ...numerics import faults
+from ...numerics.arrays import Numbers, as_float
+from ...numerics.faults import Faults
+from ..component import Component, Domain, parameter
+
+
+class AbstractProcess(Component):
+    """How the surplus moves."""
+
+    @property
+    def state_space(self) -> tuple[float, float]:
+        """The open interval in which the surplus lives."""
+        return -math.inf, math.inf
+
+    @property
+    def some_surplus(self) -> float:
+        """A point of the state space, for a question that has no start."""
+        lower, upper = self.state_space
+        if math.isfinite(lower):
+            return (lower + upper) / 2 if math.isfinite(upper) else lower + 1 + abs(lower)
+        return upper - 1 - abs(upper) if math.isfinite(upper) else 0.0
+
+    def start_faults(self, starts: Array) -> Faults:
+        lower, upper = self.state_space
+        place = (
+            "finite"
+            if (lower, upper) == (-math.inf, math.inf)
+            else f"inside the state space ({lower:g}, {upper:g})"
+        )
+        return faults.bad_input(~((lower < starts) & (starts < upper)), f"start must be {place}")
+
+
+class AbstractDiffusion(AbstractProcess):
+    """A diffusion needs nothing but its two coefficients and its state space.
+
+    The other methods serve simulation, and are worth replacing where they are known exactly. They measure
+    distance as ∫ dx / volatility, in which the noise is a standard Brownian motion.
+    """
+
+    @abc.abstractmethod
+    def drift_at(self, surplus: Array) -> Array: ...
+
+    @abc.abstractmethod
+    def volatility_at(self, surplus: Array) -> Array: ...
+
+    def jumps(self) -> Array:
+        """The points at which a coefficient or its slope jumps."""
+        return jnp.zeros(0)
+
+    def distance(self, origin: Array, goal: Array) -> Array:
+        """The signed distance. By default it is accurate between nearby points, and a rough guide otherwise."""
+        gap = goal - origin
+        nodes = (0.5 - 0.15**0.5, 5 / 18), (0.5, 8 / 18), (0.5 + 0.15**0.5, 5 / 18)
+        return gap * sum(weight / self.volatility_at(origin + fraction * gap) for fraction, weight in nodes)
+
+    def displaced(self, origin: Array, distance: Array) -> Array:
+        """The point at a short `distance`, by one Runge-Kutta step."""
+        slopes = [self.volatility_at(origin)]
+        for fraction in (0.5, 0.5, 1.0):
+            slopes.append(self.volatility_at(origin + fraction * distance * slopes[-1]))
+        return origin + distance * (slopes[0] + 2 * slopes[1] + 2 * slopes[2] + slopes[3]) / 6
+
+    def steady_drift(self) -> Array | None:
+        """The drift in units of distance, if it is the same everywhere. Then simulation needs no time grid."""
+        return None
+
+    def scaled_drift_at(self, surplus: Array) -> Array:
+        """The drift in units of distance."""
+        if (steady := self.steady_drift()) is not None:
+            return steady + jnp.zeros_like(surplus)
+        volatility, slope = jax.jvp(self.volatility_at, (surplus,), (jnp.ones_like(surplus),))
+        return self.drift_at(surplus) / volatility - slope / 2
+
+    def transition(self, surplus: Array, time: Array, normal: Array) -> Array:
+        """The surplus after `time`. Heun's step is exact for a steady drift, and otherwise of weak order 2."""
+        noise, drift = jnp.sqrt(time) * normal, self.scaled_drift_at(surplus)
+        later = self.scaled_drift_at(self.displaced(surplus, drift * time + noise))
+        return self.displaced(surplus, (drift + later) / 2 * time + noise)
+
+
+class Brownian(AbstractDiffusion):
+    """dX = drift dt + volatility dW. `volatility` is a standard deviation, not a variance.
+
+    >>> oj.Brownian(drift=1, volatility=2)
+    Brownian(drift=1.0, volatility=2.0)
+    """
+
+    drift: Array = parameter(Domain.REAL, unit=(1, -1))
+    volatility: Array = parameter(Domain.POSITIVE)
+
+    def __init__(self, drift: Numbers, volatility: Numbers) -> None:
+        self.drift = as_float(drift, "drift")
+        self.volatility = as_float(volatility, "volatility")
+
+    def drift_at(self, surplus: Array) -> Array:
+        return self.drift * jnp.ones_like(surplus)
+
+    def volatility_at(self, surplus: Array) -> Array:
+        return self.volatility * jnp.ones_like(surplus)
+
+    def distance(self, origin: Array, goal: Array) -> Array:
+        return (goal - origin) / self.volatility
+
+    def displaced(self, origin: Array, distance: Array) -> Array:
+        return origin + self.volatility * distance
+
+    def steady_drift(self) -> Array:
+        return self.drift / self.volatility
