@@ -16,7 +16,9 @@ nav:
   - calibration.md
   - files.md
   - command-line.md
+  - extending.md
   - accuracy.md
+  - methods.md
   - papers.md
   - experiments.md
   - architecture.md

@@ -15,10 +15,12 @@ from .calibration import (
     log_likelihood,
 )
 from .data import Claims, DefaultRates, read_claims, read_default_rates, read_panel, read_surpluses
-from .engines.ask import Quick
 from .engines.closed_form import ClosedForm
 from .engines.numerical import Numerical
+from .engines.order import Quick
+from .model.component import Domain, parameter
 from .model.panel import Panel
+from .model.processes.base import AbstractProcess
 from .model.processes.compound_poisson import CompoundPoisson
 from .model.processes.diffusions import Brownian
 from .model.processes.other_diffusions import (
@@ -29,6 +31,8 @@ from .model.processes.other_diffusions import (
     TimeChanged,
 )
 from .model.profiles import Polynomial, with_breaks
+from .model.stops.base import AbstractStop
+from .model.stops.killing import Killing
 from .model.stops.local import Bankruptcy, Exit, Ruin
 from .model.stops.running_max import AzemaYor, Drawdown, TaxedRuin
 from .model.strategies import Barrier, Threshold, Thresholds
@@ -46,6 +50,8 @@ from .questions.put import PerpetualPut, perpetual_put
 __version__ = "0.1.0"
 
 __all__ = [
+    "AbstractProcess",
+    "AbstractStop",
     "AccuracyError",
     "Area",
     "AzemaYor",
@@ -58,6 +64,7 @@ __all__ = [
     "CompoundPoisson",
     "DefaultRates",
     "Diffusion",
+    "Domain",
     "Drawdown",
     "Exit",
     "Fit",
@@ -65,6 +72,7 @@ __all__ = [
     "GeometricBrownian",
     "HeldOut",
     "Interval",
+    "Killing",
     "Numerical",
     "Observed",
     "OrnsteinUhlenbeck",
@@ -96,6 +104,7 @@ __all__ = [
     "moments",
     "omega",
     "optimal_barrier",
+    "parameter",
     "perpetual_put",
     "plot",
     "premiums",

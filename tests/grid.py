@@ -8,6 +8,8 @@ import jax
 import jax.numpy as jnp
 
 import omega_jax as oj
+from omega_jax.engines.order import QUICK_ENGINES
+from omega_jax.engines.simulation.launch import Simulation
 
 jax.config.update("jax_enable_x64", True)
 
@@ -131,6 +133,19 @@ def refusal(question, *model):
     raise AssertionError("the question reached no engine")
 
 
+def engines():
+    def row(engine):
+        cells = (", ".join(features.in_words()) for features in (engine.needs, engine.knows))
+        return f"| `{type(engine).__name__}` | {' | '.join(cells)} |"
+
+    rows = map(row, [oj.ClosedForm(), *QUICK_ENGINES, oj.Numerical(), Simulation()])
+    return (
+        "A question goes to each in turn, and the last serves `mc`. An engine refuses any feature that is not in its "
+        "row,\nand may refuse more. [Methods](methods.md) describes them.\n\n"
+        "| Engine | Needs | Also takes |\n|---|---|---|\n" + "\n".join(rows)
+    )
+
+
 def page():
     notes = {}
 
@@ -166,6 +181,7 @@ def page():
         "often has only three digits, and a short horizon under `Exit` needs simulation.",
         *(f"## {', '.join(names)}\n\n{text}" for text, names in alike.items()),
         f"## Questions with no stop\n\n{table([title.strip('`') for title in WITHOUT_A_STOP], alone)}",
+        f"## The engines\n\n{engines()}",
         "## The errors\n\n" + "\n".join(f"{number}. {reason}" for reason, number in notes.items()),
     ]
     return "\n\n".join(parts) + "\n"

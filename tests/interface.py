@@ -15,7 +15,7 @@ from omega_jax.cli.program import build_parser
 
 SAVED = Path(__file__).parent / "saved"
 REFERENCE = Path(__file__).parents[1] / "docs" / "reference.md"
-ONLY_RETURNED = oj.Area, oj.BandTimes, oj.Fit, oj.HeldOut, oj.mc.Estimate
+ONLY_RETURNED = oj.Area, oj.BandTimes, oj.Fit, oj.HeldOut, oj.mc.Estimate, oj.Domain
 
 
 def documented():
@@ -40,7 +40,8 @@ def python_interface():
             continue
         found[name] = "a result" if item in ONLY_RETURNED else signature(item)
         if name.startswith("sizes."):
-            members = [member for member in listed["sizes.Exponential"] if hasattr(item, member)]
+            shared = [member for member in listed["sizes.Exponential"] if hasattr(item, member)]
+            members = list(dict.fromkeys([*shared, *members]))
         if dataclasses.is_dataclass(item):
             fields = (field.name for field in dataclasses.fields(item) if field.repr)
             members = [*members, *(field for field in fields if not field.startswith("_"))]

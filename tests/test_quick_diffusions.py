@@ -275,7 +275,7 @@ def test_moments_up_to_a_horizon_follow_the_arcsine_law():
 
 
 def test_quick_says_why_it_cannot_answer():
-    with pytest.raises(NotImplementedError, match=r"leave out method.*the spectral engine needs a horizon"):
+    with pytest.raises(NotImplementedError, match=r"leave out method.*Spectral needs a horizon"):
         oj.discounted_cost(REVERTING, oj.Bankruptcy(Constant(1)), 0, running=jnp.square, method=QUICK)
     with pytest.raises(NotImplementedError, match="leave out method"):
         oj.stopped_density(REVERTING, RATE, 0, -1, method=QUICK)

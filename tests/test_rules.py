@@ -22,9 +22,8 @@ LAYERS = [
     {"plot"},
     {"calibration"},
     {"data"},
-    {"questions"},
+    {"questions", "mc"},
     {"engines"},
-    {"closed_form", "solver", "mc"},
     {"model"},
     {"numerics"},
 ]

@@ -70,7 +70,7 @@ def test_tilted_draws_have_the_tilted_mean(size):
 def test_what_simulation_needs_of_a_heavy_tail(name):
     (size, peer), points = PAIRS[name], np.array([0.5, 3.0])
     inverse, excess = jax.jit(
-        lambda size: (size.exceeded_with(jnp.array([1e-12, 0.3])), size.excess(points))
+        lambda size: (size.inverse_survival(jnp.array([1e-12, 0.3])), size.stop_loss(points))
     )(size)
     close(inverse, peer.isf([1e-12, 0.3]), 1e-9)
     close(excess, [peer.expect(lambda y, x=x: y - x, lb=max(x, peer.support()[0])) for x in points], 1e-7)

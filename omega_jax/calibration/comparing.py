@@ -8,8 +8,8 @@ import equinox as eqx
 import numpy as np
 
 from ..model.panel import Panel
-from ..model.processes.diffusions import AbstractProcess
-from ..model.stops.local import AbstractStop
+from ..model.processes.base import AbstractProcess
+from ..model.stops.base import AbstractStop
 from ..numerics.arrays import as_count
 from . import task as compiled
 from .fitting import Plan, warn_of

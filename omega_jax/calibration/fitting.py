@@ -11,8 +11,8 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 
-from ..model.processes.diffusions import AbstractProcess
-from ..model.stops.local import AbstractStop
+from ..model.processes.base import AbstractProcess
+from ..model.stops.base import AbstractStop
 from ..numerics import faults
 from ..numerics.arrays import as_count, is_traced
 from . import least_squares, minibatch, search

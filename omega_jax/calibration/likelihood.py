@@ -9,9 +9,8 @@ from jax import Array
 
 from ..data import Claims, DefaultRates
 from ..model.panel import Panel
-from ..model.problem import check_model
-from ..model.processes.diffusions import AbstractProcess
-from ..model.stops.local import AbstractStop
+from ..model.processes.base import AbstractProcess
+from ..model.stops.base import AbstractStop
 from ..numerics import faults, placement
 from ..numerics.arrays import Numbers, as_float, require_float64
 from ..numerics.batching import batch_shape
@@ -67,7 +66,7 @@ def log_likelihood(
 
 
 def evidence_of(process: AbstractProcess, stop: AbstractStop, data: Data) -> Evidence:
-    check_model(process, stop)
+    generator, killing, _ = Model(process, stop).for_engines()
     require_float64("The likelihood")
     if type(data) not in _KINDS:
         raise TypeError(
@@ -76,7 +75,7 @@ def evidence_of(process: AbstractProcess, stop: AbstractStop, data: Data) -> Evi
         )
     if batch_shape((process, stop)):
         raise ValueError("the likelihood takes one model, not arrays of parameters: use jax.vmap or fit_many")
-    return _KINDS[type(data)].evidence_of(data, process, stop)
+    return _KINDS[type(data)].evidence_of(data, generator, killing)
 
 
 def background_of(process: AbstractProcess, stop: AbstractStop, data: Data) -> Background:

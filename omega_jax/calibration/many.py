@@ -10,8 +10,8 @@ import equinox as eqx
 import jax
 import numpy as np
 
-from ..model.processes.diffusions import AbstractProcess
-from ..model.stops.local import AbstractStop
+from ..model.processes.base import AbstractProcess
+from ..model.stops.base import AbstractStop
 from .fitting import Plan, warn_of
 from .likelihood import Data
 from .result import Fit

@@ -17,7 +17,7 @@ from .likelihoods.evidence import Model
 _PHASES = ("claims.initial", "claims.generator", "gains.initial", "gains.generator")
 # The weights of a mixture count only in proportion to one another.
 _FIXED_BY_DEFAULT = (
-    "level", "floor", "omega.breaks", "omega.knots", *_PHASES,
+    "level", "floor", "ceiling", "omega.breaks", "omega.knots", *_PHASES,
     "claims.weights[0]", "gains.weights[0]", "claims.values", "gains.values",
 )  # fmt: skip
 _FREE_NUMBER = {"domain": Domain.REAL, "unit": None}
@@ -28,10 +28,9 @@ _UNITS_OF_FUNCTIONS = {
     "premium": (1, -1),
     "borrowing_rate": (0, -1),
     "omega": (0, -1),
+    "intensity": (0, -1),
     "boundary": (1, 0),
 }
-# A rate that is given as 0 starts a little above, in its own unit.
-_RATES = ("baseline", "claim_rate", "gain_rate", "reversion", "omega.rate", "omega.rates")
 _RANGES = {
     Domain.POSITIVE: (0.0, math.inf),
     Domain.NON_NEGATIVE: (0.0, math.inf),
@@ -69,10 +68,10 @@ def _leaves(component: Component, prefix: str = "") -> Iterator[tuple[str | None
             yield from [(None, None)] * len(jax.tree.leaves(value))
 
 
-def _unit(name: str, about: Any, entry: int) -> tuple[float, float] | None:
+def _unit(about: Any, entry: int) -> tuple[float, float] | None:
     if about.get("by_power"):
         return about["unit"][0] - entry, about["unit"][1]
-    return (0, -1) if name in _RATES and about["domain"] is Domain.NON_NEGATIVE else about["unit"]
+    return about["unit"]
 
 
 def constants_of(component: Component, prefix: str = "") -> Iterator[str]:
@@ -95,15 +94,16 @@ def parameters_of(model: Model, groups: Sequence[str] = ()) -> list[Parameter]:
             leaf,
             entry,
             _RANGES.get(about["domain"], (-math.inf, math.inf)),
-            _unit(name, about, entry),
+            _unit(about, entry),
         )
         for leaf, (name, about) in enumerate(described)
         if name is not None
         for entry in range(values[leaf].size)
     ]
     # A group that starts where it is stopped at once tells nothing.
-    above = float(model.stop.bounds()[0]) if groups else 0.0
-    limits = max(above, model.process.state_space[0]), model.process.state_space[1]
+    process, stop, _ = model.for_engines()
+    above = float(stop.bounds()[0]) if groups else 0.0
+    limits = max(above, process.state_space[0]), process.state_space[1]
     return every + [
         Parameter(f"start[{name}]", len(described), k, limits, (1, 0)) for k, name in enumerate(groups)
     ]

@@ -1,78 +1,25 @@
-"""The engines in the order in which they are tried, and putting a question to them."""
+"""Putting a question to the engines: to the quick ones in turn, and then to a solver."""
 
 import contextlib
 import functools
 from collections.abc import Callable, Sequence
 from typing import Any
 
-import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..model.chart import Chart
 from ..model.hidden_jumps import refusing_unseen_jumps
-from ..model.problem import AbstractMethod, Problem
-from ..model.stops.local import Bankruptcy
-from ..model.stops.running_max import AbstractPeakStop
+from ..model.problem import Problem
 from ..numerics import faults, resolution
 from ..numerics.arrays import float_dtype, with_value
 from ..numerics.faults import Faults
 from . import driver
-from .base import AbstractEngine, Attempt, Request
-from .claims import FewClaims, FineFourier, Fourier, RandomWalk, ScaleFunction, Seal
+from .base import AbstractMethod, AbstractQuickEngine, Attempt, Request
 from .closed_form import ClosedForm
-from .closed_form.first_passage import FirstPassage
-from .extrapolation import Extrapolation
-from .jumps.fixed_mesh import Galerkin
-from .numerical import Numerical
+from .order import QUICK_ENGINES, Method, Quick, quick_obstacles
 from .run import Kernel, run
-from .spectral import Spectral, SpectralPeaks, SpectralTails
-
-QUICK_ENGINES: tuple[AbstractEngine, ...] = (
-    FirstPassage(),
-    Extrapolation(),
-    Spectral(),
-    SpectralTails(),
-    SpectralPeaks(),
-    Fourier(),
-    FewClaims(),
-    FineFourier(),
-    Seal(),
-    RandomWalk(),
-    ScaleFunction(),
-    Galerkin(),
-)
-"""An exact formula comes before these. After them come the inversion of an exact transform, and then `Numerical`."""
-
-
-class Quick(eqx.Module):
-    """Insist on the quick engines: pass `method=Quick()` to a question.
-
-    Outside `jit` the slower engines are compiled only when they are needed, and this gains nothing. Inside, they are
-    compiled in any case, which takes ten times as long. This leaves them out, and gives NaN where they were needed.
-
-    >>> ask = jax.jit(lambda drift: oj.probability(oj.Brownian(drift, 2), oj.Ruin(), 1, horizon=3, method=oj.Quick()))
-    >>> print(f"{ask(1.0):.8f}")
-    0.55968566
-    """
-
-
-Method = AbstractMethod | Quick | None
-
-
-def choose(method: Method, problem: Problem) -> AbstractMethod:
-    """The engine that comes after the quick ones."""
-    if method is None:
-        method = ClosedForm() if ClosedForm().is_best_for(problem) else Numerical()
-    if isinstance(method, Quick):
-        raise NotImplementedError("the quick engines do not take this question: leave out method")
-    if not isinstance(method, AbstractMethod):
-        raise TypeError(f"method must be ClosedForm(), Numerical(...) or Quick(), not {method!r}")
-    if obstacle := method.obstacle(problem):
-        raise NotImplementedError(obstacle)
-    return method
+from .ties import untied
 
 
 def bad_horizon(horizon: Array | None) -> Faults:
@@ -82,16 +29,16 @@ def bad_horizon(horizon: Array | None) -> Faults:
 def paid_at_once(problem: Problem, starts: Array) -> tuple[Array, Array]:
     """What each start is paid with no time to move, and whether it is on a bound."""
     stopped = problem.is_stopped_at(starts)
-    if isinstance(stop := problem.stop, AbstractPeakStop):
+    if (stop := problem.stop).follows_maximum:
         boundaries = jnp.vectorize(stop.boundary_at)(stop.first_peak(starts), starts)
-        problem = problem.within(boundaries, jnp.asarray(jnp.inf))
+        problem = problem.within(boundaries)
     lower, upper = problem.stop.bounds()
-    return jnp.where(stopped, problem.payoff(starts, stopped), problem.at_escape), (starts == lower) | (
+    return jnp.where(stopped, problem.payoff(starts, stopped), problem.final.at_escape), (starts == lower) | (
         starts == upper
     )
 
 
-def expectation(engine: AbstractEngine, problem: Problem, request: Request) -> Attempt:
+def expectation(engine: AbstractQuickEngine, problem: Problem, request: Request) -> Attempt:
     """H at each point. One that is stopped at once, or has no time, needs no engine."""
     starts, horizons, wanted, moving = request
     stopped, has_no_time = problem.is_stopped_at(starts), jnp.asarray(horizons == 0)
@@ -104,7 +51,7 @@ def expectation(engine: AbstractEngine, problem: Problem, request: Request) -> A
         is_regular = (horizons > 0) & (horizons < jnp.inf)
         is_solved &= is_regular
         horizons = jnp.where(is_regular, horizons, 1.0)
-    attempt = engine.attempt(_untied(problem), Request(starts, horizons, is_solved, moving))
+    attempt = engine.attempt(untied(problem), Request(starts, horizons, is_solved, moving))
     value = jnp.where(
         needs_engine, jnp.where(stopped, with_value(attempt.value, known), attempt.value), known
     )
@@ -119,7 +66,7 @@ def answer(
     method: Method,
     inputs: driver.Inputs,
     last_resort: Callable[[Array | None], Array],
-    among: Sequence[AbstractEngine] = QUICK_ENGINES,
+    among: Sequence[AbstractQuickEngine] = QUICK_ENGINES,
 ) -> Array:
     """Put `question` to each quick engine that takes the problem, and then call `last_resort(pending)` for the rest."""
     problem, timed, insists = inputs[0], inputs[2] is not None, isinstance(method, Quick)
@@ -128,7 +75,7 @@ def answer(
     is_series = resolution.current().order > 0
     if not (method is None or insists) or is_exact or is_series or float_dtype() != np.float64:
         return last_resort(None)
-    obstacles = _obstacles(jax.tree.structure(problem), _shapes(problem), timed, tuple(among))
+    obstacles = quick_obstacles(problem, timed=timed, among=among)
     engines = [engine for engine, obstacle in zip(among, obstacles) if obstacle is None]
     if not engines and insists:
         reasons = "; ".join(dict.fromkeys(filter(None, obstacles)))
@@ -137,19 +84,6 @@ def answer(
         return last_resort(None)
     value = driver.in_turn(question, engines, inputs, _refuse if insists else last_resort)
     return refusing_unseen_jumps(problem, value)
-
-
-def _shapes(problem: Problem) -> tuple[tuple[int, ...], ...]:
-    return tuple(getattr(leaf, "shape", ()) for leaf in jax.tree.leaves(problem))
-
-
-@functools.lru_cache(maxsize=1024)
-def _obstacles(
-    structure: Any, shapes: Any, timed: bool, engines: tuple[AbstractEngine, ...]
-) -> list[str | None]:
-    """They depend on no number, so each kind of problem is looked at once."""
-    problem = structure.unflatten([jax.ShapeDtypeStruct(shape, np.float64) for shape in shapes])
-    return [engine.obstacle(problem, timed=timed) for engine in engines]
 
 
 def _refuse(pending: Array) -> Array:
@@ -171,9 +105,7 @@ def ask(
 ) -> Any:
     """Run `kernel(method, problem, starts, *arguments, **static)`."""
     # Each start gets a line of its own in an inversion, where solves are cheap enough for that.
-    one_start = one_start or (
-        inverts and (not method.shares_solves or isinstance(problem.stop, AbstractPeakStop))
-    )
+    one_start = one_start or (inverts and (not method.shares_solves or problem.stop.follows_maximum))
     on_mesh = problem.has_jumps and method.shares_solves
     chunk = 1 if on_mesh else (1 if method.shares_solves else 128) if inverts else None
     call = functools.partial(
@@ -190,32 +122,9 @@ def ask(
 def _with_method(
     problem: Problem, starts: Array, *arguments: Any, inner: Kernel, method: AbstractMethod, **static: Any
 ) -> Any:
-    value, report = inner(method, _untied(problem), starts, *arguments, **static)
+    value, report = inner(method, untied(problem), starts, *arguments, **static)
     if getattr(value, "ndim", None) != 1:
         return value, report
     unexplained = jnp.isnan(value) & ~faults.any_of(report)
     message = "the result is NaN: a rate, penalty or cost is NaN where the surplus can go, or overflows"
     return value, faults.merge(report, faults.inaccurate(unexplained, message))
-
-
-def _untied(problem: Problem) -> Problem:
-    """A mesh has one edge for two breaks that coincide, and would give one of them the derivative of both."""
-    stop = problem.stop
-    if not isinstance(stop, Bankruptcy) or not (gaps := problem.gaps_to_stop()).size:
-        return problem
-    # With jumps, a thinner panel would lose more to rounding than this does by its width.
-    fraction = (3e-8 if problem.process.has_noise else 1e-8) if problem.has_jumps else 1e-10
-    sliver = fraction * Chart.around(problem, stop.level).length + 1e-12 * jnp.abs(stop.level)
-    tied = (jnp.abs(gaps) < sliver / 2).any() & (stop.floor < stop.level - sliver)
-    level = _lowered_if_differentiated(stop.level, gaps, jnp.where(tied, sliver, 0.0))
-    return eqx.tree_at(lambda p: p.stop.level, problem, level)
-
-
-@jax.custom_jvp
-def _lowered_if_differentiated(level: Array, gaps: Array, sliver: Array) -> Array:
-    return level
-
-
-@_lowered_if_differentiated.defjvp
-def _lowered(primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> tuple[Array, Array]:
-    return primals[0] - jax.lax.stop_gradient(primals[2]), tangents[0]

@@ -21,9 +21,9 @@ from ..numerics.batching import any_lane, batch_shape, tabulate, vmapped_in_chun
 from ..numerics.compilation import Compiled, is_staged
 from ..numerics.faults import Faults
 from ..numerics.precision import full_precision
-from .base import TOLERANCE, AbstractEngine, Attempt, Request
+from .base import TOLERANCE, AbstractQuickEngine, Attempt, Request
 
-Question = Callable[[AbstractEngine, Problem, Request], Attempt]
+Question = Callable[[AbstractQuickEngine, Problem, Request], Attempt]
 Inputs = tuple[Problem, Array, Array | None]
 """The problem, the starts and the horizons."""
 
@@ -47,7 +47,7 @@ class Progress(NamedTuple):
 
 class _Plan(NamedTuple):
     question: Question
-    engine: AbstractEngine
+    engine: AbstractQuickEngine
     repeats: bool
     """Whether to go on until every point has been tried. Otherwise the host does that."""
     derivatives: tuple[tuple[bool, ...], ...] = ()
@@ -66,8 +66,8 @@ def _attempt(plan: _Plan, inputs: Inputs, wanted: Array) -> tuple[tuple[Array, A
 
     def for_one_model(problem: Problem, starts: Array, horizons: Array | None, wanted: Array) -> Any:
         report = problem.faults()
-        if problem.discount is not None:
-            report |= Domain.NON_NEGATIVE.check(problem.discount, "discount")
+        if problem.laplace.discount is not None:
+            report |= Domain.NON_NEGATIVE.check(problem.laplace.discount, "discount")
         attempt = plan.question(plan.engine, problem, Request(starts, horizons, wanted, moving))
         report = faults.merge(report, attempt.faults)
         results = (attempt.value, attempt.error), (attempt.tried, report)
@@ -208,7 +208,7 @@ def _any_left(progress: Progress) -> tuple[bool, bool]:
 
 def in_turn(
     question: Question,
-    engines: Sequence[AbstractEngine],
+    engines: Sequence[AbstractQuickEngine],
     inputs: Inputs,
     last_resort: Callable[[Array], Array],
 ) -> Array:

@@ -17,11 +17,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from ..model.features import Feature
 from ..model.problem import Problem
 from ..model.processes.diffusions import AbstractDiffusion
-from ..model.stops.local import Bankruptcy, Ruin
+from ..model.stops.local import Bankruptcy
 from ..numerics.batching import any_lane
-from .base import AbstractEngine, Attempt, Request
+from .base import AbstractQuickEngine, Attempt, Request
 
 Coefficients = Callable[[Array], tuple[Array, Array]]
 """The pull and the decay at a surplus."""
@@ -55,20 +56,18 @@ class _Sweep(NamedTuple):
     """Both are relative."""
 
 
-class Extrapolation(AbstractEngine):
+class Extrapolation(AbstractQuickEngine):
     """It takes a few microseconds for each start, where the coefficients and the rate are smooth and moderate."""
 
+    needs: ClassVar[Feature] = Feature.DIFFUSION
+    knows: ClassVar[Feature] = Feature.LOWER_BOUND | Feature.OMEGA
     models_at_once: ClassVar[int] = 4096
 
-    def obstacle(self, problem: Problem, *, timed: bool) -> str | None:
-        process, stop = problem.process, problem.stop
-        if timed or not (isinstance(process, AbstractDiffusion) and isinstance(stop, Ruin | Bankruptcy)):
-            return "the extrapolation needs a diffusion, Ruin or Bankruptcy, and no horizon"
-        if problem.discount is not None or not problem.pays_only_at_the_end:
-            return "the extrapolation gives probabilities only"
-        is_bankruptcy = isinstance(stop, Bankruptcy)
-        if jax.eval_shape(Problem.jumps, problem).size > is_bankruptcy or (is_bankruptcy and stop.has_floor):
-            return "the extrapolation needs smooth coefficients, and no floor"
+    def limitation(self, problem: Problem) -> str | None:
+        if len(problem.stop.features()) != 1:
+            return "Extrapolation needs Ruin, or Bankruptcy with no floor"
+        if jax.eval_shape(Problem.breakpoints, problem).size > problem.stop.has_rate:
+            return "Extrapolation needs smooth coefficients"
         return None
 
     def attempt(self, problem: Problem, request: Request) -> Attempt:
@@ -91,7 +90,7 @@ def _at_start(problem: Problem, start: Array) -> tuple[Array, Array]:
         error = jnp.where((stop.baseline == 0) & (slope > 0), error + more, jnp.inf)
     # The derivatives of a chance near 1 would cancel.
     falls, stays = jnp.where(falls < 0.5, falls, 1 - stays), jnp.where(falls < 0.5, 1 - falls, stays)
-    value = problem.at_stop * falls + problem.at_escape * stays
+    value = problem.final.at_stop * falls + problem.final.at_escape * stays
     is_inside = (process.state_space[0] < level) & (level < process.state_space[1])
     return value, jnp.where(is_inside & (escape > 0), _CAUTION * error * value, jnp.inf)
 

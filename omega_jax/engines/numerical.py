@@ -10,12 +10,13 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ..model.problem import AbstractMethod, Expansion, Problem, Solution
-from ..model.stops.running_max import AbstractPeakStop
+from ..model.features import JUMPS, LOCAL_STOPS, PAYMENTS, Feature
+from ..model.problem import Problem
 from ..numerics import faults, resolution
 from ..numerics.arrays import as_count, require_float64
 from ..numerics.faults import Faults
 from ..numerics.laplace.inversion import Transform
+from .base import AbstractMethod, Expansion, Solution, maximum_with_jumps
 from .diffusion import two_sided
 from .diffusion.two_sided import Settings
 from .jumps import divergence
@@ -37,6 +38,18 @@ class Numerical(AbstractMethod):
     5.67163105e-32
     """
 
+    knows: ClassVar[Feature] = (
+        JUMPS
+        | LOCAL_STOPS
+        | PAYMENTS
+        | Feature.DIFFUSION
+        | Feature.DENSITY
+        | Feature.ATOMS
+        | Feature.RUNNING_MAXIMUM
+        | Feature.WEIGHT
+        | Feature.POINT
+        | Feature.HORIZON
+    )
     shares_solves: ClassVar[bool] = True
     tolerance: float = eqx.field(static=True)
     max_steps: int = eqx.field(static=True)
@@ -54,11 +67,11 @@ class Numerical(AbstractMethod):
     def sharpened(self) -> "Numerical":
         return Numerical(tolerance=max(self.tolerance / 30, 1e-13), max_steps=2 * self.max_steps)
 
-    def obstacle(self, problem: Problem) -> str | None:
+    def limitation(self, problem: Problem) -> str | None:
         require_float64("The numerical solver")
-        if isinstance(problem.stop, AbstractPeakStop) and math.isfinite(problem.process.state_space[1]):
+        if problem.stop.follows_maximum and math.isfinite(problem.process.state_space[1]):
             return f"{type(problem.stop).__name__} needs a process with no upper end. Ruin, Bankruptcy and Exit do not"
-        return None
+        return maximum_with_jumps(problem)
 
     def _settings(self, order: int) -> Settings:
         series = resolution.current()
@@ -88,7 +101,7 @@ class Numerical(AbstractMethod):
         if order == 1:
             # The equation, differentiated once in the argument, has the weight as its source.
             mean = self.solve(problem.mean_area(), starts)
-            terms = -mean.value.value()[:, None] * problem.at_stop
+            terms = -mean.value.value()[:, None] * problem.final.at_stop
             return Expansion(terms, jnp.isfinite(terms), mean.faults)
         (terms, finite, report), errors = _scheme(problem).expand(problem, starts, self._settings(order))
         finite |= problem.is_stopped_at(starts)[:, None]
@@ -108,4 +121,4 @@ class Numerical(AbstractMethod):
 def _scheme(problem: Problem) -> ModuleType:
     if problem.has_jumps:
         return jumps
-    return peaks if isinstance(problem.stop, AbstractPeakStop) else two_sided
+    return peaks if problem.stop.follows_maximum else two_sided

@@ -9,8 +9,8 @@ from jax import Array
 from ..engines.simulation.launch import STEP
 from ..model.panel import Panel
 from ..model.problem import Problem
-from ..model.processes.diffusions import AbstractProcess
-from ..model.stops.local import AbstractStop
+from ..model.processes.base import AbstractProcess
+from ..model.stops.base import AbstractStop
 from ..numerics import faults
 from ..numerics.arrays import Numbers, as_count, as_float, is_traced
 from ..numerics.batching import Whole, batch_shape
@@ -50,7 +50,7 @@ def panel(
     if not 0 < period < math.inf:
         raise ValueError(f"period must be positive and finite, not {period}")
     starts = jnp.broadcast_to(starts, (count,))
-    faults.raise_first(process.start_faults(starts))
+    faults.raise_first(problem.process.start_faults(starts))
 
     times = period * np.arange(as_count(periods, "periods") + 1)
     settings = as_float(step, "step"), Whole(as_float(times, "times")), Whole(starts)

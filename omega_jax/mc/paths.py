@@ -14,8 +14,8 @@ from ..engines.simulation.launch import STEP, Layout, input_faults
 from ..engines.simulation.simulator import Simulator
 from ..engines.simulation.walk import Walk
 from ..model.problem import Problem
-from ..model.processes.diffusions import AbstractProcess
-from ..model.stops.local import AbstractStop
+from ..model.processes.base import AbstractProcess
+from ..model.stops.base import AbstractStop
 from ..numerics import faults
 from ..numerics.arrays import Numbers, as_count, as_float, without_derivatives
 from ..numerics.batching import Whole

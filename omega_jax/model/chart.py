@@ -27,7 +27,7 @@ class Chart(eqx.Module):
         lower, upper = problem.process.state_space
         if math.isfinite(lower) or math.isfinite(upper):
             return Chart(start, jnp.minimum(start - lower, upper - start), lower, upper)
-        marks = jnp.concatenate([problem.jumps(), jnp.stack(problem.stop.bounds())])
+        marks = jnp.concatenate([problem.breakpoints(), jnp.stack(problem.stop.bounds())])
         centre = marks[jnp.argmin(jnp.abs(marks - start))]
         centre = jnp.where(jnp.isfinite(centre), centre, start)
         if problem.has_jumps:

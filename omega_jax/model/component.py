@@ -4,20 +4,29 @@ import dataclasses
 import enum
 import functools
 import math
-from collections.abc import Iterator
-from typing import Any
+from collections.abc import Callable, Iterator
+from typing import Any, TypeVar
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from ..numerics import faults
-from ..numerics.arrays import is_traced
+from ..numerics.arrays import as_float, is_traced
 from ..numerics.batching import batch_shape
 from ..numerics.faults import Faults
+from ..numerics.function import Function
+
+Tree = TypeVar("Tree")
 
 
 class Domain(enum.Enum):
+    """The valid values of a `parameter`: `REAL`, `POSITIVE`, `NON_NEGATIVE`, `FRACTION` or `EXTENDED`.
+
+    The last takes infinities too.
+    """
+
     REAL = "finite"
     POSITIVE = "positive and finite"
     NON_NEGATIVE = "finite and at least 0"
@@ -43,11 +52,21 @@ class Domain(enum.Enum):
 
 
 def parameter(domain: Domain, *, ndim: int = 0, unit: tuple[float, float] = (1, 0)) -> Any:
-    """Declare a numeric field. Axes before its last `ndim` ones make a batch of models.
+    """Declare a numeric field of a process, a stop or a size. It is checked, differentiated and fitted by its name.
 
-    `unit` gives the powers of money and time in a parameter of either sign, for scaling it in a fit.
+    Args:
+        domain: Its valid values. A fit keeps within them.
+        ndim: How many axes one value has. Any axes before those make a batch of models.
+        unit: Its powers of money and of time, by which a fit scales it.
     """
-    return eqx.field(metadata={"domain": domain, "ndim": ndim, "unit": unit})
+    return eqx.field(converter=_as_parameter, metadata={"domain": domain, "ndim": ndim, "unit": unit})
+
+
+def _as_parameter(value: Any) -> Any:
+    """So that a class with no `__init__` of its own takes numbers and lists."""
+    if isinstance(value, Component | None) or (isinstance(value, jax.Array) and value.dtype.kind == "f"):
+        return value
+    return as_float(value, "a parameter")
 
 
 def part() -> Any:
@@ -115,3 +134,32 @@ def numeric_fields(component: Component) -> Iterator[tuple[str, Domain, Any]]:
     for name, domain in _domains(type(component)).items():
         if not isinstance(value := getattr(component, name), Component | None):
             yield name, domain, value
+
+
+def nudged(tree: Tree, size: float = 1e-60) -> Tree:
+    """With each float that is exactly 0 replaced by `size`."""
+
+    def nudge(value: Any) -> Any:
+        is_real = jnp.issubdtype(jnp.result_type(value), jnp.floating)
+        return jnp.where(value == 0, size, value) if is_real else value
+
+    return jax.tree.map(nudge, tree)
+
+
+def described_by(component: Component, describe: Callable[[], Tree]) -> Tree:
+    """What `describe` builds from the parameters of a user's own component. It is NaN where those are not valid."""
+    no_batch = (
+        f"{type(component).__name__} puts an array of parameters into a function of the surplus, "
+        "which takes one model. Use jax.vmap for a batch"
+    )
+    try:
+        description = describe()
+    except TypeError as error:
+        if batch_shape(component):
+            raise TypeError(no_batch) from error
+        raise
+    nodes = jax.tree.leaves(description, is_leaf=lambda node: isinstance(node, Function))
+    inside = [leaf for node in nodes if isinstance(node, Function) for leaf in jax.tree.leaves(node)]
+    if (shape := batch_shape(component)) and any(leaf.shape == shape for leaf in inside):
+        raise TypeError(no_batch)
+    return faults.poison(description, component.faults()) if is_traced(component) else description

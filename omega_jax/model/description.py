@@ -14,6 +14,7 @@ from .processes.diffusions import Brownian
 from .profiles import Polynomial
 from .sizes import empirical, gamma, phase_type, wide_tails
 from .stops import local, running_max
+from .stops.killing import Killing
 
 _PROCESSES = (
     Brownian,
@@ -28,6 +29,7 @@ _STOPS = (
     local.Ruin,
     local.Bankruptcy,
     local.Exit,
+    Killing,
     running_max.Drawdown,
     running_max.AzemaYor,
     running_max.TaxedRuin,

@@ -18,7 +18,6 @@ from .chart import FARTHEST, Chart
 from .premiums import is_steady_above
 from .problem import Problem
 from .processes import lundberg
-from .stops.running_max import AbstractPeakStop
 
 _DISTANCES = 2.0 ** np.arange(-8, 100, 0.5)
 _POSITIONS = np.linspace(0.0, FARTHEST, 512)
@@ -83,7 +82,7 @@ def _on_side(problem: Problem, direction: int) -> list[_Side]:
     lower, upper = problem.stop.bounds()
     bound = upper if direction > 0 else lower
     is_capped = direction > 0 and problem.barrier is not None
-    marks = jnp.append(problem.jumps(), jnp.stack([lower, upper]))
+    marks = jnp.append(problem.breakpoints(), jnp.stack([lower, upper]))
     outermost = jnp.where(jnp.isfinite(marks), direction * marks, -jnp.inf).max()
     origin = direction * jnp.where(jnp.isfinite(outermost), outermost, 0.0)
 
@@ -118,9 +117,9 @@ def _on_side(problem: Problem, direction: int) -> list[_Side]:
     is_open = jnp.isinf(bound) & (not is_capped)
     limits = jnp.where(is_open, jnp.minimum(decay, root), decay), jnp.where(is_open, power, tail_index)
     sides = [_Side(_Growth.of(on_landing, unit), *limits)]
-    if problem.per_jump is None:
+    if problem.running.per_jump is None:
         return sides
-    cost, margin = problem.per_jump, jnp.minimum(unit, (upper - lower) / 2)
+    cost, margin = problem.running.per_jump, jnp.minimum(unit, (upper - lower) / 2)
     before = jnp.clip(origin, lower + margin, upper - margin)
     by_size = _Growth.of(lambda size: cost(before, before + direction * size), unit)
     return [*sides, _Side(by_size, decay, tail_index)]
@@ -132,7 +131,9 @@ def _sides(problem: Problem) -> list[_Side]:
 
 def exponential_infinity(problem: Problem) -> Array:
     """For a process with jumps: ±inf if a payment of that sign grows at a rate that leaves it no mean, or else 0."""
-    has_payments = any(term is not None for term in (problem.penalty, problem.cost, problem.per_jump))
+    has_payments = any(
+        term is not None for term in (problem.final.penalty, problem.running.cost, problem.running.per_jump)
+    )
     if not has_payments or jnp.issubdtype(problem.dtype, jnp.complexfloating):
         return jnp.zeros(())
     sides = _sides(jax.lax.stop_gradient(problem))
@@ -143,7 +144,10 @@ def exponential_infinity(problem: Problem) -> Array:
 
 def lacks_moments(problem: Problem, start: Array, moments: tuple[float, ...]) -> Array:
     """For each p of `moments`, whether what a path is paid has no p-th moment, if it is discounted by being killed."""
-    if all(term is None for term in (problem.penalty, problem.cost, problem.per_jump, problem.barrier)):
+    if all(
+        term is None
+        for term in (problem.final.penalty, problem.running.cost, problem.running.per_jump, problem.barrier)
+    ):
         return jnp.zeros(len(moments), bool)
     problem, start = jax.lax.stop_gradient((problem, start))
     if not problem.has_jumps:
@@ -160,9 +164,9 @@ def lacks_moments(problem: Problem, start: Array, moments: tuple[float, ...]) ->
 def _in_a_diffusion(problem: Problem, start: Array, moments: Array) -> Array:
     """Whether the Green's function times the payment fails to fall, by the solutions for frozen coefficients."""
     process, stop = problem.process, problem.stop
-    if isinstance(stop, AbstractPeakStop):
+    if stop.follows_maximum:
         start = stop.first_peak(start)
-        local = problem.within(stop.boundary_at(start, start), jnp.asarray(jnp.inf))
+        local = problem.within(stop.boundary_at(start, start))
     else:
         local = problem
     chart, (bottom, top) = Chart.around(local, start), process.state_space
@@ -178,13 +182,13 @@ def _in_a_diffusion(problem: Problem, start: Array, moments: Array) -> Array:
         rise, fall = roots(pull, pace * killing)
         gap = rise + fall
         paid = jnp.log(jnp.abs(source)) + jnp.log(pace) - jnp.log1p(gap)
-        if isinstance(stop, AbstractPeakStop) and sign > 0:
+        if stop.follows_maximum and sign > 0:
             # The peak rises until the surplus falls back across the window below it.
             boundary = jax.vmap(stop.boundary_at, (0, None))(surplus, start)
             width = positions - chart.position(jnp.maximum(boundary, bottom))
             leaving = jnp.where(gap * width > 1e-6, gap / -jnp.expm1(-gap * width), 1 / width)
             seen = boundary - (0.0 if (tax := stop.deduction(boundary)) is None else tax)
-            penalty = 0.0 if problem.penalty is None else problem.penalty(seen)
+            penalty = 0.0 if problem.final.penalty is None else problem.final.penalty(seen)
             at_stop = jnp.log(jnp.abs(penalty)) + jnp.log(leaving) - jnp.where(fall > 0, fall * width, 0.0)
             paid = jnp.fmax(paid - jnp.log1p(1 / width), at_stop)
             rise = rise + leaving * jnp.where(gap > 0, jnp.exp(-gap * width), 1.0)

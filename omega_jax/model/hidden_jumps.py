@@ -19,8 +19,6 @@ from ..numerics.precision import full_precision
 from .component import numeric_fields
 from .problem import Problem
 from .profiles import Curve
-from .stops.local import Bankruptcy, Ruin
-from .stops.running_max import AbstractPeakStop
 
 _UNSEEN = (
     "a function of yours jumps at a point that cannot be read from it, so the derivative would miss the moving of "
@@ -81,15 +79,11 @@ def _domain(problem: Problem, curve: Curve) -> tuple[Any, Any]:
     stop = problem.stop
     if curve is getattr(stop, "omega", None):
         return -jnp.inf, 0.0
-    if isinstance(stop, AbstractPeakStop):
-        return -jnp.inf, jnp.inf
-    lower, upper = jax.lax.stop_gradient(stop.bounds())
-    if curve is problem.cost or curve is problem.weight:
+    if curve is problem.final.penalty:
+        return jax.lax.stop_gradient(stop.range_of_endings(overshoots=problem.has_jumps))
+    if not stop.follows_maximum and (curve is problem.running.cost or curve is problem.laplace.weight):
+        lower, upper = jax.lax.stop_gradient(stop.bounds())
         return lower.min(), upper.max()
-    if curve is problem.penalty and isinstance(stop, Ruin):
-        return -jnp.inf if problem.has_jumps else lower.min(), lower.max()
-    if curve is problem.penalty and isinstance(stop, Bankruptcy):
-        return -jnp.inf, jax.lax.stop_gradient(jnp.where(stop.baseline > 0, jnp.inf, stop.level).max())
     return -jnp.inf, jnp.inf
 
 
@@ -98,7 +92,7 @@ def _jumps_unseen(problem: Problem, curve: Curve, *, trusts_breaks: bool = True)
         return False
     frozen = jax.lax.stop_gradient(curve)
     return _jumps_apart_from(
-        frozen.traced, frozen.jumps() if trusts_breaks else jnp.zeros(0), _domain(problem, curve)
+        frozen.traced, frozen.breakpoints() if trusts_breaks else jnp.zeros(0), _domain(problem, curve)
     )
 
 
@@ -120,7 +114,7 @@ def _movers(problem: Problem, node: Curve | Function, tangent: Any) -> Any:
 
 def _carried_past(problem: Problem) -> list[Curve]:
     """The functions whose jumps would have to move, against the points of an engine, when the stop does."""
-    if problem.has_jumps or isinstance(problem.stop, AbstractPeakStop):
+    if problem.has_jumps or problem.stop.follows_maximum:
         return [node for node in _functions(problem) if isinstance(node, Curve)]
     return [node for node in _functions(problem.stop) if isinstance(node, Curve)]
 

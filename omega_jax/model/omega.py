@@ -13,7 +13,9 @@ from ..numerics.faults import Faults
 from .component import Domain, parameter
 from .profiles import AbstractProfile, as_steps, is_increasing, step_at
 
-NEGATIVE_RATE = "omega must be at least 0, and not NaN, at every negative surplus"
+NEGATIVE_RATE = (
+    "omega must be at least 0, and not NaN, at every negative surplus, and an intensity at every surplus"
+)
 
 
 def in_the_red(function: Any, surplus: Array) -> Array:
@@ -23,6 +25,8 @@ def in_the_red(function: Any, surplus: Array) -> Array:
 
 
 class AbstractOmega(AbstractProfile):
+    is_non_negative: ClassVar[bool] = True
+
     @abc.abstractmethod
     def _at_depth(self, depth: Array) -> Array: ...
 
@@ -30,7 +34,7 @@ class AbstractOmega(AbstractProfile):
     def __call__(self, surplus: Any) -> Array:
         return in_the_red(lambda x: self._at_depth(-x), as_float(surplus, "surplus"))
 
-    def jumps(self) -> Array:
+    def breakpoints(self) -> Array:
         return jnp.zeros(1)
 
 
@@ -38,7 +42,7 @@ class Constant(AbstractOmega):
     """ω(x) = rate. The firm is inspected at Poisson times, and closed if found in the red."""
 
     stepwise: ClassVar[bool] = True
-    rate: Array = parameter(Domain.NON_NEGATIVE)
+    rate: Array = parameter(Domain.NON_NEGATIVE, unit=(0, -1))
 
     def __init__(self, rate: Numbers) -> None:
         self.rate = as_float(rate, "rate")
@@ -54,7 +58,7 @@ class Linear(AbstractOmega):
     [1. 0.]
     """
 
-    rate: Array = parameter(Domain.NON_NEGATIVE)
+    rate: Array = parameter(Domain.NON_NEGATIVE, unit=(0, -1))
 
     def __init__(self, rate: Numbers) -> None:
         self.rate = as_float(rate, "rate")
@@ -66,7 +70,7 @@ class Linear(AbstractOmega):
 class Power(AbstractOmega):
     """ω(x) = rate · |x| ** power."""
 
-    rate: Array = parameter(Domain.NON_NEGATIVE)
+    rate: Array = parameter(Domain.NON_NEGATIVE, unit=(0, -1))
     power: Array = parameter(Domain.NON_NEGATIVE)
 
     def __init__(self, rate: Numbers, power: Numbers) -> None:
@@ -80,7 +84,7 @@ class Power(AbstractOmega):
 class Exponential(AbstractOmega):
     """ω(x) = rate · exp(steepness · |x|)."""
 
-    rate: Array = parameter(Domain.NON_NEGATIVE)
+    rate: Array = parameter(Domain.NON_NEGATIVE, unit=(0, -1))
     steepness: Array = parameter(Domain.REAL, unit=(-1, 0))
 
     def __init__(self, rate: Numbers, steepness: Numbers) -> None:
@@ -100,7 +104,7 @@ class Piecewise(AbstractOmega):
 
     stepwise: ClassVar[bool] = True
     breaks: Array = parameter(Domain.REAL, ndim=1)
-    rates: Array = parameter(Domain.NON_NEGATIVE, ndim=1)
+    rates: Array = parameter(Domain.NON_NEGATIVE, ndim=1, unit=(0, -1))
 
     def __init__(self, breaks: Numbers, rates: Numbers) -> None:
         self.breaks, self.rates = as_steps(breaks, rates)
@@ -112,7 +116,7 @@ class Piecewise(AbstractOmega):
     def _at_depth(self, depth: Array) -> Array:
         return step_at(self.breaks, self.rates, -depth)
 
-    def jumps(self) -> Array:
+    def breakpoints(self) -> Array:
         return jnp.append(self.breaks, 0.0)
 
 
@@ -127,7 +131,7 @@ class Spline(AbstractOmega):
 
     knots: Array = parameter(Domain.REAL, ndim=1)
     slopes: Array = parameter(Domain.NON_NEGATIVE, ndim=1)
-    rate: Array = parameter(Domain.NON_NEGATIVE)
+    rate: Array = parameter(Domain.NON_NEGATIVE, unit=(0, -1))
 
     def __init__(self, knots: Numbers, slopes: Numbers, rate: Numbers = 0.0) -> None:
         self.knots, self.slopes = (

@@ -12,21 +12,22 @@ from ..numerics.faults import Faults
 from ..numerics.function import Function
 from .premiums import Net
 from .problem import Problem
+from .processes.base import AbstractProcess
 from .profiles import as_profile
-from .stops.running_max import AbstractPeakStop
+from .stops.base import AbstractStop
 from .strategies import Barrier, Paying, Strategy, Threshold, Thresholds
 
 
 def penalty_problem(
-    process: Any, stop: Any, penalty: Callable[[Array], Any] | None, discount: Numbers
+    process: AbstractProcess, stop: AbstractStop, penalty: Callable[[Array], Any] | None, discount: Numbers
 ) -> Problem:
     profile = None if penalty is None else as_profile(penalty, "penalty", kinks=True)
     return Problem.of(process, stop, at_stop=1.0, penalty=profile, discount=as_float(discount, "discount"))
 
 
 def cost_problem(
-    process: Any,
-    stop: Any,
+    process: AbstractProcess,
+    stop: AbstractStop,
     running: Callable[[Array], Any] | None,
     per_jump: Callable[[Array, Array], Any] | None,
     discount: Numbers,
@@ -44,19 +45,21 @@ def cost_problem(
     return problem.replace(per_jump=Function(per_jump, "per_jump", arity=2, kinks=True))
 
 
-def dividend_problem(process: Any, stop: Any, strategy: Strategy, discount: Numbers) -> Problem:
+def dividend_problem(
+    process: AbstractProcess, stop: AbstractStop, strategy: Strategy, discount: Numbers
+) -> Problem:
     """A threshold becomes a lower drift and a running cost. A barrier is left to the engine."""
     problem = Problem.of(process, stop, discount=as_float(discount, "discount"))
     if isinstance(strategy, Threshold | Thresholds):
         if problem.has_jumps:
-            net = eqx.tree_at(lambda p: p.premium, process, Net(process.premium, strategy))
+            net = eqx.tree_at(lambda p: p.premium, problem.process, Net(problem.process.premium, strategy))
             return problem.replace(process=net, cost=strategy)
-        return problem.replace(process=Paying(process, strategy), cost=strategy)
+        return problem.replace(process=Paying(problem.process, strategy), cost=strategy)
     if not isinstance(strategy, Barrier):
         raise TypeError(
             f"strategy must be Barrier(level), Threshold(level, rate) or Thresholds, not {strategy!r}"
         )
-    if isinstance(stop, AbstractPeakStop):
+    if problem.stop.follows_maximum:
         raise NotImplementedError(
             f"a Barrier works with Ruin, Bankruptcy and Exit, not {type(stop).__name__}. "
             "A Threshold works with every stop"

@@ -29,7 +29,7 @@ def rate_at(rate: Any, surplus: Array) -> Array:
 
 
 def jumps_of(rate: Any) -> Array:
-    return rate.jumps() if isinstance(rate, AbstractProfile) else jnp.zeros(0)
+    return rate.breakpoints() if isinstance(rate, AbstractProfile) else jnp.zeros(0)
 
 
 def is_piecewise_linear(rate: Any) -> bool:
@@ -83,7 +83,7 @@ class WithInterest(AbstractProfile):
         owed = in_the_red(lambda x: rate_at(self.borrowing_rate, -x), surplus)
         return rate_at(self.premium, surplus) + jnp.where(surplus < 0, owed, self.interest) * surplus
 
-    def jumps(self) -> Array:
+    def breakpoints(self) -> Array:
         return jnp.concatenate([jumps_of(self.premium), -jumps_of(self.borrowing_rate), jnp.zeros(1)])
 
 
@@ -109,7 +109,7 @@ class Layered(AbstractProfile):
     def __call__(self, surplus: Any) -> Array:
         return step_at(self.breaks, self.rates, as_float(surplus, "surplus"))
 
-    def jumps(self) -> Array:
+    def breakpoints(self) -> Array:
         return self.breaks
 
 
@@ -122,5 +122,5 @@ class Net(AbstractProfile):
     def __call__(self, surplus: Any) -> Array:
         return rate_at(self.premium, surplus) - self.payout(surplus)
 
-    def jumps(self) -> Array:
-        return jnp.concatenate([self.payout.jumps(), jumps_of(self.premium)])
+    def breakpoints(self) -> Array:
+        return jnp.concatenate([self.payout.breakpoints(), jumps_of(self.premium)])

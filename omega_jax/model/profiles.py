@@ -18,12 +18,14 @@ from .component import Component, Domain, parameter
 
 class AbstractProfile(Component):
     stepwise: ClassVar[bool] = False
-    """Whether the function is constant between its jumps."""
+    """Whether the function is constant between its breakpoints."""
+    is_non_negative: ClassVar[bool] = False
+    """Whether that is known of it."""
 
     @abc.abstractmethod
     def __call__(self, surplus: Any) -> Array: ...
 
-    def jumps(self) -> Array:
+    def breakpoints(self) -> Array:
         """The points at which the function or its slope jumps."""
         return jnp.zeros(0)
 
@@ -47,7 +49,7 @@ class Curve(AbstractProfile):
     def __call__(self, surplus: Any) -> Array:
         return self.traced(surplus)
 
-    def jumps(self) -> Array:
+    def breakpoints(self) -> Array:
         return self.breaks if self.breaks.size else self.traced.levels()
 
     def __repr__(self) -> str:
@@ -77,6 +79,7 @@ class Polynomial(AbstractProfile):
 class Unit(AbstractProfile):
     """1 everywhere: the weight that measures plain time."""
 
+    is_non_negative: ClassVar[bool] = True
     stepwise: ClassVar[bool] = True
 
     def __call__(self, surplus: Any) -> Array:
@@ -104,7 +107,7 @@ class Bands(AbstractProfile):
             jnp.zeros(()),
         )
 
-    def jumps(self) -> Array:
+    def breakpoints(self) -> Array:
         finite = jnp.isfinite(self.edges)
         some_edge = jnp.max(jnp.where(finite, self.edges, -jnp.inf))
         return jnp.where(finite, self.edges, jnp.where(finite.any(), some_edge, 0.0)).ravel()
@@ -119,8 +122,8 @@ class Shifted(AbstractProfile):
     def __call__(self, surplus: Any) -> Array:
         return self.profile(surplus - self.deduction)
 
-    def jumps(self) -> Array:
-        return self.profile.jumps() + self.deduction
+    def breakpoints(self) -> Array:
+        return self.profile.breakpoints() + self.deduction
 
 
 def as_steps(breaks: Numbers, rates: Numbers) -> tuple[Array, Array]:

@@ -36,7 +36,7 @@ class Threshold(AbstractProfile):
     def __call__(self, surplus: Array) -> Array:
         return jnp.where(surplus >= self.level, self.rate, 0.0)
 
-    def jumps(self) -> Array:
+    def breakpoints(self) -> Array:
         return self.level[None]
 
 
@@ -62,7 +62,7 @@ class Thresholds(AbstractProfile):
     def __call__(self, surplus: Array) -> Array:
         return step_at(self.levels, jnp.append(0.0, self.rates), surplus)
 
-    def jumps(self) -> Array:
+    def breakpoints(self) -> Array:
         return self.levels
 
 
@@ -91,5 +91,5 @@ class Paying(AbstractDiffusion):
     def displaced(self, origin: Array, distance: Array) -> Array:
         return self.process.displaced(origin, distance)
 
-    def jumps(self) -> Array:
-        return jnp.concatenate([self.process.jumps(), self.payout.jumps()])
+    def breakpoints(self) -> Array:
+        return jnp.concatenate([self.process.breakpoints(), self.payout.breakpoints()])

@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 
 from ..mc import Trajectories
-from ..model.processes.diffusions import AbstractProcess
-from ..model.stops.local import AbstractStop
+from ..model.processes.base import AbstractProcess
+from ..model.stops.base import AbstractStop
 from ..numerics.arrays import Numbers
 from ..questions import probabilities
 from ..questions.areas import Area

@@ -1,6 +1,5 @@
 """Random variables that add up a weight along the path: times and areas."""
 
-import contextlib
 import functools
 import math
 from collections.abc import Callable
@@ -12,36 +11,34 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..engines.ask import Method, answer, ask, choose, expectation
-from ..engines.closed_form import ClosedForm
+from ..engines.ask import answer, ask, expectation
+from ..engines.base import AbstractMethod
 from ..engines.driver import Question
 from ..engines.kernels import distribution, fixed_horizon, quick_areas, sampling
-from ..engines.numerical import Numerical
-from ..engines.simulation import occupation
+from ..engines.kernels.areas import ask_transform, raw_moments
+from ..engines.order import Method, choose, quick_obstacles
 from ..model import omega
 from ..model.component import Domain
-from ..model.problem import AbstractMethod, Problem
-from ..model.processes.diffusions import AbstractProcess
+from ..model.problem import Problem
+from ..model.processes.base import AbstractProcess
 from ..model.profiles import Unit, as_profile
-from ..model.stops.local import AbstractStop, Never
-from ..model.stops.running_max import AbstractPeakStop
+from ..model.stops.base import AbstractStop
+from ..model.stops.local import Never
 from ..numerics import faults
 from ..numerics.arrays import (
     Numbers,
     as_count,
     as_float,
-    float_dtype,
     is_always,
     is_at_least_zero,
     is_traced,
     require_float64,
 )
 from ..numerics.batching import batch_shape
-from ..numerics.faults import Faults
+from ..numerics.raw_moments import cancellation
 from ..numerics.source import keys_for
-from .moments import as_order, cancellation, from_coefficients
+from .moments import as_order
 
-_GUARDED_ORDERS = 4
 _INVERSION_NOISE = 1e-9
 _BELOW, _ABOVE = (functools.partial(distribution.cumulative, upper=upper) for upper in (False, True))
 
@@ -100,7 +97,7 @@ class Area(eqx.Module):
     def _with_penalty(self, penalty: Callable[[Array], Any] | None) -> Problem:
         if penalty is None:
             return self._problem
-        if isinstance(self._problem.stop, Never):
+        if not self._problem.stop.features():
             raise ValueError("penalty is paid at the stop, so it needs an area with an until")
         return self._problem.replace(
             penalty=as_profile(penalty, "penalty", kinks=True), at_escape=0.0, per_time=0.0
@@ -129,7 +126,11 @@ class Area(eqx.Module):
             return answer(expectation, self._method, (problem, self._start, self._horizon), last_resort)
         guarded = is_traced(s) and not is_complex and penalty is None
         # A weight of the user's own may be negative.
-        is_positive = isinstance(problem.weight, omega.AbstractOmega | Unit) and is_at_least_zero(s)
+        is_positive = (
+            problem.laplace.weight is not None
+            and problem.laplace.weight.is_non_negative
+            and is_at_least_zero(s)
+        )
         any_sign = not is_complex and not is_positive
         return ask_transform(self._method, problem, self._start, guarded=guarded, any_sign=any_sign)
 
@@ -137,11 +138,11 @@ class Area(eqx.Module):
         """The raw moments 1..order, on the last axis, by Taylor-mode differentiation of `laplace` at 0."""
         order = as_order(order)
         if self._horizon is None:
-            return self._ask(_moments, order=order)
+            return self._ask(raw_moments, order=order)
         by_inversion = functools.partial(self._by_horizon, fixed_horizon.moments, self._problem, order=order)
-        if order > 2 or self._problem.has_jumps or self._method is not None:
-            return by_inversion()
         inputs = self._problem.mean_area(), self._start, self._horizon
+        if order > 2 or self._method is not None or all(quick_obstacles(inputs[0], timed=True)):
+            return by_inversion()
         moments = [
             answer(
                 question, None, inputs, lambda wanted, index=index: by_inversion(wanted=wanted)[..., index]
@@ -208,19 +209,9 @@ class Area(eqx.Module):
         """
         count, shape = as_count(n, "n"), batch_shape((self._problem, self._start))
         keys = keys_for(key, shape)
-        if self._horizon is None and occupation.is_brownian_time_in_red(self._problem):
-            return self._ask(_draw_exactly, keys, one_start=True, count=count)
-        if self._problem.has_jumps and self._inverter().shares_solves:
-            raise NotImplementedError(
-                "with jumps, only the time to ruin with phase-type sizes can be sampled from its transform. "
-                "Use mc.outcomes for the time of any stop, and mc.trajectories for paths"
-            )
-        if isinstance(self._problem.stop, AbstractPeakStop) and self._inverter().shares_solves:
-            raise NotImplementedError(
-                "under a stop that follows the maximum, sampling from the transform would take hours. Only the time "
-                "of a Brownian Drawdown is quick. "
-                "Use mc.outcomes for the time of any stop, and mc.trajectories for paths"
-            )
+        if self._horizon is None and sampling.is_exact(self._problem):
+            return self._ask(sampling.draw_exactly, keys, one_start=True, count=count)
+        sampling.require_table(self._inverter(), self._problem)
         return self._invert(sampling.draw, keys, one_start=True, count=count)
 
 
@@ -321,58 +312,3 @@ def time_to(process: AbstractProcess, stop: AbstractStop, start: Numbers, *, met
     4.000000
     """
     return area(process, Unit(), start, until=stop, method=method)
-
-
-def ask_transform(
-    method: Method, problem: Problem, start: Array, *, any_sign: bool, guarded: bool = False
-) -> Array:
-    call = functools.partial(ask, transform, problem=problem, start=start, any_sign=any_sign, guarded=guarded)
-    engine = choose(method, problem)
-    if method is None and any_sign and isinstance(engine, ClosedForm) and float_dtype() == np.float64:
-        # The formulas stop short of a pole in a wide band, and the solver does not.
-        with contextlib.suppress(faults.AccuracyError):
-            return call(engine)
-        engine = choose(Numerical(), problem)
-    return call(engine)
-
-
-def transform(
-    method: AbstractMethod, problem: Problem, starts: Array, *, guarded: bool = False, any_sign: bool = False
-) -> tuple[Array, Faults]:
-    s = problem.argument
-    posed = problem
-    # The solver for jumps has no such cancellation.
-    flips = guarded and not problem.has_jumps
-    if flips:
-        posed = problem.paying(jnp.where(s == 0, 0.0, 1.0)).replace(per_weight=jnp.where(s == 0, s, 0.0))
-    solution = (method.solve_any_sign if any_sign else method.solve)(posed, starts)
-    value = solution.value.value()
-    if flips:
-        # At 0 that was the shortfall, whose derivatives do not cancel.
-        value = jnp.where(s == 0, 1 - value, value)
-    if guarded:
-        # Where a moment is infinite, so is that derivative at 0. The power n - 1/2 says so, and adds nothing.
-        finite = method.has_moments(problem, starts, _GUARDED_ORDERS).sum(axis=1)
-        rough = (s == 0) & (finite < _GUARDED_ORDERS)
-        cusp = jnp.where(rough, s, 1.0) ** (finite + 0.5).astype(s.dtype)
-        value = value + jnp.where(rough, jnp.where(finite % 2 == 0, -cusp, cusp), 0.0)
-    allowed = jnp.isfinite(s) & ((s.real >= 0) | (not jnp.iscomplexobj(s)))
-    message = "s must be finite, and if complex have a real part of at least 0"
-    return value, faults.merge(solution.faults, faults.bad_input(~allowed, message))
-
-
-def _moments(method: AbstractMethod, problem: Problem, starts: Array, *, order: int) -> tuple[Array, Faults]:
-    coefficients, finite, report = method.expand(problem, starts, order)
-    values = from_coefficients(coefficients)
-    overflow = faults.inaccurate(
-        (finite & ~jnp.isfinite(values)).any(axis=1), "a moment overflows: ask for fewer, or use larger units"
-    )
-    return jnp.where(finite, values, math.inf), faults.merge(
-        faults.only_where(finite[:, 0], report), overflow
-    )
-
-
-def _draw_exactly(
-    method: AbstractMethod, problem: Problem, starts: Array, key: Array, *, count: int
-) -> tuple[Array, Faults]:
-    return occupation.draw(problem, starts[0], key, count)[None], {}

@@ -4,19 +4,18 @@ import math
 from collections.abc import Callable
 from typing import Any
 
-import jax.numpy as jnp
 from jax import Array
 
-from ..engines.ask import Method, answer, ask, choose
-from ..engines.claims import ScaleFunction
 from ..engines.kernels import best_barrier
+from ..engines.order import Method
 from ..model.payments import cost_problem, dividend_problem
 from ..model.problem import Problem
-from ..model.processes.diffusions import AbstractProcess
-from ..model.stops.local import AbstractStop, Bankruptcy, Ruin
+from ..model.processes.base import AbstractProcess
+from ..model.stops.base import AbstractStop
+from ..model.stops.local import Bankruptcy, Ruin
 from ..model.strategies import Strategy
 from ..numerics.arrays import Numbers, as_float, require_float64
-from .values import ask_value, capped
+from .values import ask_value
 
 
 def discounted_cost(
@@ -78,18 +77,9 @@ def optimal_barrier(
     8.376793
     """
     problem = Problem.of(process, stop, discount=as_float(discount, "discount"))
-    if not isinstance(stop, Ruin | Bankruptcy):
+    if problem.stop.follows_maximum or not problem.stop.capital_helps:
         raise NotImplementedError(
             f"optimal_barrier works with Ruin and Bankruptcy, not {type(stop).__name__}"
         )
     require_float64("The optimal barrier")
-    if not problem.has_jumps:
-        engine = choose(method, capped(problem, jnp.inf))
-        return ask(best_barrier.of_diffusion, engine, problem, jnp.asarray(process.some_surplus))
-    with_barrier, start = problem.replace(barrier=0.0), jnp.zeros(())
-
-    def last_resort(wanted: Array | None) -> Array:
-        return ask(best_barrier.with_jumps, choose(method, with_barrier), problem, start, wanted=wanted)
-
-    inputs = with_barrier, start, None
-    return answer(best_barrier.from_scale_function, method, inputs, last_resort, among=[ScaleFunction()])
+    return best_barrier.find(problem, method)

@@ -7,8 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..engines.ask import Method, choose
-from ..model.problem import AbstractMethod, Problem
+from ..engines.base import AbstractMethod
+from ..engines.order import Method, choose
+from ..model.problem import Problem
 from ..numerics.arrays import Numbers, as_float, is_always, is_traced, on_host, require_float64
 
 

@@ -1,17 +1,16 @@
 """Moments from the derivatives of a Laplace transform at 0."""
 
-import math
 from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
 from ..numerics import faults, resolution
 from ..numerics.arrays import as_count, float_dtype, require_float64
 from ..numerics.precision import full_precision
+from ..numerics.raw_moments import from_coefficients
 from ..numerics.taylor import expand_traced
 
 _HIGHEST_ORDER, _HIGHEST_IN_FLOAT32 = 20, 4
@@ -88,16 +87,3 @@ def as_order(order: int) -> int:
     if order > _HIGHEST_IN_FLOAT32:
         require_float64(f"A moment of order {order}")
     return order
-
-
-def cancellation(variance: Array, mean: Array, noise: float) -> faults.Faults:
-    """A variance is a difference of two moments, each with the relative error `noise`, or that of rounding."""
-    error = max(noise, 8 * float(jnp.finfo(mean.dtype).eps)) * mean**2
-    message = "the variance is too small beside the square of the mean to keep four digits"
-    return faults.inaccurate(jnp.isfinite(variance) & (error > 1e-4 * variance), message)
-
-
-def from_coefficients(coefficients: Array) -> Array:
-    """Moments from the Taylor coefficients 1..order of the transform, on the last axis."""
-    factors = np.array([(-1.0) ** n * math.factorial(n) for n in range(1, coefficients.shape[-1] + 1)])
-    return coefficients * jnp.broadcast_to(factors.astype(coefficients.dtype), coefficients.shape) + 0.0

@@ -4,20 +4,18 @@ import math
 from collections.abc import Callable
 from typing import Any
 
-import jax.numpy as jnp
 from jax import Array
 
-from ..engines.ask import Method, ask, choose
-from ..model.component import Domain
+from ..engines.ask import ask
+from ..engines.base import AbstractMethod
+from ..engines.kernels.values import density_at_stop, require_density
+from ..engines.order import Method, choose
 from ..model.payments import penalty_problem
-from ..model.problem import AbstractMethod, Problem
-from ..model.processes.diffusions import AbstractProcess
-from ..model.sizes.base import AbstractDensity
-from ..model.stops.local import AbstractStop, Bankruptcy
-from ..numerics import faults
+from ..model.problem import Problem
+from ..model.processes.base import AbstractProcess
+from ..model.stops.base import AbstractStop
 from ..numerics.arrays import Numbers, as_float
-from ..numerics.faults import Faults
-from .values import ask_value, present_value
+from .values import ask_value
 
 
 def discounted_penalty(
@@ -66,20 +64,5 @@ def stopped_density(
     0.09234443
     """
     problem = Problem.of(process, stop, point=as_float(at, "at"), discount=as_float(discount, "discount"))
-    if problem.has_jumps:
-        if not all(isinstance(stream.size, AbstractDensity) for stream in problem.process.streams):
-            raise NotImplementedError("Empirical sizes have no density. Use discounted_penalty")
-    elif not isinstance(stop, Bankruptcy):
-        raise NotImplementedError(
-            f"a diffusion is stopped by {type(stop).__name__} only on its boundary, so there is no density to give. "
-            "Use Bankruptcy, or discounted_penalty for any expectation of the surplus at the stop"
-        )
-    return ask(_density, choose(method, problem), problem, as_float(start, "start"))
-
-
-def _density(method: AbstractMethod, problem: Problem, starts: Array) -> tuple[Array, Faults]:
-    occupation, report = present_value(method, problem, starts)
-    # With jumps the engine counts each way of being stopped at the point.
-    rate = 1.0 if problem.has_jumps else problem.stop.rate(problem.point)
-    value = rate * jnp.where(jnp.isinf(occupation) & (rate == 0), 0.0, occupation)
-    return value, faults.merge(report, Domain.REAL.check(problem.point, "at"))
+    require_density(problem)
+    return ask(density_at_stop, choose(method, problem), problem, as_float(start, "start"))

@@ -3,25 +3,28 @@
 import dataclasses
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from ...data import Claims
+from ...model.features import Feature
+from ...model.processes.base import AbstractProcess
 from ...model.processes.compound_poisson import CompoundPoisson
-from ...model.sizes.base import AbstractDensity
+from ...model.sizes.base import AbstractSize
 from ...model.sizes.wide_tails import Pareto
 from ...numerics.faults import Faults
 from .evidence import Background, Evidence, Model, fingerprint_of, in_words
 
 
 def evidence_of(claims: Claims, process: Any, stop: Any) -> "Payments":
-    if not isinstance(process, CompoundPoisson) or process.claims is None:
+    if Feature.CLAIMS not in process.features():
         raise NotImplementedError(f"Claims fit a CompoundPoisson with claims, not {process!r}")
     paid, least = claims.paid, claims.least_paid
     if not len(paid):
         raise ValueError("no loss is above the deductible, so there is nothing to fit")
-    if least and not isinstance(process.claims, AbstractDensity):
+    if least and not process.claims.has_density:
         raise NotImplementedError("Empirical sizes say nothing of losses below a threshold: leave that out")
     return Payments(*map(jnp.asarray, (paid, least, claims.span)))
 
@@ -29,8 +32,8 @@ def evidence_of(claims: Claims, process: Any, stop: Any) -> "Payments":
 def background_of(claims: Claims, process: Any, stop: Any) -> Background:
     paid, logs = claims.paid, np.log(claims.paid)
     # Losses say nothing of the premium or the stop. The minimum of a Pareto has no standard error.
-    fields = (field.name for part in (process, stop) for field in dataclasses.fields(part))
-    others = [name for name in fields if name not in ("claims", "claim_rate")]
+    others = _unrelated_to_claims(process) + [field.name for field in dataclasses.fields(stop)]
+    process = Model(process, stop).for_engines().process
     suggested = {
         "claim_rate": len(paid) / claims.span,
         "claims.mean": paid.mean(),
@@ -41,7 +44,7 @@ def background_of(claims: Claims, process: Any, stop: Any) -> Background:
         means = np.geomspace(np.median(paid), np.quantile(paid, 0.995), phases)
         suggested |= {f"claims.means[{k}]": mean for k, mean in enumerate(means)}
     # With no density for the sizes, the likelihood is that of the times alone.
-    seen = paid if isinstance(process.claims, AbstractDensity) else len(paid)
+    seen = paid if process.claims.has_density else len(paid)
     return Background(
         in_words(claims),
         fingerprint_of(seen, claims.least_paid, claims.span),
@@ -53,6 +56,25 @@ def background_of(claims: Claims, process: Any, stop: Any) -> Background:
     )
 
 
+def _unrelated_to_claims(process: AbstractProcess) -> list[str]:
+    """The fields on which neither the rate nor the sizes of the claims depend."""
+
+    def claims_of(process: AbstractProcess) -> tuple[Array, AbstractSize | None]:
+        generator: Any = process
+        while not isinstance(generator, CompoundPoisson):
+            generator = generator.generator()
+        return generator.claim_rate, generator.claims
+
+    program = jax.make_jaxpr(claims_of)(process).jaxpr
+    needed = set(map(id, program.outvars))
+    for equation in reversed(program.eqns):
+        if needed & set(map(id, equation.outvars)):
+            needed |= set(map(id, equation.invars))
+    is_needed = jax.tree.structure(process).unflatten([id(leaf) in needed for leaf in program.invars])
+    fields = (field.name for field in dataclasses.fields(process) if not field.metadata.get("static"))
+    return [name for name in fields if not any(jax.tree.leaves(getattr(is_needed, name)))]
+
+
 class Payments(Evidence):
     paid: Array
     least: Array
@@ -60,18 +82,18 @@ class Payments(Evidence):
     span: Array
 
     def log_likelihood(self, model: Model) -> tuple[Array, Faults]:
-        process = model.process
+        process = model.for_engines().process
         return self.terms(model).sum() - process.claim_rate * self.span * process.claims.sf(self.least), {}
 
     def terms(self, model: Model) -> Array:
-        size = model.process.claims
+        process = model.for_engines().process
         sizes = (
-            size.log_density(self.paid) if isinstance(size, AbstractDensity) else jnp.zeros_like(self.paid)
+            process.claims.log_density(self.paid) if process.claims.has_density else jnp.zeros_like(self.paid)
         )
-        return jnp.log(model.process.claim_rate) + sizes
+        return jnp.log(process.claim_rate) + sizes
 
     def why_impossible(self, model: Model) -> str | None:
-        size, smallest = model.process.claims, float(self.paid.min())
+        size, smallest = model.for_engines().process.claims, float(self.paid.min())
         if isinstance(size, Pareto) and smallest < size.minimum:
             return f"a payment of {smallest:g} is below the minimum of Pareto, {float(size.minimum):g}: lower that"
         return None

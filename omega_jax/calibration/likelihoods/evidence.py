@@ -10,6 +10,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from ...model.features import Feature
+from ...model.processes.base import generator_of
+from ...model.stops.base import AbstractKilling, killing_of
 from ...numerics.faults import Faults
 
 
@@ -18,6 +21,10 @@ class Model(NamedTuple):
     stop: Any
     starts: Any = None
     """The unknown start of each group, for data that has groups."""
+
+    def for_engines(self) -> "Model":
+        """With the generator of the process, and the killing of the stop."""
+        return Model(generator_of(self.process), killing_of(self.stop), self.starts)
 
 
 class Background(NamedTuple):
@@ -41,6 +48,18 @@ class Background(NamedTuple):
 
     def noting(self, *notes: str) -> "Background":
         return self._replace(notes=(*self.notes, *notes))
+
+
+FAILURES = "Ruin, Bankruptcy or a Killing with no ceiling"
+
+
+def is_failure(stop: AbstractKilling) -> bool:
+    """Whether the stop is one of `FAILURES`, and so has a level."""
+    return bool(stop.features()) and not stop.features() & (Feature.UPPER_BOUND | Feature.RUNNING_MAXIMUM)
+
+
+def name_of(stop: AbstractKilling) -> str:
+    return type(getattr(stop, "given", stop)).__name__
 
 
 def in_words(data: Any) -> str:

@@ -8,7 +8,6 @@ import jax.numpy as jnp
 from jax import Array
 
 from ...mc import Estimate
-from ...model.processes.diffusions import AbstractDiffusion
 from ...numerics.arrays import Numbers, as_float, is_traced
 from .evidence import Background, Evidence, Model, Residuals, fingerprint_of
 
@@ -101,7 +100,8 @@ def evidence_of(observed: Observed, process: Any, stop: Any) -> Matches:
 
 def background_of(observed: Observed, process: Any, stop: Any) -> Background:
     """The values tell nothing of the units, so the starting model must."""
-    if isinstance(process, AbstractDiffusion):
+    process = Model(process, stop).for_engines().process
+    if not process.has_jumps:
         surplus = jnp.asarray(process.some_surplus)
         volatility, drift = float(process.volatility_at(surplus)), abs(float(process.drift_at(surplus)))
         time = (volatility / drift) ** 2 if drift > volatility > 0 else 1.0

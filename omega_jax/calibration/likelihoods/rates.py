@@ -12,14 +12,22 @@ from jax import Array
 from jax.scipy.special import gammaln, ndtri, xlogy
 
 from ...data import DefaultRates
-from ...engines.ask import Quick
-from ...model.processes.diffusions import AbstractDiffusion
-from ...model.stops.local import Bankruptcy, Ruin
+from ...engines.order import Quick
 from ...numerics import faults
 from ...numerics.faults import Faults
-from ...questions.hazards import between_horizons
 from ...questions.probabilities import probability
-from .evidence import Background, Evidence, Model, Residuals, fingerprint_of, in_words
+from .evidence import (
+    FAILURES,
+    Background,
+    Evidence,
+    Model,
+    Residuals,
+    fingerprint_of,
+    in_words,
+    is_failure,
+    name_of,
+)
+from .hazards import between_horizons
 
 _TOO_RARE = (
     "the likelihood is not accurate at these parameters: they make a failure or a survival in the table all but "
@@ -129,8 +137,8 @@ def _perfect_fit(table: LifeTable) -> Array:
 
 
 def evidence_of(rates: DefaultRates, process: Any, stop: Any) -> Evidence:
-    if not isinstance(stop, Ruin | Bankruptcy):
-        raise NotImplementedError(f"DefaultRates fit Ruin or Bankruptcy, not {type(stop).__name__}")
+    if not is_failure(stop):
+        raise NotImplementedError(f"DefaultRates fit {FAILURES}, not {name_of(stop)}")
     horizons, places = np.unique(rates.horizon, return_inverse=True)
     group, column, horizons = map(jnp.asarray, (rates.group, places, horizons))
     if rates.rate is not None:
@@ -139,10 +147,11 @@ def evidence_of(rates: DefaultRates, process: Any, stop: Any) -> Evidence:
 
 
 def background_of(rates: DefaultRates, process: Any, stop: Any) -> Background:
+    process, stop, _ = Model(process, stop).for_engines()
     worst = np.array([rates.cumulative[rates.group == k].max() for k in range(len(rates.groups))])
     # Where a path with no drift would have that chance of touching the level.
     deviations = -ndtri(np.clip(worst, 1e-5, 0.9) / 2) * rates.horizon.max() ** 0.5
-    if isinstance(process, AbstractDiffusion):
+    if not process.has_jumps:
         level = jnp.maximum(
             stop.level, process.some_surplus if stop.level <= process.state_space[0] else -jnp.inf
         )

@@ -1,4 +1,4 @@
-"""What the engines for claims share: the problems that they take, and Lundberg's exponent κ on the real line."""
+"""What the engines for claims share: Lundberg's exponent κ on the real line."""
 
 import jax
 import jax.numpy as jnp
@@ -7,26 +7,10 @@ from jax import Array
 from ...model.problem import Problem
 from ...model.processes.compound_poisson import CompoundPoisson
 from ...model.processes.lundberg import secant
-from ...model.stops.local import Ruin
 from ..base import Request
 
 MARGIN_FOR_ATOMS = 4.0
 """Atoms make every method converge slowly, so part of the margin between `TOLERANCE` and the promise is used."""
-
-
-def obstacle(problem: Problem, *, gains: bool = False, barrier: bool = False) -> str | None:
-    process = problem.process
-    if not (problem.has_jumps and process.is_levy and process.claims is not None):
-        return "the engines for claims need claims and a constant premium"
-    if (process.gains is not None) != gains:
-        return "with gains, the engines for claims need Empirical sizes, no premium and no horizon"
-    if not isinstance(problem.stop, Ruin):
-        return "the engines for claims need Ruin"
-    if (problem.barrier is not None) != barrier or not (
-        problem.replace(barrier=None) if barrier else problem
-    ).pays_only_at_the_end:
-        return "the engines for claims take no penalty or cost, and a Barrier only with no horizon"
-    return None
 
 
 def has_atoms(process: CompoundPoisson) -> bool:
@@ -84,4 +68,4 @@ def is_certain(problem: Problem, request: Request) -> Array:
     process, moving = problem.process, request.moving
     trend = process.trend_at(jnp.zeros(()))
     is_falling = (trend < 0) | ((trend == 0) & (process.claim_rate > 0) & (moving is None))
-    return is_falling & (problem.discount_rate == 0) & (moving is None or not moving.discount)
+    return is_falling & (problem.discount_rate == 0) & (moving is None or not moving.laplace.discount)

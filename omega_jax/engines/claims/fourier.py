@@ -17,13 +17,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from ...model.features import Feature
 from ...model.problem import Problem
 from ...model.processes import lundberg
 from ...model.processes.compound_poisson import CompoundPoisson
 from ...model.sizes.base import AbstractSize
 from ...numerics.arrays import select
 from ...numerics.laplace.fourier_series import RATIO, Lines, modulus, tapers
-from ..base import TOLERANCE, UNDERFLOW, AbstractEngine, Attempt, Request, largest, paid
+from ..base import TOLERANCE, UNDERFLOW, AbstractQuickEngine, Attempt, Request, largest, paid
 from . import classical, transforms
 from .atoms import first_claim, first_claim_transform, ripple
 
@@ -52,9 +53,11 @@ class _Terms(NamedTuple):
     """The relative error of the transforms. It is infinite where the result or a derivative may not exist."""
 
 
-class Fourier(AbstractEngine):
+class Fourier(AbstractQuickEngine):
     """Short series for smooth densities. One attempt serves starts within a factor of 256, and horizons within 4."""
 
+    needs: ClassVar[Feature] = Feature.CLAIMS | Feature.DENSITY | Feature.LOWER_BOUND
+    knows: ClassVar[Feature] = Feature.NOISE | Feature.DISCOUNT | Feature.HORIZON
     attempts: ClassVar[int] = 8
     models_at_once: ClassVar[int] = 8
     aliasing: ClassVar[float] = 28.0
@@ -66,11 +69,6 @@ class Fourier(AbstractEngine):
     def transform(self, size: AbstractSize, lines: Lines) -> tuple[Array, Array]:
         """The transform of the size's tail at each node, and its relative error."""
         return transforms.by_formula_or_filon(size, lines)
-
-    def obstacle(self, problem: Problem, *, timed: bool) -> str | None:
-        if reason := classical.obstacle(problem):
-            return reason
-        return "the short Fourier series need a density" if classical.has_atoms(problem.process) else None
 
     def attempt(self, problem: Problem, request: Request) -> Attempt:
         horizons, heights = request.horizons, request.starts - problem.stop.level
@@ -191,6 +189,10 @@ class Fourier(AbstractEngine):
 class FineFourier(Fourier):
     """Long series, for atoms, kinks and narrow peaks, and with Lundberg's tilt for one far start at a time."""
 
+    needs: ClassVar[Feature] = Feature.CLAIMS | Feature.LOWER_BOUND
+    knows: ClassVar[Feature] = (
+        Feature.DENSITY | Feature.ATOMS | Feature.NOISE | Feature.DISCOUNT | Feature.HORIZON
+    )
     attempts: ClassVar[int] = 64
     models_at_once: ClassVar[int] = 1
     aliasing: ClassVar[float] = 36.0
@@ -199,9 +201,6 @@ class FineFourier(Fourier):
 
     def transform(self, size: AbstractSize, lines: Lines) -> tuple[Array, Array]:
         return transforms.by_formula_or_lattice(size, lines)
-
-    def obstacle(self, problem: Problem, *, timed: bool) -> str | None:
-        return classical.obstacle(problem)
 
     def attempt(self, problem: Problem, request: Request) -> Attempt:
         process, discount = jax.lax.stop_gradient((problem.process, problem.discount_rate))
@@ -237,11 +236,13 @@ def _size(secants: Array, other_secant: Array, exponents: Array, other_exponent:
 def _ever(problem: Problem, request: Request, lines: Lines, secants: Array) -> _Terms:
     process, discount = problem.process, problem.discount_rate
     own, is_sound = -process.streams[0].flow(), process.trend_at(jnp.zeros(())) != 0
-    if problem.discount is not None:
+    if problem.laplace.discount is not None:
         root = lundberg.root(process, process.premium, discount, 1)
         own = lundberg.secant(process, jnp.zeros(()), root)
         # At a discount of 0 the slope in it may be infinite.
-        is_sound = (discount > 0) | (is_sound & (request.moving is None or not request.moving.discount))
+        is_sound = (discount > 0) | (
+            is_sound & (request.moving is None or not request.moving.laplace.discount)
+        )
     exponents = lines.nodes() * (process.premium + secants)
     return _Terms(
         kinds=((secants - own) / (exponents - discount))[None, None],

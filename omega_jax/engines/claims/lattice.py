@@ -1,14 +1,17 @@
 """Exact sums by the FFT, for claims that are all whole multiples of one amount."""
 
+from typing import ClassVar
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from ...model.features import Feature
 from ...model.problem import Problem
 from ...numerics.arrays import divide
 from ...numerics.batching import any_lane
-from ..base import UNDERFLOW, AbstractEngine, Attempt, Request, paid, point_by_point
+from ..base import UNDERFLOW, AbstractQuickEngine, Attempt, Request, paid, point_by_point
 from . import classical
 
 _POINTS = 1 << 15
@@ -46,7 +49,7 @@ def moves_sizes(request: Request) -> bool:
     return process is not None and any(jax.tree.leaves((process.claims, process.gains)))
 
 
-class Seal(AbstractEngine):
+class Seal(AbstractQuickEngine):
     """Seal's formula (1974), with the ballot theorem of Takács for a start of 0. With S the sum of the claims,
 
         ψ(u, t) = P(S(t) > u + c t) + Σ P(S(s) = u + c s) φ(0, t - s),   φ(0, t) = E[max(1 - S(t) / (c t), 0)],
@@ -54,13 +57,8 @@ class Seal(AbstractEngine):
     where the sum is over the crossings: the times s at which u + c s is on the lattice.
     """
 
-    def obstacle(self, problem: Problem, *, timed: bool) -> str | None:
-        if reason := classical.obstacle(problem):
-            return reason
-        is_plain = timed and problem.discount is None and not problem.process.has_noise
-        if not (is_plain and classical.has_atoms(problem.process)):
-            return "Seal's formula needs Empirical sizes, a horizon, and no volatility or discount"
-        return None
+    needs: ClassVar[Feature] = Feature.CLAIMS | Feature.ATOMS | Feature.LOWER_BOUND | Feature.HORIZON
+    knows: ClassVar[Feature] = Feature(0)
 
     def attempt(self, problem: Problem, request: Request) -> Attempt:
         process, frozen = problem.process, jax.lax.stop_gradient(problem.process)
@@ -120,18 +118,14 @@ def _seal(steps: Array, count: Array, height: Array, income: Array, tilt: Array)
     return fine * jnp.exp(log_bound), error * jnp.exp(log_bound)
 
 
-class RandomWalk(AbstractEngine):
+class RandomWalk(AbstractQuickEngine):
     """Claims and gains with no premium between them, by the identity of Spitzer (1956) for the greatest loss M:
 
     E[w ** M] = exp(Σ c_n (w ** n - 1)) over n > 0,   where Σ c_n w ** n = -log(1 - E[w ** loss at a jump]).
     """
 
-    def obstacle(self, problem: Problem, *, timed: bool) -> str | None:
-        if reason := classical.obstacle(problem, gains=True):
-            return reason
-        if timed or problem.process.has_noise or not classical.has_atoms(problem.process):
-            return "with gains, the engines for claims need Empirical sizes, no premium and no horizon"
-        return None
+    needs: ClassVar[Feature] = Feature.CLAIMS | Feature.GAINS | Feature.ATOMS | Feature.LOWER_BOUND
+    knows: ClassVar[Feature] = Feature.DISCOUNT
 
     def attempt(self, problem: Problem, request: Request) -> Attempt:
         process, discount = problem.process, problem.discount_rate

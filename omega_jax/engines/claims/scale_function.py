@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from ...model.features import Feature
 from ...model.problem import Problem
 from ...numerics.laplace.fourier_series import RATIO, Lines, modulus, tapers
 from ..base import Attempt, Request
@@ -45,31 +46,24 @@ class _Series(NamedTuple):
 class ScaleFunction(Fourier):
     """The short Fourier series, damped by the growth exp(Φ x) of W."""
 
+    needs: ClassVar[Feature] = Feature.CLAIMS | Feature.DENSITY | Feature.LOWER_BOUND | Feature.BARRIER
+    knows: ClassVar[Feature] = Feature.NOISE | Feature.DISCOUNT
     attempts: ClassVar[int] = 1
-
-    def obstacle(self, problem: Problem, *, timed: bool) -> str | None:
-        if reason := classical.obstacle(problem, barrier=not timed):
-            return reason
-        return (
-            "the scale function needs a density, and no horizon"
-            if timed or classical.has_atoms(problem.process)
-            else None
-        )
 
     def _series(self, problem: Problem, top: Array | None) -> tuple[_Series, Array]:
         """For heights up to `top`, or up to any barrier that can be the best; and Φ."""
         process = problem.process
-        growth = classical.upper_root(*jax.lax.stop_gradient((process, problem.discount)))
+        growth = classical.upper_root(*jax.lax.stop_gradient((process, problem.laplace.discount)))
         top = _HIGHEST_BARRIER / growth if top is None else top
         lines = Lines(self.periods * top, growth, self.aliasing, 256, _SCALES)
         (secants, roughness), nodes = self.secant(process, lines), lines.nodes()
-        of_value = 1 / (nodes * (process.premium + secants) - problem.discount)
+        of_value = 1 / (nodes * (process.premium + secants) - problem.laplace.discount)
         # A constant in a transform is a spike at 0, which the taper would have to keep out.
         at_zero = 0.0 if process.has_noise else 1 / process.premium
         of_slope = (
             nodes * of_value
             if process.has_noise
-            else (problem.discount - nodes * secants) * of_value * at_zero
+            else (problem.laplace.discount - nodes * secants) * of_value * at_zero
         )
         terms = jnp.stack(
             [of_value, of_slope, nodes * (of_slope - _first_slope(problem) / nodes), nodes**2 * of_slope]
@@ -115,7 +109,9 @@ class ScaleFunction(Fourier):
         is_clear = (best == 0) | (slopes[best] > _first_slope(problem) * (1 + 1e-3))
         # Beyond the grid W' is at least Φ W.
         is_sound = (
-            (growth * values[-1] > slopes[best]) & (errors[1] < 1e-6 * slopes).all() & (problem.discount > 0)
+            (growth * values[-1] > slopes[best])
+            & (errors[1] < 1e-6 * slopes).all()
+            & (problem.laplace.discount > 0)
         )
         is_sound &= jnp.where(at_level, is_clear, is_found)
         value = problem.stop.level + jnp.where(at_level, 0.0, height)
@@ -129,4 +125,4 @@ def _first_slope(problem: Problem) -> Array:
     process = problem.process
     if process.has_noise:
         return 2 / process.volatility**2
-    return (process.claim_rate + problem.discount) / process.premium**2
+    return (process.claim_rate + problem.laplace.discount) / process.premium**2

@@ -13,7 +13,7 @@ from jax import Array
 from numpy.polynomial import legendre
 from scipy.special import factorial
 
-from ...model.sizes.base import AbstractSize, AbstractWideTail
+from ...model.sizes.base import AbstractSize
 from ...model.sizes.wide_tails import Lomax, Pareto
 from ...numerics.laplace.fourier_series import RATIO, Lines, unit_nodes
 from ...numerics.quadrature import gauss
@@ -34,7 +34,7 @@ def by_formula_or_filon(size: AbstractSize, lines: Lines) -> tuple[Array, Array]
         beyond, error = by_formula_or_filon(Lomax(size.shape, size.minimum), lines)
         lost = jnp.expm1(-nodes * size.minimum)
         return (1 + lost) * beyond - lost / nodes, error
-    if isinstance(size, AbstractWideTail):
+    if not size.has_complex_transform:
         return _by_filon(size, lines)
     return jnp.vectorize(size.tail_transform)(nodes), jnp.zeros(())
 

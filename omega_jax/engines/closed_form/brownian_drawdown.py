@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ...model.problem import Problem, Solution
+from ...model.problem import Problem
 from ...model.processes.diffusions import Brownian
 from ...model.profiles import Unit
 from ...model.stops.running_max import Drawdown
@@ -13,11 +13,16 @@ from ...numerics.arrays import select
 from ...numerics.constant_cell import constant_cell, is_narrow
 from ...numerics.scaled import Scaled
 from ...numerics.sweep import Front, advance
+from ..base import Solution
 
 
 def looks_the_same_at_every_peak(problem: Problem) -> bool:
     stop = problem.stop
-    timed = problem.penalty is None and problem.cost is None and isinstance(problem.weight, Unit | None)
+    timed = (
+        problem.final.penalty is None
+        and problem.running.cost is None
+        and isinstance(problem.laplace.weight, Unit | None)
+    )
     return (
         timed
         and isinstance(problem.process, Brownian)
@@ -29,11 +34,11 @@ def looks_the_same_at_every_peak(problem: Problem) -> bool:
 def solve(problem: Problem, starts: Array) -> Solution:
     """The value does not change with the peak, so its slope there is 0."""
     size, diffusivity = problem.stop.size, problem.process.volatility**2 / 2
-    terms = problem.within(-size, jnp.asarray(jnp.inf)).terms(jnp.zeros(()))
+    terms = problem.within(-size).terms(jnp.zeros(()))
     pull, decay = problem.process.drift / diffusivity, terms.killing / diffusivity
     one = jnp.ones_like(decay)
     cell = constant_cell(pull, decay, terms.source / diffusivity, size)
-    front = advance(Front(0 * one, one, Scaled.of(problem.at_stop * one)), cell)
+    front = advance(Front(0 * one, one, Scaled.of(problem.final.at_stop * one)), cell)
 
     real, turn = not jnp.iscomplexobj(decay), -(pull**2 + 4 * decay.real) * size**2 / 4
     infinite = real & ((front.v.real < 0) | (turn >= jnp.pi**2))

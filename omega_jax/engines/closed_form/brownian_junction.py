@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from ...model.omega import Constant
-from ...model.problem import Problem, Solution
+from ...model.problem import Problem
 from ...model.processes.diffusions import Brownian
 from ...model.profiles import Unit
 from ...model.stops.local import Bankruptcy, Never, Ruin
@@ -19,6 +19,7 @@ from ...numerics.arrays import divide, select
 from ...numerics.constant_cell import mean_exp
 from ...numerics.scaled import Scaled
 from ...numerics.sweep import roots
+from ..base import Solution
 
 
 class HalfLine(NamedTuple):
@@ -53,32 +54,36 @@ def band_probes(edges: Array) -> Array:
 
 
 def has_one_junction(problem: Problem) -> bool:
-    stop, weight = problem.stop, problem.weight
-    if not isinstance(problem.process, Brownian) or problem.cost is not None or problem.point is not None:
+    stop, weight = problem.stop, problem.laplace.weight
+    if (
+        not isinstance(problem.process, Brownian)
+        or problem.running.cost is not None
+        or problem.running.point is not None
+    ):
         return False
     if isinstance(stop, Never):
         return isinstance(weight, Constant)
     constant = isinstance(stop, Bankruptcy) and isinstance(stop.omega, Constant) and not stop.has_floor
-    return (isinstance(stop, Ruin) or (constant and problem.penalty is None)) and isinstance(
+    return (isinstance(stop, Ruin) or (constant and problem.final.penalty is None)) and isinstance(
         weight, Unit | None
     )
 
 
 def solve(problem: Problem, starts: Array) -> Solution:
     absorbing = isinstance(problem.stop, Ruin)
-    level = problem.stop.level if absorbing else problem.jumps()[0]
+    level = problem.stop.level if absorbing else problem.breakpoints()[0]
     diffusivity = problem.process.volatility**2 / 2
     terms = problem.terms(band_probes(level[None]))
     pulls = jnp.array([1.0, -1.0]) * problem.process.drift / diffusivity
     source = terms.source / diffusivity
-    sides = half_line(pulls, terms.killing / diffusivity, source, problem.at_escape)
+    sides = half_line(pulls, terms.killing / diffusivity, source, problem.final.at_escape)
 
     if absorbing:
         at_level, never = problem.payoff(level, jnp.asarray(True)), jnp.asarray(False)
         escapes, infinite = sides.escapes[1], sides.diverges[1]
     else:
         wronskian = sides.rise.sum()
-        at_level, never = divide(sides.gain.sum(), wronskian, problem.at_escape), wronskian == 0
+        at_level, never = divide(sides.gain.sum(), wronskian, problem.final.at_escape), wronskian == 0
         escapes = sides.escapes.any()
         infinite = sides.diverges.any() | ((wronskian.real < 0) & (not jnp.iscomplexobj(wronskian)))
 

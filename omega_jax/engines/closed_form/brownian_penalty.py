@@ -7,12 +7,13 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ...model.problem import Problem, Solution
+from ...model.problem import Problem
 from ...numerics import faults
 from ...numerics.arrays import divide
 from ...numerics.quadrature import integrate
 from ...numerics.scaled import Scaled
 from ...numerics.sweep import roots
+from ..base import Solution
 from . import brownian_steps
 from .brownian_junction import band_probes
 
@@ -31,16 +32,10 @@ def solve(problem: Problem, starts: Array) -> Solution:
 
 
 def _inside(problem: Problem, start: Array) -> tuple[Array, Array]:
-    plain = Problem(
-        problem.process,
-        problem.stop,
-        discount=problem.discount,
-        weight=problem.weight,
-        argument=problem.argument,
-    )
+    plain = Problem(problem.process, problem.stop, problem.laplace)
     bounds = jnp.stack(problem.stop.bounds())
     edges = jnp.sort(
-        jnp.concatenate([problem.jumps(), start[None], jnp.where(jnp.isfinite(bounds), bounds, start)])
+        jnp.concatenate([problem.breakpoints(), start[None], jnp.where(jnp.isfinite(bounds), bounds, start)])
     )
     diffusivity = problem.process.volatility**2 / 2
     outer = plain.terms(band_probes(edges)[jnp.array([0, -1])]).killing / diffusivity

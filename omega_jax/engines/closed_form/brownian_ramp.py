@@ -8,43 +8,44 @@ import jax.numpy as jnp
 from jax import Array
 
 from ...model.omega import Linear
-from ...model.problem import Problem, Solution
+from ...model.problem import Problem
 from ...model.processes.diffusions import Brownian
 from ...model.stops.local import Bankruptcy, Never
 from ...numerics.airy import scaled_airy
 from ...numerics.arrays import divide, select
 from ...numerics.scaled import Scaled
+from ..base import Solution
 
 
 def is_ramp(problem: Problem) -> bool:
     stop = problem.stop
-    extras = (problem.discount, problem.penalty, problem.cost, problem.point)
+    extras = (problem.laplace.discount, problem.final.penalty, problem.running.cost, problem.running.point)
     if not isinstance(problem.process, Brownian) or any(extra is not None for extra in extras):
         return False
     if isinstance(stop, Bankruptcy):
-        return isinstance(stop.omega, Linear) and not stop.has_floor and problem.weight is None
-    return isinstance(stop, Never) and isinstance(problem.weight, Linear)
+        return isinstance(stop.omega, Linear) and not stop.has_floor and problem.laplace.weight is None
+    return isinstance(stop, Never) and isinstance(problem.laplace.weight, Linear)
 
 
 def solve(problem: Problem, starts: Array) -> Solution:
-    stop, weight = problem.stop, problem.weight
+    stop, weight = problem.stop, problem.laplace.weight
     if isinstance(weight, Linear):
-        slope, heights, has_baseline = problem.argument * weight.rate, starts, False
+        slope, heights, has_baseline = problem.laplace.argument * weight.rate, starts, False
         # At an argument of 0 this is the limit, for a transform and for its shortfall.
-        at_killing = divide(problem.per_weight, problem.argument, 1 - problem.at_escape)
+        at_killing = divide(problem.running.per_weight, problem.laplace.argument, 1 - problem.final.at_escape)
     else:
         slope, heights, has_baseline = stop.omega.rate, starts - stop.level, stop.baseline > 0
-        at_killing = problem.at_stop
+        at_killing = problem.final.at_stop
 
     diffusivity = problem.process.volatility**2 / 2
     rises = problem.process.drift > 0
     pull = jnp.where(rises, problem.process.drift / diffusivity, 1.0)
     killed, survives = _killed_or_not(pull, slope / diffusivity, heights)
-    value = survives.times(problem.at_escape).plus(killed.times(at_killing))
+    value = survives.times(problem.final.at_escape).plus(killed.times(at_killing))
 
     zeros = jnp.zeros_like(value.mantissa)
     certain = has_baseline | (~rises & (slope != 0))
-    value = select(rises, value, Scaled.of(problem.at_escape + zeros))
+    value = select(rises, value, Scaled.of(problem.final.at_escape + zeros))
     value = select(certain, Scaled.of(at_killing + zeros), value)
     if not jnp.iscomplexobj(slope):
         value = select(slope < 0, Scaled.of(jnp.inf + zeros), value)

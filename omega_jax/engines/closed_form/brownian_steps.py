@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ...model.problem import Problem, Solution
+from ...model.problem import Problem
 from ...model.processes.diffusions import Brownian
 from ...model.stops.local import AbstractLocalStop
 from ...numerics import faults
@@ -18,12 +18,13 @@ from ...numerics.arrays import divide, select
 from ...numerics.constant_cell import constant_cell, is_narrow
 from ...numerics.scaled import Scaled
 from ...numerics.sweep import Front, advance, meet
+from ..base import Solution
 from .brownian_junction import band_probes, half_line
 
 
 def has_stepwise_rates(problem: Problem) -> bool:
     local = isinstance(problem.process, Brownian) and isinstance(problem.stop, AbstractLocalStop)
-    profiles = [profile for profile in (problem.weight, problem.cost) if profile is not None]
+    profiles = [profile for profile in (problem.laplace.weight, problem.running.cost) if profile is not None]
     return local and all(part.stepwise for part in [problem.stop, *profiles])
 
 
@@ -31,10 +32,10 @@ def solve(problem: Problem, starts: Array, *, penalty_inside: bool = True) -> So
     """Solve at each start. Without `penalty_inside`, only a stop at a bound pays."""
     diffusivity = problem.process.volatility**2 / 2
     pull = problem.process.drift / diffusivity
-    jumps = problem.jumps()
+    jumps = problem.breakpoints()
     order = jnp.argsort(jumps)
     edges = jumps[order]
-    masses = jnp.where((order == len(jumps) - 1) & (problem.point is not None), 1 / diffusivity, 0.0)
+    masses = jnp.where((order == len(jumps) - 1) & (problem.running.point is not None), 1 / diffusivity, 0.0)
     terms = (problem if penalty_inside else problem.replace(at_stop=0.0, penalty=None)).terms(
         band_probes(edges)
     )
@@ -50,7 +51,9 @@ def solve(problem: Problem, starts: Array, *, penalty_inside: bool = True) -> So
 
         payoff = problem.payoff(bound, jnp.isfinite(bound))
         bands = facing(decay), facing(source), sign * facing(edges), facing(masses)
-        return _sweep(sign * pull, bands, sign * bound, sign * inner, sign > 0, payoff, problem.at_escape)
+        return _sweep(
+            sign * pull, bands, sign * bound, sign * inner, sign > 0, payoff, problem.final.at_escape
+        )
 
     fronts, escapes, diverges, unknown = jax.vmap(from_side)(
         jnp.array([1.0, -1.0]), jnp.stack([lower, upper])
@@ -59,10 +62,10 @@ def solve(problem: Problem, starts: Array, *, penalty_inside: bool = True) -> So
     value, wronskian = meet(left, right)
 
     never = wronskian == 0
-    infinite = diverges.any(axis=0) | (never & ((source != 0).any() | (problem.point is not None)))
+    infinite = diverges.any(axis=0) | (never & ((source != 0).any() | (problem.running.point is not None)))
     if not jnp.iscomplexobj(wronskian):
         infinite |= wronskian < 0
-    value = select(never, Scaled.of(problem.at_escape + jnp.zeros_like(wronskian)), value)
+    value = select(never, Scaled.of(problem.final.at_escape + jnp.zeros_like(wronskian)), value)
     endless = jnp.where(source.real.sum() < 0, -jnp.inf, jnp.inf) + jnp.zeros_like(wronskian)
     value = select(infinite, Scaled.of(endless), value)
     at_once = Scaled.of(problem.payoff(starts, stopped) + jnp.zeros_like(wronskian))

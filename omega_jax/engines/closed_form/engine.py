@@ -6,12 +6,14 @@ from typing import ClassVar
 import jax.numpy as jnp
 from jax import Array
 
-from ...model.problem import AbstractMethod, Expansion, Problem, Solution
+from ...model.features import Feature
+from ...model.problem import Problem
 from ...model.stops.local import Bankruptcy
 from ...numerics import faults
 from ...numerics.arrays import float_dtype, require_float64
 from ...numerics.precision import underflow
 from ...numerics.taylor import taylor
+from ..base import AbstractMethod, Expansion, Solution
 from . import brownian_drawdown, brownian_junction, brownian_penalty, brownian_ramp, brownian_steps, ladder
 
 
@@ -26,7 +28,7 @@ def _formula(problem: Problem) -> Callable[[Problem, Array], Solution] | None:
         return brownian_ramp.solve
     if not brownian_steps.has_stepwise_rates(problem):
         return None
-    if problem.penalty is not None and isinstance(problem.stop, Bankruptcy):
+    if problem.final.penalty is not None and isinstance(problem.stop, Bankruptcy):
         return brownian_penalty.solve
     return brownian_steps.solve
 
@@ -37,16 +39,33 @@ class ClosedForm(AbstractMethod):
     Finite horizons and distributions still invert the exact transform numerically.
     """
 
+    knows: ClassVar[Feature] = (
+        Feature.DIFFUSION
+        | Feature.CLAIMS
+        | Feature.GAINS
+        | Feature.DENSITY
+        | Feature.NOISE
+        | Feature.LOWER_BOUND
+        | Feature.UPPER_BOUND
+        | Feature.OMEGA
+        | Feature.RUNNING_MAXIMUM
+        | Feature.DISCOUNT
+        | Feature.WEIGHT
+        | Feature.PENALTY
+        | Feature.COST
+        | Feature.POINT
+        | Feature.HORIZON
+    )
     shares_solves: ClassVar[bool] = False
 
     @property
     def noise(self) -> float:
         return 3e-14
 
-    def obstacle(self, problem: Problem) -> str | None:
+    def obstacle(self, problem: Problem, *, timed: bool = False) -> str | None:
         if problem.has_jumps:
             require_float64("A formula for CompoundPoisson")
-        if _formula(problem) is not None:
+        if super().obstacle(problem) is None and _formula(problem) is not None:
             return None
         return (
             "there is no closed form for this question. There is one for Brownian with rates and weights that "
@@ -57,7 +76,7 @@ class ClosedForm(AbstractMethod):
 
     def is_best_for(self, problem: Problem) -> bool:
         """A formula that is an integral for each start is slower than the solver."""
-        return _formula(problem) not in (None, brownian_penalty.solve)
+        return _formula(problem) not in (None, brownian_penalty.solve) and super().obstacle(problem) is None
 
     def delay(self, problem: Problem, starts: Array) -> Array | None:
         return ladder.delay(problem, starts) if problem.has_jumps else None

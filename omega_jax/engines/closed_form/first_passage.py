@@ -7,29 +7,26 @@ import jax.numpy as jnp
 from jax import Array
 from jax.scipy.special import log_ndtr
 
+from ...model.features import Feature
 from ...model.problem import Problem
 from ...model.processes.diffusions import Brownian
 from ...model.processes.other_diffusions import GeometricBrownian
-from ...model.stops.local import Ruin
-from ..base import AbstractEngine, Attempt, Request
+from ..base import AbstractQuickEngine, Attempt, Request
 
 
-class FirstPassage(AbstractEngine):
+class FirstPassage(AbstractQuickEngine):
     """The reflection principle of Bachelier and Lévy. At the distance h, with the drift μ and a volatility of 1,
 
     P(τ ≤ t) = Φ(-(h + μ t) / √t) + exp(-2 μ h) Φ(-(h - μ t) / √t).
     """
 
+    needs: ClassVar[Feature] = Feature.DIFFUSION | Feature.LOWER_BOUND | Feature.HORIZON
+    knows: ClassVar[Feature] = Feature(0)
     models_at_once: ClassVar[int] = 4096
 
-    def obstacle(self, problem: Problem, *, timed: bool) -> str | None:
-        is_plain = timed and isinstance(problem.stop, Ruin) and problem.pays_only_at_the_end
-        if not (
-            is_plain
-            and problem.discount is None
-            and isinstance(problem.process, Brownian | GeometricBrownian)
-        ):
-            return "the reflection principle needs Brownian or GeometricBrownian, Ruin and a horizon"
+    def limitation(self, problem: Problem) -> str | None:
+        if not isinstance(problem.process, Brownian | GeometricBrownian):
+            return "FirstPassage needs Brownian or GeometricBrownian"
         return None
 
     def attempt(self, problem: Problem, request: Request) -> Attempt:
@@ -41,10 +38,12 @@ class FirstPassage(AbstractEngine):
         ahead, mirrored = height / root + drift * root, height / root - drift * root
         log_mirrored = _log_tail(mirrored) - 2 * drift * height
         reflected, below, above = jnp.exp(log_mirrored), jnp.exp(_log_tail(ahead)), jnp.exp(_log_tail(-ahead))
-        value = problem.at_stop * (below + reflected) + problem.at_escape * (above - reflected)
+        value = problem.final.at_stop * (below + reflected) + problem.final.at_escape * (above - reflected)
         # The survival may cancel, and an exponent may be the small difference of two large terms.
         error = jax.lax.stop_gradient(1e-15 * reflected * (10 + jnp.abs(drift * height)))
-        return Attempt(jnp.where(is_reached, value, problem.at_escape), error * is_reached, request.wanted)
+        return Attempt(
+            jnp.where(is_reached, value, problem.final.at_escape), error * is_reached, request.wanted
+        )
 
 
 def _log_tail(score: Array) -> Array:

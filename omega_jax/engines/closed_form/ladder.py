@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ...model.problem import Problem, Solution
+from ...model.problem import Problem
 from ...model.processes import lundberg
 from ...model.processes.compound_poisson import CompoundPoisson
 from ...model.profiles import Unit
@@ -24,16 +24,20 @@ from ...numerics.faults import Faults
 from ...numerics.matrix_exponential import exponential_action
 from ...numerics.roots import find_root, polished
 from ...numerics.scaled import Scaled
+from ..base import Solution
 
 
 def has_ladder(problem: Problem) -> bool:
     process, inverts = problem.process, jnp.issubdtype(problem.dtype, jnp.complexfloating)
     if not (isinstance(process, CompoundPoisson) and process.is_levy and isinstance(problem.stop, Ruin)):
         return False
-    if any(part is not None for part in (problem.cost, problem.per_jump, problem.point, problem.barrier)):
+    if any(
+        part is not None
+        for part in (problem.running.cost, problem.running.per_jump, problem.running.point, problem.barrier)
+    ):
         return False
     # The formula has no mean area to tell which moments exist, so those of the time are left to the solver.
-    if problem.weight is not None and not (inverts and isinstance(problem.weight, Unit)):
+    if problem.laplace.weight is not None and not (inverts and isinstance(problem.laplace.weight, Unit)):
         return False
     if len(process.streams) == 2:
         return (
@@ -140,11 +144,11 @@ def _with_both(process: Any, discount: Array) -> tuple[_Ladder, Array]:
 def _payoffs(problem: Problem, generator: Array) -> tuple[Array, Faults]:
     """What is paid on reaching the level by creeping, and in each phase of a claim."""
     level, count = problem.stop.level, len(generator)
-    if problem.penalty is None:
-        return problem.at_stop * jnp.ones(count + 1), {}
-    penalty = problem.penalty
+    if problem.final.penalty is None:
+        return problem.final.at_stop * jnp.ones(count + 1), {}
+    penalty = problem.final.penalty
     if problem.process.claims is None:
-        return problem.at_stop * jnp.stack([penalty(level), jnp.zeros(())]), {}
+        return problem.final.at_stop * jnp.stack([penalty(level), jnp.zeros(())]), {}
 
     def from_phase(initial: Array) -> tuple[Array, Array]:
         rest = (
@@ -152,7 +156,9 @@ def _payoffs(problem: Problem, generator: Array) -> tuple[Array, Faults]:
             if isinstance(problem.process.claims, Exponential)
             else PhaseType(initial, generator)
         )
-        return rest.expectation(lambda deficit: penalty(level - deficit), 1e-11, level - penalty.jumps())
+        return rest.expectation(
+            lambda deficit: penalty(level - deficit), 1e-11, level - penalty.breakpoints()
+        )
 
     values, converged = jax.vmap(from_phase)(jnp.eye(count))
     entered = (problem.process.claims.time_in_phases(jnp.zeros(())) > 0) & (problem.process.claim_rate > 0)
@@ -162,15 +168,15 @@ def _payoffs(problem: Problem, generator: Array) -> tuple[Array, Faults]:
         level - jnp.where(problem.process.can_rest_on(level), problem.process.typical_jump(), 0.0)
     )
     message = "the mean penalty could not be integrated: it is NaN, very rough, or nearly infinite"
-    return problem.at_stop * jnp.append(on_level, values), faults.inaccurate(~converged.all(), message)
+    return problem.final.at_stop * jnp.append(on_level, values), faults.inaccurate(~converged.all(), message)
 
 
 def solve(problem: Problem, starts: Array) -> Solution:
     process, level = problem.process, problem.stop.level
-    discount = jnp.asarray(0.0 if problem.discount is None else problem.discount)
-    per_time = problem.per_time
-    if problem.weight is not None:
-        discount, per_time = discount + problem.argument, per_time + problem.per_weight
+    discount = jnp.asarray(0.0 if problem.laplace.discount is None else problem.laplace.discount)
+    per_time = problem.running.per_time
+    if problem.laplace.weight is not None:
+        discount, per_time = discount + problem.laplace.argument, per_time + problem.running.per_weight
     build = _with_claims if process.gains is None else _with_gains if process.claims is None else _with_both
     (creep, onward, lost), found = build(process, discount)
     # With no claims the one phase is never entered. It must end sooner than creeping, which it would swamp.
@@ -193,14 +199,14 @@ def solve(problem: Problem, starts: Array) -> Solution:
         (with_creep, jnp.append(1.0, zeros), jnp.append(lost / jnp.where(creeps, creep, 1.0), zeros), 0.0),
         (without, jnp.append(0.0, shares), jnp.append(0.0, exits * escape), escape),
     )
-    pays_otherwise = not all(isinstance(x, float) and x == 0 for x in (problem.at_escape, per_time))
+    pays_otherwise = not all(isinstance(x, float) and x == 0 for x in (problem.final.at_escape, per_time))
     heights = jnp.where(starts < level, 0.0, starts - level)
     stops, leaked = exponential_action(
         matrix, heights, jnp.where(jnp.isinf(payoffs), 0.0, payoffs), leaks if pays_otherwise else None
     )
     value = Scaled(initial @ stops.mantissa, stops.exponent)
     if pays_otherwise:
-        worth = jnp.where(discount == 0, problem.at_escape, divide(per_time, discount))
+        worth = jnp.where(discount == 0, problem.final.at_escape, divide(per_time, discount))
         value = value.plus(Scaled.of(worth * (at_once + initial @ leaked)))
     value = select(boundless == 0, value, Scaled.of(boundless + jnp.zeros_like(value.mantissa)))
     below = starts < level

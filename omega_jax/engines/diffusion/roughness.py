@@ -40,7 +40,7 @@ def of_sweep(
     side: Side, route: Route, share: Callable[[Array], Array]
 ) -> Callable[[Array, Array, Array], Array] | None:
     """`of_step` for a segment of a route, or None where the value's own mesh will do."""
-    if not has_parameters(side) and side.problem.weight is None:
+    if not has_parameters(side) and side.problem.laplace.weight is None:
         return None
 
     def shapes(positions: Array, limits: Array) -> Array:

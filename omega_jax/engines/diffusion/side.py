@@ -49,7 +49,7 @@ class Side(eqx.Module):
         """The coefficients, seen from within the two mirrored surpluses of `limits` in case they jump there."""
         surplus, slope, bend = self.chart.surplus(self.sign * position)
         finite = jnp.where(jnp.isfinite(limits), jnp.abs(limits), 0.0)
-        rounding = 1e-15 * (finite + jnp.abs(self.problem.stop.jumps()).max(initial=0.0))
+        rounding = 1e-15 * (finite + jnp.abs(self.problem.stop.breakpoints()).max(initial=0.0))
         # Towards a finite end the chart is far finer than its length.
         least = 1e-17 * jnp.minimum(slope, self.chart.length)
         low, high = (jnp.minimum(rounding[k] + least, (limits[1] - limits[0]) / 2) for k in range(2))
@@ -71,7 +71,7 @@ class Side(eqx.Module):
                 "a penalty, cost or weight is NaN where the surplus can go",
             ),
         )
-        if jnp.iscomplexobj(self.problem.argument):
+        if jnp.iscomplexobj(self.problem.laplace.argument):
             report |= faults.bad_input(
                 terms.weight < 0, "a distribution needs a weight that is never negative"
             )

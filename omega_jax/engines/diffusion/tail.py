@@ -115,7 +115,7 @@ def scout(side: Side, probe: Side | None, origin: Array, order: int, series: Res
     # Paths that get away under a negative rate gather it for ever, which matters only if they are paid.
     gathers = (final_fall < 0) & ~dies_away
     if not jnp.iscomplexobj(decay):
-        endless |= (gathers & (side.problem.at_escape != 0)) | ((pull - 1) ** 2 + 4 * decay < -1e-9)
+        endless |= (gathers & (side.problem.final.at_escape != 0)) | ((pull - 1) ** 2 + 4 * decay < -1e-9)
     has_moments = (weight == 0) | (
         weight_growth + jnp.arange(order) * jnp.maximum(weight_growth, 0) - mean_fall < -1e-9
     )
@@ -192,7 +192,7 @@ def ending(side: Side, tail: Tail, bound: Array) -> Ending:
     stopped = tail.attained & (bound == end) & jnp.isfinite(end)
     stays = tail.attained & ~stopped
     killed = stays & (terms.killing != 0)
-    payoff = jnp.where(killed, divide(terms.source, terms.killing), problem.at_escape)
+    payoff = jnp.where(killed, divide(terms.source, terms.killing), problem.final.at_escape)
     idle = stays & ~killed
     return Ending(
         payoff=jnp.where(stopped, problem.payoff(resting, stopped), payoff),

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from ...model.chart import Chart
-from ...model.problem import FAINT, Expansion, Problem, Solution
+from ...model.problem import FAINT, Problem
 from ...numerics import faults
 from ...numerics.arrays import divide, select
 from ...numerics.faults import Faults
@@ -18,6 +18,7 @@ from ...numerics.resolution import Resolution
 from ...numerics.scaled import Scaled
 from ...numerics.sweep import Front, meet
 from ...numerics.taylor import taylor
+from ..base import Expansion, Solution
 from . import roughness
 from .collocation import State
 from .march import Controls, Route, find_mesh, sweep
@@ -87,12 +88,12 @@ def _layout(side: Side, starts: Array) -> _Layout:
     bound = sign * jnp.where(sign > 0, *problem.stop.bounds())
     closed = bound > sign * side.chart.end(sign)
     lower, upper = _limits(problem)
-    jumps = problem.jumps()
+    jumps = problem.breakpoints()
     within = (lower < jumps) & (jumps < upper)
     # A break outside the domain is never reached.
     breaks = jnp.where(within, sign * jumps, jnp.inf)
     order = jnp.argsort(breaks)
-    has_mass = (order == len(jumps) - 1) & (problem.point is not None)
+    has_mass = (order == len(jumps) - 1) & (problem.running.point is not None)
     return _Layout(bound, closed, breaks[order], has_mass, sign * starts)
 
 
@@ -115,7 +116,7 @@ def _route(side: Side, layout: _Layout, cut: Array) -> tuple[Route, Array, Array
     limits = jnp.concatenate([near[None], jnp.minimum(layout.breaks, far), far[None]])
 
     masses = jnp.zeros(len(ends))
-    if side.problem.point is not None:
+    if side.problem.running.point is not None:
         surplus, slope, _ = side.chart.surplus(side.sign * positions[1:])
         masses = jnp.where(
             jnp.append(layout.has_mass, False),
@@ -230,7 +231,7 @@ def evaluate(
     if not jnp.iscomplexobj(wronskian):
         infinite |= wronskian < 0
     zeros = jnp.zeros_like(wronskian)
-    value = select(never, Scaled.of(problem.at_escape + zeros), value)
+    value = select(never, Scaled.of(problem.final.at_escape + zeros), value)
     value = select(infinite, Scaled.of(jnp.where(sign < 0, -jnp.inf, jnp.inf) + zeros), value)
     stopped = problem.is_stopped_at(starts)
     value = select(beyond | (stopped & infinite), Scaled.of(problem.payoff(starts, stopped) + zeros), value)
@@ -239,7 +240,14 @@ def evaluate(
     can_end = (lower > bottom) | (upper < top) | ((red > bottom) & (problem.stop.rate(red) > 0))
     certain = ~survives.any() & (can_end | ~never)
     # However long a certain stop takes, its probability is known.
-    terms = problem.discount, problem.weight, problem.penalty, problem.cost, problem.point, problem.at_upper
+    terms = (
+        problem.laplace.discount,
+        problem.laplace.weight,
+        problem.final.penalty,
+        problem.running.cost,
+        problem.running.point,
+        problem.final.at_upper,
+    )
     trapped = never & (can_end | plan.tail.escapes.any()) & ~(certain & all(term is None for term in terms))
     report = faults.merge(
         faults.only_where(~beyond, faults.reduce(plan.faults)),

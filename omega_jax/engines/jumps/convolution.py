@@ -13,7 +13,6 @@ import numpy as np
 from jax import Array
 from numpy.polynomial import legendre
 
-from ...model.sizes.base import AbstractDensity
 from ...numerics.quadrature import gauss
 from . import basis
 from .basis import MODES, PARITY
@@ -63,8 +62,8 @@ def _moments(size: Any, pieces: _Pieces, panels: int) -> tuple[Array, Array]:
 
     Taking off the 1 keeps the digits of a jump that is tiny beside its piece.
     """
-    smooth = isinstance(size, AbstractDensity)
-    knots = size.knots() if smooth else jnp.sort(size.values)
+    smooth = size.has_density
+    knots = size.knots() if smooth else jnp.sort(size.breakpoints())
     # A shift brings each panel over at most two new ones.
     room = len(pieces.low) + 160 * panels if smooth else (3 * panels + 1) * len(knots)
     first, last = jnp.searchsorted(

@@ -12,12 +12,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ...model.problem import Problem, Solution
+from ...model.problem import Problem
 from ...model.stops.local import Window
 from ...numerics import faults
 from ...numerics.arrays import divide, select
 from ...numerics.batching import any_lane
 from ...numerics.scaled import Scaled
+from ..base import Solution
 from ..diffusion.two_sided import Settings
 from . import outlook, scheme
 from .basis import MODES
@@ -98,7 +99,7 @@ def _far_out(problem: Problem) -> Array:
     for direction, rate, size in process.streams:
         heavy |= (direction == _SIDES) & (rate > 0) & (size.decay() == 0)
     escapes = outward > 0
-    by_escape = escapes & (problem.at_escape != 0) & (gain > 1e-20)
+    by_escape = escapes & (problem.final.at_escape != 0) & (gain > 1e-20)
     # A heavy tail leaves the time away with no exponential moment, whether it throws paths out or fetches them back.
     by_tail = (heavy | (escapes & heavy[::-1])) & (gain > 1e20)
     return (jnp.isinf(jnp.stack(problem.stop.bounds())) & (by_escape | by_tail)).any()
@@ -118,14 +119,18 @@ def solve(problem: Problem, starts: Array, settings: Settings) -> Solution:
     nearest = marks[jnp.argmin(jnp.abs(marks - centre))]
     unit = frozen.process.typical_jump()
     witness = jnp.where(is_negative & ~infinite, jnp.clip(centre, nearest - unit, nearest + unit), starts[0])
-    harmless = eqx.tree_at(lambda p: p.argument, problem, jnp.where(infinite, 0.0, problem.argument))
+    harmless = eqx.tree_at(
+        lambda p: p.laplace.argument, problem, jnp.where(infinite, 0.0, problem.laplace.argument)
+    )
     both = scheme.solve(harmless, jnp.append(starts, jax.lax.stop_gradient(witness)), settings)
-    if problem.penalty is None:
+    if problem.final.penalty is None:
         infinite |= is_negative & (both.value.mantissa[-1] < 0) & ~faults.any_of(both.faults)[-1]
 
     value = jax.tree.map(lambda x: x[:-1], both.value)
     stopped = problem.is_stopped_at(starts)
-    endless = jnp.where(jax.lax.stop_gradient(value.mantissa) < 0, -1.0, 1.0) if problem.penalty else 1.0
+    endless = (
+        jnp.where(jax.lax.stop_gradient(value.mantissa) < 0, -1.0, 1.0) if problem.final.penalty else 1.0
+    )
     value = select(infinite & ~stopped, Scaled.of(endless * jnp.full_like(starts, jnp.inf)), value)
     flags = {fault: jnp.broadcast_to(flag, len(starts) + 1) for fault, flag in both.faults.items()}
     report = {

@@ -7,14 +7,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from ...model.features import JUMPS, LOCAL_STOPS, PAYMENTS, Feature
 from ...model.growth import lacks_moments
 from ...model.problem import Problem
 from ...model.profiles import Unit
 from ...numerics import faults
 from ...numerics.arrays import clamp
 from ...numerics.laplace import laguerre
-from ..base import AbstractEngine, Attempt, Request, largest, paid
-from ..claims import classical
+from ..base import AbstractQuickEngine, Attempt, Request, largest, paid
+from ..claims import Fourier
 from .basis import MODES
 from .mesh import Mesh, distinct_marks, extent_of, marks_of, region_of
 from .motion import AT_ENDS, Motion, motion_on
@@ -27,24 +28,18 @@ _HASTE = 3.0
 _ROUNDING = 1e-13
 
 
-class Galerkin(AbstractEngine):
+class Galerkin(AbstractQuickEngine):
     """The discontinuous Galerkin method of the solver for jumps, with one factorisation for all starts and horizons.
 
     The panels are graded about each break. Time is a Laguerre series.
     """
 
+    needs: ClassVar[Feature] = Feature.DENSITY
+    knows: ClassVar[Feature] = JUMPS | LOCAL_STOPS | PAYMENTS | Feature.HORIZON
     attempts: ClassVar[int] = 4
 
-    def obstacle(self, problem: Problem, *, timed: bool) -> str | None:
-        if not problem.has_jumps or not all(stream.size.has_density for stream in problem.process.streams):
-            return "the Galerkin engine needs jumps whose sizes have a density"
-        if problem.point is not None or problem.weight is not None:
-            return "the Galerkin engine gives no density and no area"
-        return (
-            None
-            if classical.obstacle(problem)
-            else "the Fourier series do better than the Galerkin engine here"
-        )
+    def limitation(self, problem: Problem) -> str | None:
+        return None if Fourier().obstacle(problem) else "Fourier does better here"
 
     def attempt(self, problem: Problem, request: Request) -> Attempt:
         if problem.pays_only_at_the_end:
@@ -94,7 +89,7 @@ def _solve(problem: Problem, request: Request) -> Attempt:
         is_discounted = problem.discount_rate > 0
         is_bounded = problem.replace(penalty=None).pays_only_at_the_end
         is_sound &= is_discounted | (
-            is_bounded and not (request.moving is not None and request.moving.discount)
+            is_bounded and not (request.moving is not None and request.moving.laplace.discount)
         )
         is_certain = motion.fate.certain & ~is_discounted & problem.pays_only_at_the_end
         value, error = jnp.where(is_certain, 1.0, value), jnp.where(is_certain, 0.0, error)
@@ -130,7 +125,7 @@ def _mesh(problem: Problem, starts: Array, is_endless: bool) -> Mesh:
 
     knee, whole = jnp.log1p(near / finest), jnp.log1p(room / finest)
     lengths = jnp.minimum(whole, knee + (whole - knee) / _HASTE)
-    panels = _PANELS + 2 * len(problem.jumps())
+    panels = _PANELS + 2 * len(problem.breakpoints())
     counts = jnp.ceil(lengths / lengths.sum() * (panels - 2 - (room > 0).sum()))[..., None]
     rungs = np.arange(1.0, panels)[None, None]
     positions = lengths[..., None] * rungs / jnp.maximum(counts, 1)

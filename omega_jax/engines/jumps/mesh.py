@@ -16,10 +16,16 @@ _FARTHEST = 1e90
 def marks_of(problem: Problem) -> Array:
     """Where several coincide the first counts, so a level goes before a mere kink in the premium."""
     own = [jnp.stack(problem.stop.bounds())]
-    own += [x[None] for x in (problem.barrier, problem.point) if x is not None]
-    parts = (problem.stop, problem.cost, problem.weight, problem.penalty, problem.process)
-    own += [part.jumps() for part in parts if part is not None]
-    own += [] if problem.per_jump is None else [problem.per_jump.levels(2)]
+    own += [x[None] for x in (problem.barrier, problem.running.point) if x is not None]
+    parts = (
+        problem.stop,
+        problem.running.cost,
+        problem.laplace.weight,
+        problem.final.penalty,
+        problem.process,
+    )
+    own += [part.breakpoints() for part in parts if part is not None]
+    own += [] if problem.running.per_jump is None else [problem.running.per_jump.levels(2)]
     return jnp.concatenate([*own, jnp.zeros(1)])
 
 
@@ -33,9 +39,9 @@ def extent_of(problem: Problem) -> tuple[Array, Array]:
     """The region, and whatever a jump can reach beyond it if what is paid there varies."""
     (lower, upper), process = region_of(problem), problem.process
     margin = process.typical_jump()
-    if problem.penalty is not None or problem.barrier is not None:
+    if problem.final.penalty is not None or problem.barrier is not None:
         upper = upper + margin if process.gains is None else jnp.asarray(jnp.inf)
-    if problem.penalty is not None:
+    if problem.final.penalty is not None:
         lower = lower - margin if process.claims is None else jnp.asarray(-jnp.inf)
     return lower, upper
 
@@ -65,9 +71,10 @@ def _last_surprise(problem: Problem, origins: Array) -> Array:
     within = jnp.where(outside, origins[:, None], points)
     killing, source, _, weight = problem.terms(within)
     rows = [killing, source, weight, problem.process.premium_at(within), problem.payoff(points, outside)]
-    if problem.per_jump is not None:
+    if problem.running.per_jump is not None:
         rows += [
-            problem.per_jump(within, within + stream.direction * unit) for stream in problem.process.streams
+            problem.running.per_jump(within, within + stream.direction * unit)
+            for stream in problem.process.streams
         ]
     values = jnp.stack(rows)
     changes = jnp.abs(jnp.diff(values))

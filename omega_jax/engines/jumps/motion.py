@@ -89,12 +89,12 @@ def _interfaces(problem: Problem, mesh: Mesh, edges: Array, inside: Array) -> tu
     blocks = blocks - spread * _JUMP[None, :, None, :, None] * slopes[:, None, :, None, :]
 
     shares = jnp.zeros_like(spans)
-    if problem.point is not None:
+    if problem.running.point is not None:
         # A unit mass counts for the side from which paths come to it.
         upstream = jnp.where(premiums[:, :1] > 0, np.array([[1.0, 0.0]]), np.array([[0.0, 1.0]]))
-        here = (jnp.arange(len(at)) == jnp.argmin(jnp.abs(at - problem.point))) & sides.all(axis=1)
-        here &= jnp.abs(at - problem.point) <= 1e-12 * (jnp.abs(at) + process.typical_jump())
-        mass = jnp.where(here, problem.stop.rate(problem.point), 0.0)[:, None]
+        here = (jnp.arange(len(at)) == jnp.argmin(jnp.abs(at - problem.running.point))) & sides.all(axis=1)
+        here &= jnp.abs(at - problem.running.point) <= 1e-12 * (jnp.abs(at) + process.typical_jump())
+        mass = jnp.where(here, problem.stop.rate(problem.running.point), 0.0)[:, None]
         shares = mass * jnp.where(spread > 0, spans[:, ::-1] / span[:, 0], upstream)
     if problem.barrier is not None:
         # The slope is 1 there, if the surplus can climb to it.
@@ -120,11 +120,13 @@ def jump_sources(problem: Problem, nodes: Array, inside: Array, tolerance: float
     """What jumps cost in a unit of time, and the density with which they land on `point`."""
     total, converged, (lower, upper) = jnp.zeros_like(nodes), jnp.asarray(True), problem.stop.bounds()
     for direction, rate, size in problem.process.streams:
-        if problem.point is not None:
-            fatal = problem.point <= lower if direction < 0 else problem.point >= upper
-            total = total + jnp.where(fatal, rate * size.pdf(direction * (problem.point - nodes)), 0.0)
-        if problem.per_jump is not None:
-            mean = functools.partial(_mean_cost, problem.per_jump, direction, size, tolerance)
+        if problem.running.point is not None:
+            fatal = problem.running.point <= lower if direction < 0 else problem.running.point >= upper
+            total = total + jnp.where(
+                fatal, rate * size.pdf(direction * (problem.running.point - nodes)), 0.0
+            )
+        if problem.running.per_jump is not None:
+            mean = functools.partial(_mean_cost, problem.running.per_jump, direction, size, tolerance)
             values, good = jax.lax.map(jax.vmap(mean), nodes.transpose(1, 0, 2).reshape(len(inside), -1))
             values = values.reshape(len(inside), 2, -1).transpose(1, 0, 2)
             total, converged = (

@@ -7,9 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from ...model.features import Feature
 from ...model.premiums import is_piecewise_linear
 from ...model.problem import Problem
-from ...model.stops.local import Bankruptcy
 from .mesh import marks_of
 
 _SIDES = np.array([-1.0, 1.0])
@@ -48,9 +48,9 @@ def fate(problem: Problem) -> Fate:
     least = jnp.nanmin(jnp.where(jnp.isfinite(least), least, jnp.nan))
     falls = (process.claim_rate > 0) | (process.volatility > 0) | (outside | (premiums < -least)).all()
     rises = (process.gain_rate > 0) | (process.volatility > 0) | (outside | (premiums > least)).all()
-    stoppable = (falls & (jnp.isfinite(lower) | (stop.rate(probes) > 0).any())) | (
-        rises & jnp.isfinite(upper)
-    )
+    # A rate of bankruptcy lies below, but any other intensity may lie on either side.
+    meets_rate = (stop.rate(probes) > 0).any() & (rises | (Feature.INTENSITY not in stop.features()))
+    stoppable = (falls & (jnp.isfinite(lower) | meets_rate)) | (rises & jnp.isfinite(upper))
 
     far = 1e60 * unit * _SIDES
     outward = _SIDES * far_trend(process, far)
@@ -58,7 +58,7 @@ def fate(problem: Problem) -> Fate:
     returns |= jnp.isfinite(jnp.stack([lower, upper])) | (
         stop.rate(far) * jnp.abs(far) > 1e3 * jnp.abs(outward)
     )
-    certain = (stoppable & returns.all()) | (isinstance(stop, Bankruptcy) and stop.baseline > 0)
+    certain = (stoppable & returns.all()) | (stop.baseline_rate() > 0)
 
     points = np.array([[1e-30], [1.0]]) * far[None]
     killing, source, _, _ = problem.terms(points)

@@ -73,9 +73,9 @@ def _roughness(problem: Problem, motion: Motion, influence: Array, solution: Arr
     def coefficients(problem: Problem) -> Array:
         killing, source, _, _ = problem.terms(within)
         rows = [killing * size, source, problem.process.premium_at(within) * size / unit]
-        if problem.per_jump is not None:
+        if problem.running.per_jump is not None:
             rows += [
-                rate * problem.per_jump(within, within + way * unit)
+                rate * problem.running.per_jump(within, within + way * unit)
                 for way, rate, _ in problem.process.streams
             ]
         paid = problem.payoff(nodes, (nodes < lower) | (nodes > upper))

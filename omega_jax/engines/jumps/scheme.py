@@ -10,11 +10,12 @@ import numpy as np
 from jax import Array
 
 from ...model import growth
+from ...model.component import nudged
 from ...model.omega import Constant
 from ...model.premiums import is_steady_above
-from ...model.problem import FAINT, Expansion, Problem, Solution
+from ...model.problem import FAINT, Problem
 from ...model.processes import lundberg
-from ...model.profiles import Bands, Shifted, Unit
+from ...model.profiles import Shifted, Unit
 from ...model.stops.local import Bankruptcy, Ruin
 from ...numerics import faults
 from ...numerics.arrays import clamp, filled_in, varies, with_few_derivatives
@@ -23,6 +24,7 @@ from ...numerics.laplace.inversion import Transform
 from ...numerics.precision import full_precision
 from ...numerics.scaled import Scaled
 from ...numerics.transport import change
+from ..base import Expansion, Solution
 from ..diffusion.two_sided import Settings
 from . import basis, outlook, slopes
 from .mesh import first_mesh, for_high_orders, marks_of, region_of
@@ -109,13 +111,11 @@ def _solved(problem: Problem, points: Array, live: Array, marks: Array, settings
 def _guide(problem: Problem, tangents: Problem, settings: Settings) -> Problem:
     """A problem whose series in the argument is like the derivatives being taken, so a mesh can be fitted to it."""
     problem = jax.lax.stop_gradient(problem)
-    guide = problem.nudged().replace(argument=problem.argument)
-    if isinstance(problem.weight, Bands):
-        weight, argument = problem.visible_bands(FAINT)
-        return guide.replace(weight=weight, argument=argument)
-    if problem.weight is not None:
-        return guide
-    if varies(tangents.discount):
+    guide = problem.nudged().replace(argument=problem.laplace.argument)
+    if problem.laplace.weight is not None:
+        visible = problem.with_visible_weight(FAINT).laplace
+        return guide.replace(weight=nudged(visible.weight, FAINT), argument=visible.argument)
+    if varies(tangents.laplace.discount):
         return guide.replace(weight=Unit())
     if settings.series.order and isinstance(problem.stop, Bankruptcy) and varies(tangents.stop.omega):
         return guide.replace(stop=problem.stop, weight=Shifted(Constant(1.0), problem.stop.level))
@@ -128,13 +128,13 @@ def _with_derivatives(settings: Settings, primals: Any, tangents: Any) -> Any:
     guide = _guide(problem, tangents[0], settings)
     # A level or a break moves the mesh past the start, so its derivative holds the slope there too.
     in_start = varies((tangents[1], tangents[3]))
-    extra = 0 if guide.weight is None or order else settings.for_derivatives().order
+    extra = 0 if guide.laplace.weight is None or order else settings.for_derivatives().order
     sharper = settings._replace(tolerance=settings.tolerance / 3)
     # On a bound the value is given and the slope is not, so the mesh must suit a point just inside.
     inward = slopes.step_inside(guide, points) * in_start
     found, report = _search(guide, points + inward, live | (inward != 0), sharper, order + extra)
     missed = _missed(problem, found, settings)
-    if problem.weight is None:
+    if problem.laplace.weight is None:
         missed |= found.infinite[:, None] & ~found.infinite[0]
     if extra:
         missed = missed[: 1 + max(settings.series.order, 1)].any(axis=0, keepdims=True)
@@ -166,7 +166,7 @@ def _clipped(problem: Problem, starts: Array) -> Array:
 
 
 def _pays_only_at_the_stop(problem: Problem) -> bool:
-    terms = problem.cost, problem.per_jump, problem.weight, problem.barrier
+    terms = problem.running.cost, problem.running.per_jump, problem.laplace.weight, problem.barrier
     real = not jnp.issubdtype(problem.dtype, jnp.complexfloating)
     return real and all(term is None for term in terms) and isinstance(problem.stop, Ruin | Bankruptcy)
 
@@ -188,7 +188,7 @@ def _underflows(problem: Problem, starts: Array) -> Array:
     rates = jax.vmap(lambda premium: lundberg.root(process, premium, jnp.zeros(()), -1))(least[:64:4])
     far = jnp.where(rates > 0, rungs[:64:4] + _UNDERFLOW / rates, jnp.inf).min()
     killing, source, _, _ = problem.terms(rungs[:1])
-    return (starts > far) & (source[0] == 0) & ((killing[0] == 0) | (problem.at_escape == 0))
+    return (starts > far) & (source[0] == 0) & ((killing[0] == 0) | (problem.final.at_escape == 0))
 
 
 def _exponential_tail(problem: Problem) -> tuple[Array, Array] | None:
@@ -200,13 +200,13 @@ def _exponential_tail(problem: Problem) -> tuple[Array, Array] | None:
     above = top + process.typical_jump()
     killing, source, _, _ = problem.terms(above[None])
     rate = lundberg.root(process, process.premium_at(above), killing[0], -1)
-    holds = (rate > 0) & (rate < jnp.inf) & (source[0] == 0) & (problem.at_escape == 0)
+    holds = (rate > 0) & (rate < jnp.inf) & (source[0] == 0) & (problem.final.at_escape == 0)
     return jnp.where(holds, top, jnp.inf), jnp.where(holds, rate, 1.0)
 
 
 def _outgrows_a_heavy_tail(problem: Problem) -> Array:
     """Whether a penalty or cost overflows where a heavy tail reaches. It may overtake it only beyond the mesh."""
-    if problem.penalty is None and problem.cost is None:
+    if problem.final.penalty is None and problem.running.cost is None:
         return jnp.asarray(False)
     problem = jax.lax.stop_gradient(problem)
     (lower, upper), found = problem.stop.bounds(), jnp.asarray(False)
@@ -250,14 +250,16 @@ def solve(problem: Problem, starts: Array, settings: Settings) -> Solution:
         missed &= ~vanishes
     if problem.barrier is not None:
         value = value + jnp.where(starts > problem.barrier, starts - problem.barrier, 0.0)
-    value = jnp.where(fate.endless == 0, jnp.where(underflows, problem.at_escape, value), fate.endless)
+    value = jnp.where(fate.endless == 0, jnp.where(underflows, problem.final.at_escape, value), fate.endless)
     # On a bound the value is known, but it still has a slope.
     paid = problem.payoff(starts, stopped).astype(value.dtype)
     value = jnp.where(
         stopped, paid + jnp.where(starts == _clipped(problem, starts), change(value - paid), 0.0), value
     )
     certain = fate.certain | stopped
-    constant = certain & (problem.penalty is None and problem.discount is None and problem.weight is None)
+    constant = certain & (
+        problem.final.penalty is None and problem.laplace.discount is None and problem.laplace.weight is None
+    )
     report = result.faults | faults.inaccurate(missed[:count] & ~stopped & ~constant, _MISSED)
     report |= faults.undefined(_outgrows_a_heavy_tail(problem) & ~stopped & ~jnp.isinf(value), _OUTGROWS)
     return Solution(Scaled.of(value).times_exp(-decay), certain, report, bend=result.bend)

@@ -39,7 +39,7 @@ def system_on(problem: Problem, motion: Motion) -> System:
     killing, source, rate, weight = problem.terms(jnp.where(inside | remote, nodes, some))
     # Beyond the mesh the surplus is taken to stay where it is.
     local = inside | (remote & (killing != 0))
-    far_out = jnp.where(motion.fate.certain, problem.at_stop, problem.at_escape)
+    far_out = jnp.where(motion.fate.certain, problem.final.at_stop, problem.final.at_escape)
     given = jnp.where(remote, far_out, problem.payoff(nodes, jnp.broadcast_to(stopped, nodes.shape)))
     # Where paths return it is worth about as much as on the edge. Any other value would leave a boundary layer.
     side, last = (index > 0) * 1, jnp.where(widths > 0, index, 0).max()

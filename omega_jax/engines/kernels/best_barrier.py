@@ -12,14 +12,14 @@ from jax import Array
 
 from ...model.chart import Chart
 from ...model.component import Domain
-from ...model.problem import AbstractMethod, Problem
-from ...model.stops.local import Bankruptcy
+from ...model.problem import Problem
 from ...numerics import faults
 from ...numerics.faults import Faults
 from ...numerics.roots import implicit_root
-from ...questions.values import capped
-from ..base import AbstractEngine, Attempt, Request
+from ..ask import answer, ask
+from ..base import AbstractMethod, AbstractQuickEngine, Attempt, Request
 from ..claims import ScaleFunction
+from ..order import Method, choose
 
 _RIVALS = 3
 # An optimum that the scan puts this far behind the best, in the logarithm of its worth, is not solved for.
@@ -33,6 +33,19 @@ _FRACTIONS = 2.0 ** (-0.75 * np.arange(31, -1, -1) / 32)
 _DIFFERENCE = 1e-4
 
 
+def find(problem: Problem, method: Method) -> Array:
+    if not problem.has_jumps:
+        engine = choose(method, problem.capped(jnp.inf))
+        return ask(_of_diffusion, engine, problem, jnp.asarray(problem.process.some_surplus))
+    with_barrier, start = problem.replace(barrier=0.0), jnp.zeros(())
+
+    def last_resort(wanted: Array | None) -> Array:
+        return ask(_with_jumps, choose(method, with_barrier), problem, start, wanted=wanted)
+
+    inputs = with_barrier, start, None
+    return answer(_from_scale_function, method, inputs, last_resort, among=[ScaleFunction()])
+
+
 def _rivals(log_worths: Array) -> tuple[Array, Array]:
     """The indices of the highest local maxima, and which of those could be the highest of all."""
     padded = jnp.pad(jnp.nan_to_num(log_worths, nan=-jnp.inf, neginf=-jnp.inf), 1, constant_values=-jnp.inf)
@@ -43,37 +56,37 @@ def _rivals(log_worths: Array) -> tuple[Array, Array]:
 
 def _on_a_break(problem: Problem, barrier: Array) -> Array:
     """An optimum on a kink of h' moves with that kink, and not as a root does."""
-    for point in problem.process.jumps():
+    for point in problem.process.breakpoints():
         is_there = jnp.abs(barrier - point) <= 1e-9 * jnp.abs(point - problem.stop.level)
         barrier = jnp.where(is_there, point, barrier)
     return barrier
 
 
-def from_scale_function(engine: AbstractEngine, problem: Problem, request: Request) -> Attempt:
+def _from_scale_function(engine: AbstractQuickEngine, problem: Problem, request: Request) -> Attempt:
     assert isinstance(engine, ScaleFunction)
     attempt = engine.best_barrier(problem, request)
-    return attempt._replace(faults=Domain.POSITIVE.check(problem.discount, "discount"))
+    return attempt._replace(faults=Domain.POSITIVE.check(problem.laplace.discount, "discount"))
 
 
-def of_diffusion(method: AbstractMethod, problem: Problem, starts: Array) -> tuple[Array, Faults]:
+def _of_diffusion(method: AbstractMethod, problem: Problem, starts: Array) -> tuple[Array, Faults]:
     process, level = problem.process, problem.stop.level
     bottom, top = process.state_space
     inside = (bottom < level) & (level < top)
     anchor = jax.lax.stop_gradient(jnp.where(inside, level, starts[0]))
-    reach = jax.lax.stop_gradient(process.volatility_at(anchor) / jnp.sqrt(problem.discount))
+    reach = jax.lax.stop_gradient(process.volatility_at(anchor) / jnp.sqrt(problem.laplace.discount))
     chart = Chart(anchor, reach * 1e-3, bottom, top)
     first = chart.position(anchor) - jnp.where(inside, 0.0, _SEARCH_FOLDS)
     positions = jnp.linspace(first, chart.position(anchor) + _SEARCH_FOLDS, _DIFFUSION_POINTS)
     frozen = jax.lax.stop_gradient(problem)
 
     def killing_of(problem: Problem) -> Array:
-        return problem.discount + (problem.stop.baseline if isinstance(problem.stop, Bankruptcy) else 0.0)
+        return problem.laplace.discount + problem.stop.baseline_rate()
 
     def bend(problem: Problem, positions: Array) -> tuple[Array, Array, Faults]:
         """h'' / h' in units of 2 / volatility², and -log h'."""
         # Just above the level, where h and h / h' may both be 0.
         barriers = chart.surplus(jnp.maximum(positions, first + 1e-6))[0]
-        solution = method.solve(capped(problem, barriers.max()), barriers)
+        solution = method.solve(problem.capped(barriers.max()), barriers)
         assert solution.lag is not None
         bends = killing_of(problem) * solution.lag - problem.process.drift_at(barriers)
         return bends, jnp.log(solution.lag) - solution.value.log_size(), solution.faults
@@ -84,7 +97,7 @@ def of_diffusion(method: AbstractMethod, problem: Problem, starts: Array) -> tup
 
     def solved(index: Array, is_settled: Array) -> Array:
         guess = positions[index]
-        size = jnp.abs(frozen.process.drift_at(chart.surplus(guess)[0])) + frozen.discount * reach
+        size = jnp.abs(frozen.process.drift_at(chart.surplus(guess)[0])) + frozen.laplace.discount * reach
 
         def margin(position: Array) -> Array:
             return jnp.where(is_settled, position - guess, bend(problem, position[None])[0][0] / size)
@@ -107,7 +120,7 @@ def of_diffusion(method: AbstractMethod, problem: Problem, starts: Array) -> tup
         faults.inaccurate(
             is_flat, "the dividends hardly depend on the barrier, so the best one cannot be told"
         ),
-        Domain.POSITIVE.check(problem.discount, "discount"),
+        Domain.POSITIVE.check(problem.laplace.discount, "discount"),
         faults.bad_input(level >= top, "level must be below the upper end of the state space"),
         faults.inaccurate(lost.any(), _FAILED),
     )
@@ -145,7 +158,7 @@ def _scan(method: AbstractMethod, problem: Problem, unit: Array) -> tuple[Array,
     return jnp.log(worths), bends[0]
 
 
-def with_jumps(method: AbstractMethod, problem: Problem, starts: Array) -> tuple[Array, Faults]:
+def _with_jumps(method: AbstractMethod, problem: Problem, starts: Array) -> tuple[Array, Faults]:
     frozen = jax.lax.stop_gradient(problem)
     level, unit = problem.stop.level, frozen.process.typical_jump()
 
@@ -174,7 +187,7 @@ def with_jumps(method: AbstractMethod, problem: Problem, starts: Array) -> tuple
     best = jnp.argmax(jnp.where(contends, jnp.where(never, jnp.inf, worths), -jnp.inf))
     lost = (contends & ~never & ~jnp.isfinite(found + worths)).any() | jnp.isnan(log_worths[:, -1]).any()
     report = faults.merge(
-        Domain.POSITIVE.check(problem.discount, "discount"), faults.inaccurate(lost, _FAILED)
+        Domain.POSITIVE.check(problem.laplace.discount, "discount"), faults.inaccurate(lost, _FAILED)
     )
     barrier = _on_a_break(problem, level + unit * jnp.exp(found[best]))
     return jnp.select([at_level[best], never[best]], [level, jnp.inf], barrier)[None], report

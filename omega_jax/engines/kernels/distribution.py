@@ -6,11 +6,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ...model.problem import AbstractMethod, Problem
+from ...model.problem import Problem
 from ...numerics import faults
 from ...numerics.arrays import with_value
 from ...numerics.faults import Faults
 from ...numerics.roots import implicit_root
+from ..base import AbstractMethod
 from .in_time import FEWER_DIGITS, allowed_error, invert_problem
 
 _MISSED = (
@@ -52,14 +53,14 @@ def law(method: AbstractMethod, problem: Problem, starts: Array, size: Array) ->
     return result, faults.reduce(report, axis=0)
 
 
+def laplace(method: AbstractMethod, problem: Problem, starts: Array, s: Array) -> tuple[Array, Faults]:
+    solution = method.solve(problem.replace(argument=s), starts)
+    return solution.value.value(), solution.faults
+
+
 def atom(method: AbstractMethod, problem: Problem, starts: Array) -> tuple[Array, Faults]:
     """P(A = 0), the limit of the transform. It is 0 if the transform is still falling at a vast argument."""
-
-    def transform(s: Array) -> tuple[Array, Faults]:
-        solution = method.solve(problem.replace(argument=s), starts)
-        return solution.value.value(), solution.faults
-
-    (near, far), report = jax.vmap(transform)(jnp.array([1e45, 1e70]))
+    (near, far), report = jax.vmap(lambda s: laplace(method, problem, starts, s))(jnp.array([1e45, 1e70]))
     return jnp.where(far > near / 2, far, 0.0), faults.reduce(report, axis=0)
 
 

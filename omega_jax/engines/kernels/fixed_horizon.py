@@ -6,13 +6,14 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ...model.problem import AbstractMethod, Problem
+from ...model.problem import Problem
 from ...model.stops.local import Never
 from ...numerics import faults
 from ...numerics.faults import Faults
 from ...numerics.laplace.inversion import Inverse, invert
+from ...numerics.raw_moments import from_coefficients
 from ...numerics.scaled import Scaled
-from ...questions.moments import from_coefficients
+from ..base import AbstractMethod
 from .in_time import FEWER_DIGITS, allowed_error, invert_family, invert_problem
 
 
@@ -37,15 +38,20 @@ def transform(
 
     def at(problem: Problem, rate: Array) -> Problem:
         return problem.replace(
-            discount=rate, at_stop=0.0 if endless else 1 / rate, per_time=problem.at_escape, at_escape=0.0
+            discount=rate,
+            at_stop=0.0 if endless else 1 / rate,
+            per_time=problem.final.at_escape,
+            at_escape=0.0,
         )
 
     time = jnp.where(horizon > 0, horizon, 1.0)
-    inverse, report = invert_problem(method, at, problem, starts, time, endless & (problem.argument > 0))
-    at_once = problem.at_escape
-    if problem.penalty is not None:
+    inverse, report = invert_problem(
+        method, at, problem, starts, time, endless & (problem.laplace.argument > 0)
+    )
+    at_once = problem.final.at_escape
+    if problem.final.penalty is not None:
         stopped = problem.is_stopped_at(starts)
-        at_once = jnp.where(stopped, problem.penalty(starts), 0.0)
+        at_once = jnp.where(stopped, problem.final.penalty(starts), 0.0)
     return jnp.where(horizon > 0, inverse.value, at_once), _checked(
         inverse, report, horizon, allowed_error(method)
     )

@@ -7,11 +7,12 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from ...model.problem import AbstractMethod, Problem
+from ...model.problem import Problem
 from ...numerics.arrays import with_value
 from ...numerics.faults import Faults
 from ...numerics.laplace.inversion import Inverse, Transform, invert
 from ...numerics.scaled import Scaled
+from ..base import AbstractMethod
 from ..claims.atoms import ripple
 
 FEWER_DIGITS = "For fewer digits, pass method=Numerical(tolerance=1e-3); or simulate"

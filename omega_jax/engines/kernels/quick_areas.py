@@ -8,38 +8,43 @@ from ...model.problem import Problem
 from ...model.profiles import Unit
 from ...model.stops.local import Never
 from ...numerics import faults
-from ...questions.probabilities import quick_chance
-from ..ask import QUICK_ENGINES, expectation
-from ..base import AbstractEngine, Attempt, Request, point_by_point
+from ..ask import expectation
+from ..base import AbstractQuickEngine, Attempt, Request, point_by_point
 from ..closed_form.transform import ExactTransform
+from ..order import QUICK_ENGINES
 from ..spectral import SpectralPeaks
+from .probabilities import quick_chance
 from .searches import where_it_meets
 
 _BY_WEIGHT = ExactTransform(), SpectralPeaks(by_weight=True)
 
 
-def posed(problem: Problem, *, upper: bool) -> tuple[Problem, tuple[AbstractEngine, ...]]:
+def posed(problem: Problem, *, upper: bool) -> tuple[Problem, tuple[AbstractQuickEngine, ...]]:
     """The problem that pays 1 if the area is above a size, or if it is not; and the engines for it."""
     amounts = {"at_stop": float(not upper), "at_escape": float(upper), "per_time": 0.0}
-    if isinstance(problem.weight, Unit) and problem.discount is None and not isinstance(problem.stop, Never):
+    if (
+        isinstance(problem.laplace.weight, Unit)
+        and problem.laplace.discount is None
+        and not isinstance(problem.stop, Never)
+    ):
         return problem.replace(weight=None, **amounts), QUICK_ENGINES
     return problem.replace(**amounts), _BY_WEIGHT
 
 
-def tail(engine: AbstractEngine, problem: Problem, request: Request) -> Attempt:
+def tail(engine: AbstractQuickEngine, problem: Problem, request: Request) -> Attempt:
     """P(A ≤ size) or P(A > size). The atom of an area at 0, and what is not a finite size, are passed on."""
     sizes = request.horizons
     assert sizes is not None
-    if problem.discount is not None:
-        problem = problem.replace(per_time=problem.at_stop * problem.discount)
-    is_regular = (sizes < jnp.inf) & ((sizes >= 0) if problem.weight is None else (sizes > 0))
+    if problem.laplace.discount is not None:
+        problem = problem.replace(per_time=problem.final.at_stop * problem.laplace.discount)
+    is_regular = (sizes < jnp.inf) & ((sizes >= 0) if problem.laplace.weight is None else (sizes > 0))
     inner = request._replace(horizons=jnp.where(is_regular, sizes, 1.0), wanted=request.wanted & is_regular)
     value, error, tried, report = quick_chance(engine, problem, inner)
     error = jnp.where(is_regular, error, jnp.where(sizes < 0, 0.0, jnp.inf))
-    return Attempt(jnp.where(sizes < 0, problem.at_escape, value), error, tried | ~is_regular, report)
+    return Attempt(jnp.where(sizes < 0, problem.final.at_escape, value), error, tried | ~is_regular, report)
 
 
-def density(engine: AbstractEngine, problem: Problem, request: Request) -> Attempt:
+def density(engine: AbstractQuickEngine, problem: Problem, request: Request) -> Attempt:
     sizes = request.horizons
     assert sizes is not None
 
@@ -55,7 +60,7 @@ def density(engine: AbstractEngine, problem: Problem, request: Request) -> Attem
     return attempt._replace(value=jnp.where(sizes > 0, slope, 0.0), error=error / 4)
 
 
-def quantile(engine: AbstractEngine, problem: Problem, request: Request) -> Attempt:
+def quantile(engine: AbstractQuickEngine, problem: Problem, request: Request) -> Attempt:
     """The probabilities take the place of the sizes."""
     levels = request.horizons
     assert levels is not None
@@ -85,7 +90,7 @@ def quantile(engine: AbstractEngine, problem: Problem, request: Request) -> Atte
     return Attempt(attempt.value, jnp.where(is_inside, attempt.error, jnp.inf), request.wanted, report)
 
 
-def second_moment(engine: AbstractEngine, problem: Problem, request: Request) -> Attempt:
+def second_moment(engine: AbstractQuickEngine, problem: Problem, request: Request) -> Attempt:
     """Up to a horizon, for `Problem.mean_area`, whose slope in the argument is minus half of it."""
 
     def at(argument: Array) -> tuple[tuple[Array, Array], Attempt]:

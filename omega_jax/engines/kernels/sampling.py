@@ -9,13 +9,17 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ...model.problem import AbstractMethod, Problem
+from ...model.problem import Problem
 from ...numerics import faults
-from ...numerics.arrays import with_value
+from ...numerics.arrays import (
+    with_value,
+)
 from ...numerics.batching import any_lane
 from ...numerics.faults import Faults
 from ...numerics.laplace.tabulation import tabulate
-from .distribution import atom
+from ..base import AbstractMethod
+from ..simulation import occupation
+from .distribution import atom, laplace
 
 _NODES, _TAIL, _TOLERANCE = 513, 1e-6, 1e-5
 _REACH = 80
@@ -33,8 +37,8 @@ class _Table(NamedTuple):
 
 
 def _laplace(method: AbstractMethod, problem: Problem, starts: Array, s: Array) -> tuple[Array, Faults]:
-    solution = method.solve(problem.replace(argument=s), starts)
-    return solution.value.value()[0], faults.reduce(solution.faults)
+    values, report = laplace(method, problem, starts, s)
+    return values[0], faults.reduce(report)
 
 
 def _bracket(
@@ -116,3 +120,23 @@ def draw(
         ~(error <= _TOLERANCE), "the distribution is too irregular to sample from a table"
     )
     return sizes[None], faults.merge(atom_report, report, missed)
+
+
+def require_table(method: AbstractMethod, problem: Problem) -> None:
+    """A table takes thousands of solves, each of which is slow with jumps or with an integral over the maximum."""
+    if method.shares_solves and (problem.has_jumps or problem.stop.follows_maximum):
+        raise NotImplementedError(
+            "with jumps or a stop that follows the maximum, sampling from the transform would take hours, unless "
+            "that transform has a formula. "
+            "Use mc.outcomes for the time of any stop, and mc.trajectories for paths"
+        )
+
+
+def is_exact(problem: Problem) -> bool:
+    return occupation.is_brownian_time_in_red(problem)
+
+
+def draw_exactly(
+    method: AbstractMethod, problem: Problem, starts: Array, key: Array, *, count: int
+) -> tuple[Array, Faults]:
+    return occupation.draw(problem, starts[0], key, count)[None], {}

@@ -59,7 +59,7 @@ class Climb(eqx.Module):
     def of(problem: Problem, start: Array, settings: Settings) -> "Climb":
         peak = problem.stop.first_peak(start)
         boundary = problem.stop.boundary_at(peak, start)
-        length = Chart.around(problem.within(boundary, jnp.asarray(jnp.inf)), peak).length
+        length = Chart.around(problem.within(boundary), peak).length
         # That is the scale at the boundary. With a volatility that grows, it may be nothing beside that at the peak.
         drift, volatility = problem.process.drift_at(peak), jnp.abs(problem.process.volatility_at(peak))
         length = jnp.fmax(length, 1e-3 * volatility / jnp.maximum(2 * jnp.abs(drift) / volatility, 1.0))
@@ -74,7 +74,7 @@ class Climb(eqx.Module):
     def positions(self) -> Array:
         """The first peak, then those at which the gain or its slope jumps, then infinity."""
         stop = self.problem.stop
-        peak, jumps = stop.first_peak(self.start), stop.peak_jumps()
+        peak, jumps = stop.first_peak(self.start), stop.peak_breakpoints()
         first = self.chart.position(peak)
         breaks = jnp.where(jumps > peak, self.chart.position(jnp.where(jumps > peak, jumps, peak)), jnp.inf)
         if count := jax.eval_shape(self._gaps, peak).size:
@@ -96,10 +96,12 @@ class Climb(eqx.Module):
     def _gaps(self, peak: Array) -> Array:
         """How far the ends of the window have passed the breaks that they will meet."""
         boundary = self.problem.stop.boundary_at(peak, self.start)
-        window = self.problem.within(boundary, jnp.asarray(jnp.inf))
-        gaps = [jnp.zeros(0) if window.penalty is None else boundary - window.penalty.jumps()]
-        for part in (window.process, window.cost, window.weight):
-            gaps += [] if part is None else [boundary - part.jumps(), peak - part.jumps()]
+        window = self.problem.within(boundary)
+        gaps = [
+            jnp.zeros(0) if window.final.penalty is None else boundary - window.final.penalty.breakpoints()
+        ]
+        for part in (window.process, window.running.cost, window.laplace.weight):
+            gaps += [] if part is None else [boundary - part.breakpoints(), peak - part.breakpoints()]
         return jnp.concatenate(gaps)
 
     def endless_sign(self) -> Array:
@@ -121,7 +123,7 @@ class Climb(eqx.Module):
         log_hazards = jnp.log(slopes / room) - room * (pulls @ _FAR_WEIGHTS)
 
         def terms_at(peak: Array, boundary: Array) -> tuple[Array, Array]:
-            return problem.within(boundary, jnp.asarray(jnp.inf)).terms(peak)[:2]
+            return problem.within(boundary).terms(peak)[:2]
 
         killing, source = jax.vmap(terms_at)(peaks, boundaries)
         times = slopes / process.drift_at(peaks)
@@ -132,7 +134,7 @@ class Climb(eqx.Module):
         lasts = (gathered[last] > 0) & (gathered[last] >= 0.999 * gathered[last - 1])
         grows = (lost[last] < 0) & (lost[last] <= 0.999 * lost[last - 1])
         sign = jnp.where(
-            grows, jnp.sign(problem.at_escape), lasts * (lost[last] == 0) * jnp.sign(source[last])
+            grows, jnp.sign(problem.final.at_escape), lasts * (lost[last] == 0) * jnp.sign(source[last])
         )
         return jnp.where(escapes, sign, 0.0)
 
@@ -143,7 +145,7 @@ class Climb(eqx.Module):
 
         def at_ends(problem: Problem, peak: Array) -> Array:
             boundary = problem.stop.boundary_at(peak, self.start)
-            window, ends = problem.within(boundary, jnp.asarray(jnp.inf)), jnp.stack([boundary, peak])
+            window, ends = problem.within(boundary), jnp.stack([boundary, peak])
             terms, process = window.terms(ends), problem.process
             paid = window.payoff(boundary, jnp.asarray(True))
             rows = [terms.weight, terms.source, process.drift_at(ends), process.volatility_at(ends)]
@@ -168,7 +170,7 @@ class Climb(eqx.Module):
         )
         # A boundary that meets the peak stops the path there, which a sliver of a window does too.
         boundary = jnp.minimum(self.problem.stop.boundary_at(peak, self.start), peak - 1e-9 * scale)
-        window = self.problem.within(boundary, jnp.asarray(jnp.inf))
+        window = self.problem.within(boundary)
         plan = two_sided.plan(
             window, peak[None], self.settings._replace(order=self.settings.order * replay), sides=1
         )

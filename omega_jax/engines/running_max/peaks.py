@@ -8,8 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ...model.problem import Expansion, Problem, Solution
-from ...model.profiles import Bands
+from ...model.problem import Problem
 from ...numerics import faults
 from ...numerics.arrays import divide, select
 from ...numerics.batching import any_lane
@@ -17,6 +16,7 @@ from ...numerics.faults import Faults
 from ...numerics.precision import full_precision
 from ...numerics.scaled import Scaled
 from ...numerics.taylor import taylor
+from ..base import Expansion, Solution
 from ..diffusion import two_sided
 from ..diffusion.mesh import Mesh, step_factor
 from ..diffusion.two_sided import Settings
@@ -177,7 +177,7 @@ def _finish(climb: Climb, march: _March, total: Sum) -> tuple[Solution, Array]:
     )
     rest = select(
         escapes,
-        Scaled.of(problem.at_escape + jnp.zeros_like(total.fading)).times_exp(-total.fading),
+        Scaled.of(problem.final.at_escape + jnp.zeros_like(total.fading)).times_exp(-total.fading),
         jax.tree.map(lambda x: x[1], beyond),
     )
     value = total.total.plus(rest)
@@ -192,7 +192,7 @@ def _finish(climb: Climb, march: _March, total: Sum) -> tuple[Solution, Array]:
     far_sign = climb.endless_sign()
     infinite = ~_tail_allows(march, 1)[0] | (far_sign != 0)
     # Beyond the pole of a transform the sum has no meaning, and nor has its sign.
-    negative = (total.total.mantissa.real < 0) & ~(march.endless & (problem.argument != 0))
+    negative = (total.total.mantissa.real < 0) & ~(march.endless & (problem.laplace.argument != 0))
     negative = jnp.where(far_sign != 0, far_sign < 0, negative)
     endless = jnp.where(negative, -jnp.inf, jnp.inf) + jnp.zeros_like(value.mantissa)
     value = select(infinite, Scaled.of(endless), value)
@@ -219,9 +219,7 @@ def _finish(climb: Climb, march: _March, total: Sum) -> tuple[Solution, Array]:
         )
         value = select(infinite, value, jax.tree.map(lambda x: x[0], back.value))
         report = faults.merge(report, faults.reduce(back.faults))
-    at_once = problem.within(boundary, jnp.asarray(jnp.inf)).payoff(start, stopped) + jnp.zeros_like(
-        value.mantissa
-    )
+    at_once = problem.within(boundary).payoff(start, stopped) + jnp.zeros_like(value.mantissa)
     value = select(stopped & ((start < boundary) | (boundary >= peak) | infinite), Scaled.of(at_once), value)
     return Solution(value, certain | stopped, faults.only_where(~stopped, report)), jnp.where(
         stopped, 0.0, slip.value()
@@ -230,13 +228,10 @@ def _finish(climb: Climb, march: _March, total: Sum) -> tuple[Solution, Array]:
 
 def _guide(climb: Climb) -> _March:
     """A mesh that suits derivatives. At an argument of 0 only the mean area shows the shape of the weight."""
-    problem = climb.problem
-    if isinstance(problem.weight, Bands):
-        weight, argument = problem.visible_bands(1.0)
-        problem = problem.replace(weight=weight, argument=argument)
-    if problem.weight is not None:
-        scale = jnp.where(problem.argument == 0, 1e20, 0.0)
-        problem = problem.replace(per_weight=problem.per_weight + scale)
+    problem = climb.problem.with_visible_weight(1.0)
+    if problem.laplace.weight is not None:
+        scale = jnp.where(problem.laplace.argument == 0, 1e20, 0.0)
+        problem = problem.replace(per_weight=problem.running.per_weight + scale)
     return _march(Climb(problem.nudged(), climb.start, climb.chart, climb.settings))
 
 
@@ -289,7 +284,7 @@ def _finite(problem: Problem, start: Array, march: _March, settings: Settings) -
         return finite
     # A boundary below the state space leaves a tail open, and most so at the first peak.
     peak = problem.stop.first_peak(start)
-    window = problem.within(problem.stop.boundary_at(peak, start), jnp.asarray(jnp.inf))
+    window = problem.within(problem.stop.boundary_at(peak, start))
     return finite & two_sided.plan(window, peak[None], settings, sides=1).tail.has_moments[0]
 
 

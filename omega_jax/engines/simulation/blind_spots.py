@@ -8,10 +8,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from omega_jax.engines.simulation.brownian import is_bridged
+
+from ...model.features import Feature
 from ...model.problem import Problem
-from ...model.processes.diffusions import Brownian
-from ...model.stops.local import Bankruptcy, Ruin
-from ...model.stops.running_max import AbstractPeakStop
 from .marks import marks_of, unknown_slope
 
 _FEWEST_PATHS = 30
@@ -20,14 +20,14 @@ _FEWEST_PATHS = 30
 def blind_spots(problem: Problem, start: Array, horizon: Array, paths: Array) -> Array:
     """0, with a derivative of NaN in each of them."""
     process, stop, barrier = problem.process, problem.stop, problem.barrier
-    if isinstance(problem.process, Brownian) and isinstance(stop, Ruin) and problem.discount is None:
+    if is_bridged(problem):
         return jnp.zeros(())
     near = jax.lax.stop_gradient(_length(problem, start, horizon)) * jnp.minimum(_FEWEST_PATHS / paths, 0.01)
 
     def blind(gap: Array, matters: Array | bool = True) -> Array:
         return unknown_slope(gap, (gap >= 0) & (gap < near) & matters).sum()
 
-    if isinstance(stop, AbstractPeakStop):
+    if stop.follows_maximum:
         peak = stop.first_peak(start)
         return blind(start - stop.boundary_at(peak, start)) + blind(peak - start, peak > start)
     lower, upper = stop.bounds()
@@ -39,12 +39,16 @@ def blind_spots(problem: Problem, start: Array, horizon: Array, paths: Array) ->
         total = blind(start - lower) + blind(upper - start)
         total += 0.0 if barrier is None else blind(barrier - start, barrier > start)
     total += 0.0 if barrier is None else blind(barrier - lower)
-    if isinstance(stop, Bankruptcy):
+    if stop.has_rate:
         gaps = problem.gaps_to_stop()
         total += blind(jnp.where(gaps < 0, -gaps, gaps))
-        if problem.discount is not None and problem.cost is None:
+        if (
+            Feature.OMEGA in stop.features()
+            and problem.laplace.discount is not None
+            and problem.running.cost is None
+        ):
             # Nothing looks at a path in the black, where a baseline would act.
-            total += unknown_slope(stop.baseline, (stop.baseline == 0) & (problem.discount == 0))
+            total += unknown_slope(stop.baseline, (stop.baseline == 0) & (problem.laplace.discount == 0))
     return total
 
 
@@ -57,9 +61,9 @@ def _length(problem: Problem, start: Array, horizon: Array) -> Array:
     pace = (
         (process.drift_at(start) / volatility) ** 2
         + 1 / horizon
-        + (0.0 if problem.discount is None else problem.discount)
+        + (0.0 if problem.laplace.discount is None else problem.laplace.discount)
     )
-    if isinstance(stop, AbstractPeakStop):
+    if stop.follows_maximum:
         peak = stop.first_peak(start)
         return jnp.minimum(volatility / jnp.sqrt(pace), peak - stop.boundary_at(peak, start))
     lower, upper = stop.bounds()

@@ -13,6 +13,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from omega_jax.model.processes.diffusions import Brownian
+from omega_jax.model.stops.local import Bankruptcy
+
 from ...model.omega import NEGATIVE_RATE
 from ...model.problem import Problem
 from ...model.stops.local import Ruin
@@ -42,6 +45,15 @@ class _Path(NamedTuple):
     done: Array
 
 
+def suits(problem: Problem) -> bool:
+    return isinstance(problem.process, Brownian) and isinstance(problem.stop, Ruin | Bankruptcy)
+
+
+def is_bridged(problem: Problem) -> bool:
+    """Whether the problem is the probability of ruin, for which a path is one smooth function of one variate."""
+    return suits(problem) and not problem.stop.has_rate and problem.laplace.discount is None
+
+
 def _passage(distance: Array, drift: Array, time: Array) -> tuple[Array, Array]:
     """P(a standard Brownian motion with this drift falls by `distance` within `time`), as a factor and an exponent."""
     root = jnp.sqrt(jnp.clip(time, 1e-30, jnp.finfo(time.dtype).max ** 0.5))
@@ -55,7 +67,7 @@ def _passage(distance: Array, drift: Array, time: Array) -> tuple[Array, Array]:
 def probability(
     problem: Problem, start: Array, horizon: Array, share: Share, differentiated: bool
 ) -> tuple[Array, Faults]:
-    if isinstance(problem.stop, Ruin):
+    if not problem.stop.has_rate:
         return _ruin(problem, start, horizon, share)
     return _bankruptcy(problem, start, horizon, share, differentiated)
 

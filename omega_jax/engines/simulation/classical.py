@@ -8,8 +8,8 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
+from ...model.features import Feature
 from ...model.problem import Problem
-from ...model.stops.local import Ruin
 from ...numerics.arrays import divide
 from ...numerics.batching import stored
 from ...numerics.faults import Faults
@@ -24,9 +24,10 @@ _CLAIMS = 8
 
 
 def suits(problem: Problem) -> bool:
-    process = problem.process
-    plain = problem.has_jumps and process.is_levy and not process.has_noise and process.gains is None
-    return plain and isinstance(problem.stop, Ruin)
+    return (
+        not problem.features() & ~(Feature.CLAIMS | Feature.DENSITY | Feature.ATOMS | Feature.LOWER_BOUND)
+        and problem.stop.capital_helps
+    )
 
 
 class Classical:

@@ -8,7 +8,6 @@ import numpy as np
 from jax import Array
 
 from ...model.problem import Problem
-from ...model.stops.running_max import AbstractPeakStop
 from .terrain import Outlook
 from .walk import Walk
 
@@ -30,10 +29,10 @@ class CostSpan(NamedTuple):
     @staticmethod
     def of(problem: Problem, start: Array, unit: Array, farthest: float) -> "CostSpan":
         """By sampling the cost. One that matters beyond `farthest` times the `unit` of distance is endless."""
-        assert problem.cost is not None
+        assert problem.running.cost is not None
         signs, space = jnp.array([[-1.0], [1.0]]), jnp.array(problem.process.state_space)[:, None]
-        stop, breaks = problem.stop, problem.cost.jumps()
-        bounds = space if isinstance(stop, AbstractPeakStop) else jnp.stack(stop.bounds())[:, None]
+        stop, breaks = problem.stop, problem.running.cost.breakpoints()
+        bounds = space if stop.follows_maximum else jnp.stack(stop.bounds())[:, None]
         # Times its sign, each side runs upwards to its edge.
         first, edges = signs * start, jnp.minimum(signs * space, signs * bounds)
         marks, limits = jnp.concatenate([signs * breaks[None], edges], axis=1), jnp.finfo(start.dtype)
@@ -47,7 +46,7 @@ class CostSpan(NamedTuple):
             return jnp.where(chosen & (first < points) & (points < edges), points, first).max(axis=1)
 
         inside = (first < points) & (points < edges)
-        costs = problem.cost(jnp.where(inside, signs * points, start))
+        costs = problem.running.cost(jnp.where(inside, signs * points, start))
         shares = jnp.where(inside, jnp.nan_to_num(jnp.abs(costs) * (points - first)), 0.0)
         reach = outermost(points, shares > _NEGLIGIBLE * shares.max(axis=1, keepdims=True))
         is_endless = reach - first[:, 0] > farthest * unit
@@ -66,7 +65,7 @@ class CostSpan(NamedTuple):
 
 def jumps_pay_far_out(problem: Problem, start: Array, safe: Array) -> Array:
     """Whether the mean cost of a jump, over all its sizes, still matters above the `safe` surplus."""
-    if (cost := problem.per_jump) is None:
+    if (cost := problem.running.per_jump) is None:
         return jnp.asarray(False)
     distances = problem.process.typical_jump() * jnp.asarray(2.0 ** np.arange(-2, 24))
     near = jnp.concatenate([start[None], problem.stop.bounds()[0] + distances, safe - distances])
@@ -86,8 +85,8 @@ def still_pays(
     """Whether a path that has got away would go on gathering running costs that matter."""
     x = walk.surplus
     size, is_endless = jnp.zeros_like(x), False
-    if problem.cost is not None and span is not None:
+    if problem.running.cost is not None and span is not None:
         side = (destination > x).astype(jnp.int32)
         is_endless = span.is_endless[side]
-        size = jnp.where(span.lasts[side], jnp.abs(problem.cost(x)) / looks, 0.0)
+        size = jnp.where(span.lasts[side], jnp.abs(problem.running.cost(x)) / looks, 0.0)
     return is_endless | (walk.weight * size > 1e-9 * jnp.abs(walk.paid))

@@ -11,12 +11,12 @@ from jax import Array
 from jax.custom_derivatives import SymbolicZero, zero_from_primal
 from jax.flatten_util import ravel_pytree
 
+from ...model.features import Feature
 from ...model.premiums import is_continuous
 from ...model.problem import Problem
 from ...model.profiles import Curve
-from ...model.sizes.base import AbstractDensity
 from ...model.stops.local import Bankruptcy
-from ...model.stops.running_max import AbstractPeakStop, AzemaYor
+from ...model.stops.running_max import AzemaYor
 from ...numerics import faults
 from ...numerics.arrays import without_derivatives
 from ...numerics.faults import Faults
@@ -89,17 +89,17 @@ def _obstacle(problem: Problem, varies: Problem, start_varies: bool) -> str | No
     """What would make the derivative a wrong number. `varies` is true at each leaf that is differentiated."""
     process, stop = problem.process, problem.stop
     if problem.has_jumps:
-        if not all(isinstance(stream.size, AbstractDensity) for stream in process.streams):
+        if Feature.ATOMS in process.features():
             return f"Empirical sizes have no density, which the derivative of a simulation needs. {INSTEAD}"
         rough = process.has_noise and not is_continuous(process.premium)
     else:
-        rough = process.jumps().size > 0
-    if rough or (isinstance(stop, AzemaYor) and stop.peak_jumps().size):
+        rough = process.breakpoints().size > 0
+    if rough or (isinstance(stop, AzemaYor) and stop.peak_breakpoints().size):
         return f"steps of a diffusion across a break in its coefficients or boundary have no derivative. {INSTEAD}"
     if (
-        problem.per_jump is not None
-        and varies.per_jump is not None
-        and problem.per_jump.may_jump_elsewhere(varies.per_jump, arguments=True)
+        problem.running.per_jump is not None
+        and varies.running.per_jump is not None
+        and problem.running.per_jump.may_jump_elsewhere(varies.running.per_jump, arguments=True)
     ):
         return f"per_jump compares more than one surplus with a level, and a simulation would miss that jump. {INSTEAD}"
 
@@ -112,11 +112,7 @@ def _obstacle(problem: Problem, varies: Problem, start_varies: bool) -> str | No
         marks += [varies.stop.level, varies.stop.floor, getattr(varies.stop.omega, "breaks", False)]
     else:
         marks += [varies.stop]
-    moves = (
-        problem.has_jumps
-        or any(jax.tree.leaves(marks))
-        or (isinstance(stop, AbstractPeakStop) and start_varies)
-    )
+    moves = problem.has_jumps or any(jax.tree.leaves(marks)) or (stop.follows_maximum and start_varies)
     for curve, watched in zip(_curves(problem), _curves(varies)):
         is_coefficient = any(curve is other for other in _curves(process))
         if not curve.breaks.size and curve.traced.may_jump_elsewhere(

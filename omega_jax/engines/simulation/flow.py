@@ -41,7 +41,7 @@ class Flow(eqx.Module):
         if self.zones is not None:
             edge, bound = self.zones.at(jax.lax.stop_gradient(x))
             fence = _nearer(x, fence, edge)
-            bound = jnp.where((x >= problem.stop.level) & (speed >= 0), 0.0, bound)
+            bound = jnp.where((x >= self.zones.level) & (speed >= 0), 0.0, bound)
         looks = self.looks.rate(bound)
 
         arrival = jnp.where((speed == 0) | jnp.isinf(fence), jnp.inf, (fence - x) / speed)
@@ -76,7 +76,7 @@ class Flow(eqx.Module):
         kinked = ((speed == 0) & ~held) | (stopped & (until < jnp.inf))
         report = faults.merge(
             faults.bad_input(jnp.isnan(y), "premium must be finite at every surplus"),
-            faults.undefined(sticks & (problem.cost is not None), STICKS),
+            faults.undefined(sticks & (problem.running.cost is not None), STICKS),
             faults.undefined(kinked & self.differentiated, _KINKED),
         )
         score = stretch - (looks + jump_rate) * change(elapsed) if self.differentiated else None
@@ -91,7 +91,7 @@ class Flow(eqx.Module):
             tiny = jax.lax.stop_gradient(
                 2 * jnp.finfo(x.dtype).eps * (jnp.abs(x) + 1e-9 * process.typical_jump())
             )
-            ahead = jnp.where(speed < 0, x - tiny, x + tiny) if process.jumps().size else x
+            ahead = jnp.where(speed < 0, x - tiny, x + tiny) if process.breakpoints().size else x
             here, (speed, slope) = speed, jax.jvp(process.premium_at, (ahead,), (jnp.ones_like(x),))
             flow = (process.claim_rate + process.gain_rate) * process.typical_jump()
             sticks = (speed * here < 0) & (jnp.abs(here) > 1e-9 * flow)

@@ -7,12 +7,13 @@ import jax.numpy as jnp
 from jax import Array
 
 from ...model.problem import Problem
-from ...model.sizes.base import AbstractDensity, AbstractWideTail
+from ...model.sizes.base import AbstractDensity
 from ...numerics import vector_math
 from ...numerics.arrays import select
 from ...numerics.source import Source, exponential
 from ...numerics.transport import carried, change
 from .marks import marks_of, unknown_slope
+from .strata import has_wide_tail
 from .tilting import Tilting
 from .walk import Move, Walk
 
@@ -30,7 +31,7 @@ class Jumps:
         self.problem, self.fixed = problem, jax.lax.stop_gradient(problem.process)
         self.weighs, self.differentiated, self.is_tilted = weighs, differentiated, tilting is not None
         self.tilting = Tilting.none() if tilting is None else tilting
-        self.conditions = self.is_tilted and isinstance(self.fixed.claims, AbstractWideTail)
+        self.conditions = self.is_tilted and has_wide_tail(problem)
         rates = {
             s.direction: self.tilting.rates(s) if self.is_tilted else s.rate[None] for s in self.fixed.streams
         }
@@ -97,9 +98,9 @@ class Jumps:
             if self.differentiated:
                 landing, score = self._follow(walk, jump)
             walk = walk._replace(odds=walk.odds + odds + score)
-        if problem.per_jump is not None:
+        if problem.running.per_jump is not None:
             walk = walk._replace(
-                paid=walk.paid + walk.weight * jnp.exp(walk.odds) * problem.per_jump(x, landing)
+                paid=walk.paid + walk.weight * jnp.exp(walk.odds) * problem.running.per_jump(x, landing)
             )
         fatal = problem.is_stopped_at(landing)
         return walk._replace(surplus=landing, stopped=fatal, done=fatal)
@@ -124,7 +125,7 @@ class Jumps:
             (1 - fatal) * jax.lax.rsqrt(jnp.sqrt(chance + offset)) / (4 * (chance + offset) * (first - last))
         )
         odds = walk.odds - jnp.where(boost > 0, vector_math.log(1 - boost + boost * crowding), 0.0)
-        size = jnp.where(untilted, claims.exceeded_with(chance), tilted)
+        size = jnp.where(untilted, claims.inverse_survival(chance), tilted)
         return size, walk._replace(
             paid=paid, weight=walk.weight * (1 - fatal), odds=jnp.where(fatal < 1, odds, 0.0)
         )

@@ -19,7 +19,7 @@ from ...numerics.transport import change
 from . import classical, lanes
 from .draws import Variates
 from .lanes import Dynamics, Share
-from .strata import edges_up_to, largest_tilt
+from .strata import edges_up_to, has_wide_tail, largest_tilt
 
 
 class _Falls(NamedTuple):
@@ -30,7 +30,7 @@ class _Falls(NamedTuple):
 
 
 def may_suit(problem: Problem) -> bool:
-    return classical.suits(problem) and isinstance(problem.process.claims, AbstractWideTail)
+    return classical.suits(problem) and has_wide_tail(problem)
 
 
 def suits(problem: Problem, start: Array, horizon: Array) -> Array:
@@ -42,7 +42,7 @@ def fall_shares(claims: AbstractWideTail, scale: Array, cap: Array) -> tuple[Arr
     edges = edges_up_to(claims, cap)
     middles = (edges[1:] + edges[:-1]) / 2
     log_chances = jnp.log(
-        jnp.append(jnp.diff(edges) * claims.sf(middles), jnp.maximum(claims.excess(cap), 0.0))
+        jnp.append(jnp.diff(edges) * claims.sf(middles), jnp.maximum(claims.stop_loss(cap), 0.0))
     )
 
     def shares_at(tilt: Array) -> Array:
@@ -70,7 +70,7 @@ def ruin(problem: Problem, start: Array, share: Share) -> tuple[Array, Faults]:
         # A fall stretches with the room, so that it stays short of it.
         stretch = 1 + change(falls.room) / room
         weight = falls.weight * scale * claims.sf(fall * stretch) * stretch * spans[index]
-        paid = falls.paid + falls.weight * scale * claims.excess(falls.room)
+        paid = falls.paid + falls.weight * scale * claims.stop_loss(falls.room)
         return _Falls(falls.room - fall * stretch, weight, paid, ~(fall < room) | ~(weight > 0)), {}
 
     zero = jnp.zeros_like(start)

@@ -3,7 +3,7 @@
 import functools
 import math
 from collections.abc import Iterator, Sequence
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -11,23 +11,26 @@ import numpy as np
 from jax import Array
 from jax.sharding import AbstractMesh, Mesh
 
+from omega_jax.engines.simulation.brownian import is_bridged
+
 from ...model.component import Domain
+from ...model.features import JUMPS, LOCAL_STOPS, PAYMENTS, Feature
 from ...model.growth import lacks_moments
 from ...model.payments import barrier_faults
 from ...model.problem import Problem
-from ...model.processes.diffusions import Brownian
-from ...model.sizes.base import AbstractWideTail
-from ...model.stops.local import Bankruptcy, Ruin
 from ...numerics import faults, placement
 from ...numerics.arrays import Numbers, as_count, as_float, is_traced, without_derivatives
 from ...numerics.batching import batch_shape
 from ...numerics.faults import Faults
 from ...numerics.placement import AnyMesh
 from ...numerics.source import keys_for
+from ..base import AbstractEngine, maximum_with_jumps
 from ..run import Kernel, run
 from .derivatives import INSTEAD, Estimator, sums_of
 from .estimate import Estimate, Totals, pooled
 from .lanes import GROUPS, Share, lanes_for, most_lanes
+from .simulator import rate_envelope
+from .strata import has_wide_tail
 
 STEP = 0.05
 _MOST_PATHS = 10**11
@@ -40,7 +43,29 @@ _NO_MEAN = (
     "the mean is infinite: far out, a penalty or cost grows faster than it gets rarer to go there. "
     "Cap it with jnp.minimum, or give a positive discount that outweighs it"
 )
+_RISES = (
+    "a simulation needs an intensity that stays bounded as the surplus rises. "
+    "Cap it with jnp.minimum, give Killing a ceiling, or use the deterministic function of the same name"
+)
 _WATCHES = "target_stderr and progress watch the result, so they cannot be used under jit or grad"
+
+
+class Simulation(AbstractEngine):
+    """Monte Carlo, for the questions of `mc`."""
+
+    knows: ClassVar[Feature] = (
+        JUMPS
+        | LOCAL_STOPS
+        | PAYMENTS
+        | Feature.DIFFUSION
+        | Feature.DENSITY
+        | Feature.ATOMS
+        | Feature.RUNNING_MAXIMUM
+        | Feature.HORIZON
+    )
+
+    def limitation(self, problem: Problem) -> str | None:
+        return maximum_with_jumps(problem)
 
 
 def input_faults(problem: Problem, starts: Array, step: Array, horizon: Array) -> Faults:
@@ -52,13 +77,17 @@ def input_faults(problem: Problem, starts: Array, step: Array, horizon: Array) -
         faults.bad_input(~((step > 0) & (step <= 1)), "step must be above 0 and at most 1"),
         faults.bad_input(~(horizon >= 0), "horizon must be at least 0"),
     )
-    if problem.discount is not None:
-        report |= Domain.NON_NEGATIVE.check(problem.discount, "discount")
+    if problem.laplace.discount is not None:
+        report |= Domain.NON_NEGATIVE.check(problem.laplace.discount, "discount")
     if problem.barrier is not None:
         report |= barrier_faults(problem, problem.barrier)
     if problem.has_jumps:
         message = "to simulate a volatility of 0, leave it out of CompoundPoisson, and to add one, build a new process"
         report |= faults.bad_input((process.volatility > 0) != process.has_noise, message)
+    if Feature.INTENSITY in problem.features():
+        report |= faults.undefined(
+            rate_envelope(*jax.lax.stop_gradient((problem, starts.ravel()[0])))[1], _RISES
+        )
     return report
 
 
@@ -113,6 +142,7 @@ class Layout(NamedTuple):
         **static: Any,
     ) -> Any:
         """`kernel(problem, start, key, shard, *arguments, **static)`, by shard and by element of the batch."""
+        Simulation().require(problem)
         shard = np.arange(self.shards, dtype=np.int32).reshape(-1, *[1] * len(self.shape))
         keys, chunk = keys_for(key, self.shape), max(1, self.most_lanes // width)
         options = {"one_start": True, "chunk": chunk, "mesh": self.mesh, "inner": kernel}
@@ -151,9 +181,8 @@ def average(
     lanes = min(layout.most_lanes, lanes_for(paths // layout.shards))
     is_brief = lanes * math.prod(layout.shape) < layout.most_lanes
 
-    is_chance = problem.at_stop == 1 and problem.penalty is None
-    has_wide_tail = problem.has_jumps and isinstance(problem.process.claims, AbstractWideTail)
-    pool = functools.partial(pooled, is_chance=is_chance, is_bounded=is_chance and not has_wide_tail)
+    is_chance = problem.final.at_stop == 1 and problem.final.penalty is None
+    pool = functools.partial(pooled, is_chance=is_chance, is_bounded=is_chance and not has_wide_tail(problem))
 
     def tally(first: int, last: int) -> Totals:
         span = tuple(np.int32(x) for x in (first // GROUPS, *divmod(last, GROUPS)))
@@ -233,11 +262,11 @@ def _lacks_moments(problem: Problem, start: Array, horizon: Array) -> Array:
 
     A horizon leaves them any growth that a high discount would outweigh: up to exp(700) for the mean.
     """
-    if problem.discount is None:
+    if problem.laplace.discount is None:
         return jnp.zeros(2, bool)
 
     def lacks(folds: Array) -> Array:
-        discount = problem.discount + jnp.where(horizon > 0, folds / horizon, 0.0)
+        discount = problem.laplace.discount + jnp.where(horizon > 0, folds / horizon, 0.0)
         return lacks_moments(problem.replace(discount=discount), start, (1.0, _LEAST_MOMENT))
 
     return jnp.diagonal(jax.vmap(lacks)(jnp.array([700.0, 10.0])))
@@ -245,8 +274,8 @@ def _lacks_moments(problem: Problem, start: Array, horizon: Array) -> Array:
 
 def _is_regular(problem: Problem, horizon: Array, share: Share) -> Array | bool:
     """Whether this probability is known, or its estimator is smooth and bounded and has a path in each group."""
-    if problem.discount is not None:
+    if problem.laplace.discount is not None:
         return False
-    if isinstance(problem.stop, Bankruptcy):
-        return (problem.stop.baseline > 0) & (horizon == jnp.inf)
-    return isinstance(problem.process, Brownian) and isinstance(problem.stop, Ruin) and share.last > 0
+    if problem.stop.has_rate:
+        return (problem.stop.baseline_rate() > 0) & (horizon == jnp.inf)
+    return is_bridged(problem) and share.last > 0

@@ -21,12 +21,17 @@ def marks_of(problem: Problem, walk: Walk | None = None) -> list[Array]:
     if walk is None or walk.boundary is None:
         own = [
             *problem.stop.bounds(),
-            *problem.stop.jumps(),
+            *problem.stop.breakpoints(),
             *([] if problem.barrier is None else [problem.barrier]),
         ]
-        return [*own, *problem.replace(stop=Never()).jumps(), *ends]
+        return [*own, *problem.replace(stop=Never()).breakpoints(), *ends]
     deduction = problem.stop.deduction(walk.boundary)
-    breaks = (point for part in (problem.penalty, problem.cost) if part is not None for point in part.jumps())
+    breaks = (
+        point
+        for part in (problem.final.penalty, problem.running.cost)
+        if part is not None
+        for point in part.breakpoints()
+    )
     return [
         walk.boundary,
         walk.peak,

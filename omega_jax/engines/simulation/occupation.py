@@ -16,8 +16,8 @@ def is_brownian_time_in_red(problem: Problem) -> bool:
     return (
         isinstance(problem.process, Brownian)
         and isinstance(problem.stop, Never)
-        and problem.discount is None
-        and isinstance(problem.weight, Constant)
+        and problem.laplace.discount is None
+        and isinstance(problem.laplace.weight, Constant)
     )
 
 
@@ -28,7 +28,7 @@ def draw(problem: Problem, start: Array, key: Array, count: int) -> Array:
     of its length. That length is (volatility / drift)² times a squared normal.
     """
     problem, start = without_derivatives((problem, start), "draws of a time cannot be differentiated")
-    assert isinstance(problem.weight, Constant)
+    assert isinstance(problem.laplace.weight, Constant)
     drift, height = (x / problem.process.volatility for x in (problem.process.drift, start))
     length, first, fraction, arrival, second = draws.Variates(0, 2, 3).draw(
         Source.lanes(key, count), jnp.zeros((), int)
@@ -36,4 +36,8 @@ def draw(problem: Problem, start: Array, key: Array, count: int) -> Array:
     from_zero = fraction * (length / drift) ** 2
     climb = draws.passage_time(jnp.maximum(-height, 0.0), drift, first, second)
     time = jnp.where(arrival < draws.arrival_chance(-height, drift), climb + from_zero, 0.0)
-    return jnp.where(problem.weight.rate > 0, problem.weight.rate * jnp.where(drift > 0, time, jnp.inf), 0.0)
+    return jnp.where(
+        problem.laplace.weight.rate > 0,
+        problem.laplace.weight.rate * jnp.where(drift > 0, time, jnp.inf),
+        0.0,
+    )

@@ -31,7 +31,7 @@ class Safety(NamedTuple):
 
     @staticmethod
     def of(problem: Problem, start: Array) -> "Safety":
-        process, marks = problem.process, jnp.append(problem.jumps(), problem.stop.bounds()[0])
+        process, marks = problem.process, jnp.append(problem.breakpoints(), problem.stop.bounds()[0])
         top = jnp.where(jnp.isfinite(marks), marks, -jnp.inf).max()
         # From the start up, so that it is negligible beside a tiny result too.
         top = jnp.maximum(top, start)

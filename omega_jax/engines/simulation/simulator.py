@@ -11,12 +11,12 @@ import jax.numpy as jnp
 from jax import Array
 
 from ...model.component import Domain, parameter
+from ...model.features import Feature
 from ...model.omega import NEGATIVE_RATE
 from ...model.premiums import jumps_of, rate_at
 from ...model.problem import Problem
 from ...model.processes.diffusions import AbstractDiffusion, Brownian
 from ...model.stops.local import Bankruptcy
-from ...model.stops.running_max import AbstractPeakStop
 from ...numerics import faults
 from ...numerics.arrays import select
 from ...numerics.faults import Faults
@@ -29,11 +29,17 @@ from .terrain import Outlook, time_scale
 from .tilting import Tilting
 from .walk import Looks, Move, Walk
 from .walker import Walker
-from .zones import MARGIN, zones_for
+from .zones import MARGIN, envelope, zones_for
 
 # A path lighter than this plays Russian roulette.
 _LIGHT = 0.1
 _UNPAID = "paths go on for ever while costs add up, so the mean may be infinite. Simulation needs a positive discount"
+# In typical moves.
+_FAR = 2000.0
+_LOST = (
+    "some paths drift away for ever, and the simulation cannot tell when to drop them. "
+    "Give a horizon or a discount, or use the deterministic function of the same name"
+)
 _UNBOUNDED = "omega has a peak too narrow for the simulator to bound: declare its edges with with_breaks"
 
 
@@ -47,7 +53,7 @@ class _BetweenJumps(AbstractDiffusion):
     def volatility_at(self, surplus: Array) -> Array:
         return self.volatility * jnp.ones_like(surplus)
 
-    def jumps(self) -> Array:
+    def breakpoints(self) -> Array:
         return jumps_of(self.premium)
 
     def distance(self, origin: Array, goal: Array) -> Array:
@@ -78,6 +84,10 @@ def _stand_in(problem: Problem) -> AbstractDiffusion:
     return Brownian(0.0, unit * jnp.sqrt(jnp.where(pace > 0, pace, 1.0)))
 
 
+def rate_envelope(problem: Problem, start: Array) -> tuple[Bankruptcy, Array]:
+    return envelope(problem.stop, start, _stand_in(problem).volatility_at(start))
+
+
 class Simulator:
     """Built inside a kernel, for one model.
 
@@ -98,24 +108,28 @@ class Simulator:
     ) -> None:
         self.problem, self.weighs, self.differentiated = problem, weighs, differentiated
         fixed, start = jax.lax.stop_gradient((problem, start))
-        stop, zones = fixed.stop, None
-        if isinstance(stop, Bankruptcy):
-            zones = zones_for((fixed.nudged() if differentiated else fixed).stop, _stand_in(fixed))
-        self.baseline = stop.baseline if isinstance(stop, Bankruptcy) else 0.0
-        self.discount = 0.0 if fixed.discount is None else fixed.discount
-        self.has_looks = zones is not None or problem.cost is not None or problem.barrier is not None
+        zones = bound = None
+        if fixed.stop.has_rate:
+            bound, _ = rate_envelope(fixed.nudged() if differentiated else fixed, start)
+            zones = zones_for(bound, _stand_in(fixed))
+        self.baseline = 0.0 if bound is None else bound.baseline
+        if fixed.has_jumps or fixed.stop.has_rate:
+            unit = fixed.process.typical_jump() if fixed.has_jumps else fixed.process.volatility_at(start)
+            points = jnp.append(fixed.breakpoints(), start)
+            self.far_out = points.min() - _FAR * unit, points.max() + _FAR * unit
+        self.discount = 0.0 if fixed.laplace.discount is None else fixed.laplace.discount
+        self.has_looks = zones is not None or problem.running.cost is not None or problem.barrier is not None
         self.jumps, self.safety, self.span = None, None, None
-        if fixed.cost is not None:
+        if fixed.running.cost is not None:
             unit = fixed.process.typical_jump() if fixed.has_jumps else fixed.process.volatility_at(start)
             self.span = CostSpan.of(fixed, start, unit, farthest=2e3 if fixed.has_jumps else 1e9)
         if problem.has_jumps:
             tilting = None if horizon is None else Tilting.toward_stop(fixed, zones, start, horizon)
-            self.jumps, self.safety = (
-                Jumps(problem, tilting, weighs=weighs, differentiated=differentiated),
-                Safety.of(fixed, start if self.span is None else self.span.ends[1]),
-            )
+            self.jumps = Jumps(problem, tilting, weighs=weighs, differentiated=differentiated)
+            highest = start if self.span is None else self.span.ends[1]
+            self.safety = Safety.of(fixed, highest if bound is None else jnp.maximum(highest, bound.level))
         self.jumps_pay_on = self.safety is not None and jumps_pay_far_out(fixed, start, self.safety.level)
-        looks = self._looks(fixed, step, jnp.inf if horizon is None else horizon)
+        looks = self._looks(fixed, bound, step, jnp.inf if horizon is None else horizon)
         if problem.has_jumps and not problem.process.has_noise:
             self.mover: Flow | Walker = Flow(problem, step, zones, looks, differentiated)
         else:
@@ -124,32 +138,35 @@ class Simulator:
             landmarks = None if self.span is None else jnp.append(self.span.ends, start)
             self.mover = Walker(drawn, truth, step, zones, looks, Outlook.of(drawn.process, start), landmarks)
 
-    def _looks(self, fixed: Problem, step: Array, horizon: Array | float) -> Looks:
+    def _looks(self, fixed: Problem, bound: Bankruptcy | None, step: Array, horizon: Array | float) -> Looks:
         if not (self.weighs and self.has_looks):
             return Looks(1.0, jnp.zeros(()), jnp.asarray(self.baseline))
-        process, stop = _stand_in(fixed), fixed.stop
+        process = _stand_in(fixed)
         jump_rate = 0.0 if self.jumps is None else self.jumps.rate(0)
         # At a barrier the discount is applied at looks, since a step does not tell when it paid.
         everywhere = MARGIN * self.baseline + self.discount * (1 if fixed.barrier is None else 8)
-        if fixed.has_jumps and fixed.cost is not None:
+        if fixed.has_jumps and fixed.running.cost is not None:
             everywhere += (process.volatility_at(jnp.zeros(())) / fixed.process.typical_jump()) ** 2
         least = jnp.zeros(())
-        if isinstance(stop, Bankruptcy):
+        if bound is not None:
             # However small the rate, look at each visit to the red a few times.
-            level = jnp.clip(stop.level, *process.state_space)
+            level = jnp.clip(bound.level, *process.state_space)
             paces = [
                 jnp.maximum(process.scaled_drift_at(level), 0.0) ** 2,
-                process.distance(level, stop.floor) ** -2,
+                process.distance(level, bound.floor) ** -2,
                 step / time_scale(process, level, step),
                 jump_rate + 2 / horizon,
             ]
             least = jnp.nan_to_num(jnp.stack(paces), posinf=0.0).max()
+            if Feature.INTENSITY in fixed.features():
+                # A derivative must be seen wherever the intensity is, however small.
+                everywhere = jnp.maximum(everywhere, least * (bound.baseline > 0) * self.differentiated)
         return Looks(MARGIN, least, jnp.asarray(everywhere))
 
     def begin(self, starts: Array) -> Walk:
         problem, stop, zeros = self.problem, self.problem.stop, jnp.zeros_like(starts)
         walk = Walk(starts, zeros, zeros > 0, zeros > 0)
-        if isinstance(stop, AbstractPeakStop):
+        if stop.follows_maximum:
             peak, some = stop.first_peak(starts), starts.ravel()[0]
             lower = stop.boundary_after(stop.boundary_at(some, some) + zeros, starts, peak, starts)
             walk, stopped = walk._replace(start=starts, peak=peak, boundary=lower), starts <= lower
@@ -183,7 +200,7 @@ class Simulator:
 
     def _local(self, walk: Walk) -> Problem:
         problem = self.problem if self.problem.barrier is not None else self.problem.replace(discount=None)
-        return problem if walk.boundary is None else problem.within(walk.boundary, jnp.asarray(jnp.inf))
+        return problem if walk.boundary is None else problem.within(walk.boundary)
 
     def _capped(self, walk: Walk) -> Walk:
         """Pay out what is above a barrier."""
@@ -232,14 +249,14 @@ class Simulator:
         if self.jumps is not None:
             odds += self.jumps.odds_of(before, move, level)
         walk = walk._replace(odds=odds)
-        if problem.discount is not None and problem.barrier is None:
-            return walk._replace(weight=walk.weight * jnp.exp(-problem.discount * move.elapsed))
+        if problem.laplace.discount is not None and problem.barrier is None:
+            return walk._replace(weight=walk.weight * jnp.exp(-problem.laplace.discount * move.elapsed))
         return walk
 
     def _look(self, walk: Walk, looked: Array, choice: Array, looks: Array) -> tuple[Walk, Faults]:
         killing, source, rate, _ = self._local(walk).terms(walk.surplus)
         report = faults.merge(
-            faults.bad_input(looked & ~(rate >= self.baseline), NEGATIVE_RATE),
+            faults.bad_input(looked & ~(rate >= self.problem.stop.baseline_rate()), NEGATIVE_RATE),
             faults.inaccurate(looked & (rate > looks * (1 + 1e-6)), _UNBOUNDED),
         )
         if not self.weighs:
@@ -266,12 +283,24 @@ class Simulator:
             done=walk.done | ~(roulette < heft),
         )
 
+    def _is_lost(self, walk: Walk, move: Move) -> Array:
+        """Whether a path is far away and still going, on a side where nothing tells that it is safe to drop."""
+        process, stop = self.problem.process, self.problem.stop
+        is_lost = jnp.asarray(False)
+        if self.jumps is not None:
+            lowest = self.far_out[0]
+            is_lost = (walk.surplus < lowest) & (move.looks == 0) & (process.trend_at(lowest) < 0)
+        if Feature.INTENSITY in stop.features():
+            is_far = (walk.surplus < self.far_out[0]) | (walk.surplus > self.far_out[1])
+            is_lost |= is_far & (stop.rate(walk.surplus) < 1e-6 * self.baseline)
+        return is_lost & ~walk.done
+
     def _left(self, walk: Walk, move: Move, until: Array) -> tuple[Walk, Faults]:
         """End a path that has got away, where no horizon or discount will."""
         problem, report = self.problem, {}
         endless = (until == jnp.inf) & (self.baseline == 0)
         undiscounted = endless & (self.discount == 0)
-        pays = problem.cost is not None or problem.per_jump is not None
+        pays = problem.running.cost is not None or problem.running.per_jump is not None
         if self.safety is None:
             assert isinstance(self.mover, Walker)
             has_left, destination = move.has_left, self.mover.destination(walk)
@@ -282,6 +311,9 @@ class Simulator:
             open_above = (problem.stop.bounds()[1] == jnp.inf) & (problem.barrier is None)
             has_left, destination = open_above & (walk.surplus > self.safety.level), jnp.inf
             report = self.safety.faults(undiscounted & open_above)
+        report |= faults.undefined(
+            (until == jnp.inf) & (self.discount == 0) & self._is_lost(walk, move), _LOST
+        )
         # A derivative in the baseline gathers something everywhere, as a cost does.
         gone = (undiscounted if pays or self.differentiated else endless) & has_left & ~walk.done
         if pays:

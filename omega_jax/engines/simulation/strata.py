@@ -12,8 +12,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from ...model.problem import Problem
 from ...model.sizes.base import AbstractWideTail
 from ...numerics.source import Source, pick
+
+
+def has_wide_tail(problem: Problem) -> bool:
+    claims = problem.process.claims if problem.has_jumps else None
+    return claims is not None and not claims.has_tilted_sampler
 
 
 def edges_up_to(size: AbstractWideTail, cap: Array) -> Array:
@@ -58,7 +64,7 @@ class Strata(NamedTuple):
             choice, place = source.uniforms(2)
             index = pick(shares, choice)
             chance = place * self.tails[index] + (1 - place) * self.tails[index + 1]
-            return self.size.exceeded_with(
+            return self.size.inverse_survival(
                 jnp.minimum(chance, 1 - jnp.finfo(chance.dtype).epsneg)
             ), tilt * self.middles[index]
 

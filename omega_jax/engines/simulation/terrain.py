@@ -33,7 +33,7 @@ def time_scale(process: AbstractDiffusion, surplus: Array, step: Array) -> Array
     for end in filter(math.isfinite, process.state_space):
         pace += 2 * (process.volatility_at(surplus) / (surplus - end)) ** 2
     longest = step / pace
-    for jump in process.jumps():
+    for jump in process.breakpoints():
         # Beside a jump the error is of first order, so steps there are shorter.
         gap = jnp.abs(process.distance(surplus, jump))
         near = step**2 / (pace + drift**2 + (process.scaled_drift_at(2 * jump - surplus) - drift) ** 2)

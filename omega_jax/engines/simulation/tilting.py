@@ -125,7 +125,7 @@ def _for_wide_tail(
     def best(cap: Array) -> tuple[Strata, Array, Array]:
         """The tilt that gives the least bound on the probability, and the logarithm of that bound."""
         cap = jnp.clip(
-            cap, claims.typical(), claims.exceeded_with(jnp.asarray(jnp.finfo(cap.dtype).tiny ** 0.8))
+            cap, claims.typical(), claims.inverse_survival(jnp.asarray(jnp.finfo(cap.dtype).tiny ** 0.8))
         )
         strata = Strata.of(claims, cap)
 

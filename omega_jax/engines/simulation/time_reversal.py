@@ -90,7 +90,7 @@ def ruin(problem: Problem, start: Array, horizon: Array, share: Share) -> tuple[
             jnp.finfo(depth.dtype).tiny,
             1 - jnp.finfo(depth.dtype).epsneg,
         )
-        rise = jnp.clip(claims.exceeded_with(chance) - depth, 0.0, path.height)
+        rise = jnp.clip(claims.inverse_survival(chance) - depth, 0.0, path.height)
         weight = path.weight * scale * (reached - passed) * allowed * span
         heft = weight * jnp.exp(jnp.minimum(tilt * (capital - path.room + depth), 80.0)) / _LIGHT
         goes_on = ~path.done & (noise[2] < heft)

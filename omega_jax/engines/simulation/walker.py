@@ -17,7 +17,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from ...model.problem import Problem
-from ...model.stops.running_max import AbstractPeakStop, TaxedRuin
+from ...model.stops.running_max import TaxedRuin
 from ...numerics import faults
 from ...numerics.faults import Faults
 from . import draws
@@ -132,7 +132,7 @@ class Walker(eqx.Module):
     @property
     def _upper(self) -> Array:
         stop = self.problem.stop
-        return jnp.asarray(jnp.inf) if isinstance(stop, AbstractPeakStop) else stop.bounds()[1]
+        return jnp.asarray(jnp.inf) if stop.follows_maximum else stop.bounds()[1]
 
     def _gap(self, origin: Array, goal: Array) -> Array:
         """The distance to a goal, which is infinite if that is outside the state space."""
@@ -166,7 +166,7 @@ class Walker(eqx.Module):
 
     def _own_pace(self, near: _Surroundings, surplus: Array) -> Array | float:
         """Payments are looked at about as often as the path moves."""
-        if self.problem.cost is None and self.problem.barrier is None:
+        if self.problem.running.cost is None and self.problem.barrier is None:
             return 0.0
         distance = near.distance
         for landmark in () if self.landmarks is None else self.landmarks:
@@ -177,7 +177,7 @@ class Walker(eqx.Module):
     def _lift(self, walk: Walk, overshoot: Array) -> tuple[Walk, Faults]:
         """Raise the peak, or pay out, by how far the bridge went above it."""
         process, stop, barrier = self.problem.process, self.problem.stop, self.problem.barrier
-        if isinstance(stop, AbstractPeakStop):
+        if stop.follows_maximum:
             peak = jnp.maximum(process.displaced(walk.peak, overshoot), walk.surplus)
             raised = stop.boundary_after(walk.boundary, walk.peak, peak, walk.start)
             boundary = jnp.where(peak > walk.peak, raised, walk.boundary)
@@ -204,7 +204,7 @@ class Walker(eqx.Module):
     def _has_left(self, walk: Walk, near: _Surroundings) -> Array:
         if isinstance(self.problem.stop, TaxedRuin):
             return self.outlook.has_left(walk.surplus, walk.boundary)
-        if isinstance(self.problem.stop, AbstractPeakStop):
+        if self.problem.stop.follows_maximum:
             # Only under a tax is the boundary sure to fall further behind.
             return jnp.abs(walk.surplus) > 1e30
         bottom, top = self.problem.process.state_space

@@ -14,10 +14,18 @@ from jax import Array
 
 from ...model.omega import AbstractOmega, in_the_red
 from ...model.processes.diffusions import AbstractDiffusion
+from ...model.profiles import Shifted
+from ...model.stops.killing import Intensity
 from ...model.stops.local import Bankruptcy
 
 _RUNGS, _PER_FOLD = 1024, 32
 _NEGLIGIBLE = 1e-4
+# A user's function may peak between the points at which it is sampled.
+_SAFETY = 1.05
+# In typical moves: the heights at which an intensity is sampled, and how far up a level may be.
+_PER_OCTAVE = 16
+_HEIGHTS = 2.0 ** np.arange(-20, 40, 1 / _PER_OCTAVE)
+_NEARBY = 200.0
 MARGIN = 1.25
 """A weighted path is looked at this much more often than it must be, so that weight is left to show a derivative."""
 
@@ -69,6 +77,27 @@ class Zones(NamedTuple):
         return jnp.where(above, self.level, self.fences[rung]), jnp.where(above, 0.0, self.bounds[rung])
 
 
+def envelope(stop: Bankruptcy | Intensity, start: Array, unit: Array) -> tuple[Bankruptcy, Array]:
+    """A `Bankruptcy` whose rate is at least that of the stop, and whether there is none.
+
+    Its level is where the intensity has died away. If that is far up or nowhere, its baseline bounds the intensity
+    above the last breakpoint. `unit` is the size of a typical move.
+    """
+    if isinstance(stop, Bankruptcy):
+        return stop, jnp.asarray(False)
+    floor, ceiling = stop.bounds()
+    top = jnp.clip(jnp.max(stop.breakpoints(), initial=start), floor, ceiling)
+    points = top + unit * jnp.asarray(_HEIGHTS)
+    rates = jnp.where(points < ceiling, stop.rate(jnp.minimum(points, ceiling)), 0.0)
+    matters = rates > 1e-12 * rates.max()
+    last = jnp.where(jnp.roll(matters, 1).at[0].set(False), points, top).max()
+    dies_away = (rates[-1] == 0) & (last < top + _NEARBY * unit)
+    level = jnp.where(dies_away, jnp.minimum(last, ceiling), top)
+    baseline = jnp.where(dies_away, 0.0, _SAFETY * rates.max())
+    bound = Bankruptcy(Shifted(stop.given.intensity, -level), level=level, baseline=baseline, floor=floor)
+    return bound, ~(rates[-1] <= 1.01 * rates[-_PER_OCTAVE]) | jnp.isinf(baseline)
+
+
 def zones_for(stop: Bankruptcy, process: AbstractDiffusion) -> Zones:
     bottom, top = process.state_space
     volatility = process.volatility_at(
@@ -97,11 +126,10 @@ def zones_for(stop: Bankruptcy, process: AbstractDiffusion) -> Zones:
     at_rungs = rate(depths)
     peaks = jnp.maximum(jnp.maximum(at_rungs[1:], at_rungs[:-1]), rate((depths[1:] + depths[:-1]) / 2))
     beside = -(
-        stop.omega.jumps()[:, None] * (1 + 8 * jnp.finfo(dtype).eps * np.array([[-1, 1]], dtype))
+        stop.omega.breakpoints()[:, None] * (1 + 8 * jnp.finfo(dtype).eps * np.array([[-1, 1]], dtype))
     ).ravel()
     peaks = peaks.at[jnp.clip(jnp.searchsorted(depths, beside) - 1, 0, _RUNGS - 1)].max(rate(beside))
-    # The shapes of the package peak where they were sampled. A user's function may peak in between.
-    peaks = jnp.where(peaks >= 0, peaks, 0.0) * (1.0 if isinstance(stop.omega, AbstractOmega) else 1.05)
+    peaks = jnp.where(peaks >= 0, peaks, 0.0) * (1.0 if isinstance(stop.omega, AbstractOmega) else _SAFETY)
     from_top, from_bottom = jax.lax.cummax(peaks), jax.lax.cummax(peaks, reverse=True)
     from_bottom = jnp.where(from_bottom < 1e-24 * from_bottom[0], 0.0, from_bottom)
 

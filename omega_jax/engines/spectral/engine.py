@@ -7,12 +7,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from ...model.features import LOCAL_STOPS, Feature
 from ...model.problem import Problem
-from ...model.processes.diffusions import AbstractDiffusion
-from ...model.stops.local import AbstractLocalStop
 from ...numerics.arrays import clamp, divide
 from ...numerics.laplace.contour import LEEWAY, USUAL_CROSSING, Contour
-from ..base import UNDERFLOW, AbstractEngine, Attempt, Request, largest
+from ..base import UNDERFLOW, AbstractQuickEngine, Attempt, Request, largest
 from ..closed_form.first_passage import FirstPassage
 from .cells import NODES, POWERS, Cells, evaluate, polynomials, solve_cells
 from .mesh import Mesh, mesh_for
@@ -24,27 +23,21 @@ from .terms import coefficients_of, ends_of
 _CROSSINGS = USUAL_CROSSING + 1.5 * np.arange(36)
 
 
-class Spectral(AbstractEngine):
+class Spectral(AbstractQuickEngine):
     """Spectral collocation in the surplus, and a contour integral in time.
 
     One solve serves every start, and all horizons within a factor of ten of the longest.
     """
 
+    needs: ClassVar[Feature] = Feature.DIFFUSION | Feature.HORIZON
+    knows: ClassVar[Feature] = (
+        LOCAL_STOPS | Feature.DISCOUNT | Feature.WEIGHT | Feature.PENALTY | Feature.COST | Feature.BARRIER
+    )
     attempts: ClassVar[int] = 6
     models_at_once: ClassVar[int] = 16
 
-    def obstacle(self, problem: Problem, *, timed: bool) -> str | None:
-        if not isinstance(problem.process, AbstractDiffusion):
-            return "the spectral engine needs a diffusion"
-        if not isinstance(problem.stop, AbstractLocalStop):
-            return "the spectral engine needs a stop that looks only at the present surplus"
-        if not timed or problem.point is not None:
-            return "the spectral engine needs a horizon"
-        return (
-            None
-            if FirstPassage().obstacle(problem, timed=timed)
-            else "the reflection principle is exact here"
-        )
+    def limitation(self, problem: Problem) -> str | None:
+        return None if FirstPassage().obstacle(problem, timed=True) else "FirstPassage is exact here"
 
     def attempt(self, problem: Problem, request: Request) -> Attempt:
         frozen, starts, horizons = _frozen(problem, request)
@@ -148,7 +141,7 @@ def _solve(
     widths = jnp.diff(mesh.edges)
     nodes = mesh.edges[:, :-1].reshape(1, -1) + widths.reshape(1, -1) * NODES[:, None]
     at_nodes = coefficients_of(problem, nodes, longest)
-    cells = solve_cells(widths.ravel(), at_nodes, jnp.asarray(problem.at_escape), POWERS)
+    cells = solve_cells(widths.ravel(), at_nodes, jnp.asarray(problem.final.at_escape), POWERS)
     is_sound = (
         mesh.is_complete & ~cells.too_wide.any() & ((at_nodes.killing >= 0) & (at_nodes.stiffness > 0)).all()
     )

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from ...model.features import Feature
 from ...model.omega import Constant, Linear, Piecewise, Spline
 from ...model.problem import Problem
 from ...model.stops.local import Bankruptcy
@@ -32,6 +33,8 @@ class Mesh(NamedTuple):
 def _may_be_singular(problem: Problem) -> bool:
     """As ω = |x| ** 0.5 is at the level."""
     stop = problem.stop
+    if Feature.INTENSITY in stop.features():
+        return True
     return isinstance(stop, Bankruptcy) and not isinstance(stop.omega, Constant | Linear | Piecewise | Spline)
 
 
@@ -52,7 +55,7 @@ def mesh_for(
     totals = first[:, None] + (last - first)[:, None] * shares
     inner = survey.surplus_at(folds, totals.ravel()).reshape(totals.shape)
 
-    breaks = jnp.broadcast_to(problem.jumps()[None], (2, len(problem.jumps())))
+    breaks = jnp.broadcast_to(problem.breakpoints()[None], (2, len(problem.breakpoints())))
     if _may_be_singular(problem):
         level = problem.stop.level
         depth = jnp.where(inner < level, level - inner, 0.0)

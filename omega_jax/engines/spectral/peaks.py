@@ -7,7 +7,7 @@ H' = (H - paid) / lag at the maximum, and so the formula of Lehoczky (1977) for 
 """
 
 import dataclasses
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -15,15 +15,14 @@ import numpy as np
 from jax import Array
 from numpy.polynomial import legendre
 
+from ...model.features import Feature
 from ...model.problem import Problem
-from ...model.processes.diffusions import AbstractDiffusion
 from ...model.stops.local import Never
-from ...model.stops.running_max import AbstractPeakStop
 from ...numerics import faults
 from ...numerics.arrays import clamp, divide
 from ...numerics.laplace.contour import USUAL_CROSSING, Contour
 from ...numerics.quadrature import gauss
-from ..base import AbstractEngine, Attempt, Request, point_by_point
+from ..base import AbstractQuickEngine, Attempt, Request, point_by_point
 from .cells import NODES, POWERS, Coefficients, far_ends, solve_cells
 from .resolvent import complex_product
 from .survey import running_sum, spread_over
@@ -53,19 +52,17 @@ _FINE, _COARSE = _Resolution(16, 20, 34.0), _Resolution(13, 17, 30.0)
 
 
 @dataclasses.dataclass(frozen=True)
-class SpectralPeaks(AbstractEngine):
+class SpectralPeaks(AbstractQuickEngine):
     """The cells and the contour of `Spectral` below each node of a Gauss rule over the maximum."""
 
+    needs: ClassVar[Feature] = Feature.DIFFUSION | Feature.RUNNING_MAXIMUM | Feature.HORIZON
+    knows: ClassVar[Feature] = Feature.DISCOUNT | Feature.WEIGHT | Feature.PENALTY | Feature.COST
     by_weight: bool = False
     """Whether the horizon is a limit to the area under the problem's weight, and not to time."""
 
-    def obstacle(self, problem: Problem, *, timed: bool) -> str | None:
-        if not isinstance(problem.stop, AbstractPeakStop) or not isinstance(
-            problem.process, AbstractDiffusion
-        ):
-            return "the engine for peaks needs a diffusion, and a stop that follows the maximum"
-        if not timed or problem.point is not None or np.isfinite(problem.process.state_space[1]):
-            return "the engine for peaks needs a horizon, and a process with no upper end"
+    def limitation(self, problem: Problem) -> str | None:
+        if np.isfinite(problem.process.state_space[1]):
+            return "SpectralPeaks needs a process with no upper end"
         return None
 
     def attempt(self, problem: Problem, request: Request) -> Attempt:
@@ -89,7 +86,7 @@ class SpectralPeaks(AbstractEngine):
 
 def _coefficients(problem: Problem, boundary: Array, surplus: Array, clock: _Clock) -> Coefficients:
     volatility = problem.process.volatility_at(surplus)
-    terms = problem.within(boundary, jnp.asarray(jnp.inf)).terms(surplus)
+    terms = problem.within(boundary).terms(surplus)
     pull, stiffness = (
         problem.process.drift_at(surplus) / volatility**2,
         2 / (volatility * jnp.abs(volatility)),
@@ -132,16 +129,14 @@ def _edges(problem: Problem, start: Array, clock: _Clock, resolution: _Resolutio
     taxes = problem.stop.deduction(boundaries)
     seen = jnp.stack([peaks, boundaries] + ([] if taxes is None else [peaks - taxes]))
     passing = jax.vmap(lambda row: jnp.interp(_breaks(problem, None), row, peaks))(seen).ravel()
-    kinks = clamp(jnp.concatenate([passing, problem.stop.peak_jumps()]), edges[0], edges[-1])
+    kinks = clamp(jnp.concatenate([passing, problem.stop.peak_breakpoints()]), edges[0], edges[-1])
     return jnp.sort(jnp.concatenate([edges, kinks]))
 
 
 def _breaks(problem: Problem, boundary: Array | None) -> Array:
     """Of the coefficients and the payments, which are shifted by any tax that a boundary stands for."""
-    local = (
-        problem.replace(stop=Never()) if boundary is None else problem.within(boundary, jnp.asarray(jnp.inf))
-    )
-    return local.jumps()
+    local = problem.replace(stop=Never()) if boundary is None else problem.within(boundary)
+    return local.breakpoints()
 
 
 def _transform(
@@ -156,7 +151,7 @@ def _transform(
     lows, highs = jnp.append(boundaries, start), jnp.append(peaks[:-1], jnp.stack([start, edges[0]]))
     boundaries = jnp.append(boundaries, boundaries[-1])
     transfers, is_sound = _transfers(problem, boundaries, lows, highs, clock, resolution, roots)
-    payoffs = problem.within(boundaries, jnp.asarray(jnp.inf)).payoff(boundaries, jnp.ones(len(lows), bool))
+    payoffs = problem.within(boundaries).payoff(boundaries, jnp.ones(len(lows), bool))
     zeros = jnp.zeros((len(roots), len(lows)), complex)
     at_top = _swept(transfers, _Relation(zeros, zeros + payoffs[None], zeros + 1, zeros))
 
@@ -212,7 +207,7 @@ def _transfers(
     widths = jnp.diff(cuts, axis=0)
     nodes = cuts[:-1].reshape(1, -1) + widths.reshape(1, -1) * NODES[:, None]
     at_nodes = _coefficients(problem, jnp.tile(boundaries, len(widths))[None], nodes, clock)
-    cells = solve_cells(widths.ravel(), at_nodes, jnp.asarray(problem.at_escape), POWERS)
+    cells = solve_cells(widths.ravel(), at_nodes, jnp.asarray(problem.final.at_escape), POWERS)
     powers = jnp.exp(2 * jnp.log(roots)[:, None] * np.arange(POWERS)[None])
     stretched = complex_product(powers, far_ends(cells)).reshape(len(roots), 2, 3, *widths.shape)
     ones, inverse = jnp.ones_like(widths), divide(1.0, widths)

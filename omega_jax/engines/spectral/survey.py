@@ -104,7 +104,7 @@ def survey_of(
     bottom, top = space = problem.process.state_space
     (lower, upper), payoffs = ends_of(problem)
     deviation = jnp.abs(problem.process.volatility_at(start)) * jnp.sqrt(time)
-    breaks = problem.jumps()
+    breaks = problem.breakpoints()
     marks = jnp.concatenate([breaks, jnp.stack([lower, upper])])
     gaps = jnp.where((bottom < marks) & (marks < top), jnp.abs(marks - start), jnp.inf)
     centre = jnp.where(gaps.min() < _NEARBY * deviation, marks[jnp.argmin(gaps)], start)
@@ -119,7 +119,9 @@ def survey_of(
         payoffs = ends_of(problem)[1]
         on_bound = jnp.where(middles <= lower, payoffs[0], jnp.where(middles >= upper, payoffs[1], 0.0))
         at = coefficients_of(problem, middles, time)
-        return jnp.where(inside, jnp.abs(at.source) + 10 * at.clock * jnp.abs(problem.at_escape), on_bound)
+        return jnp.where(
+            inside, jnp.abs(at.source) + 10 * at.clock * jnp.abs(problem.final.at_escape), on_bound
+        )
 
     rows = [payments(problem)]
     if moving is not None:

@@ -15,7 +15,7 @@ def coefficients_of(problem: Problem, surplus: Array, time: Array) -> Coefficien
     return Coefficients(
         pull=problem.process.drift_at(surplus) / volatility**2,
         stiffness=2 / (volatility * jnp.abs(volatility)),
-        killing=jnp.where(terms.rate >= getattr(problem.stop, "baseline", 0.0), terms.killing, -1.0),
+        killing=jnp.where(terms.rate >= problem.stop.baseline_rate(), terms.killing, -1.0),
         source=terms.source,
         clock=jnp.ones_like(surplus) / time,
     )

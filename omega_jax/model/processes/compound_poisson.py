@@ -1,17 +1,19 @@
 """A surplus that jumps."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple, Self
 
+import equinox as eqx
 import jax.numpy as jnp
 from jax import Array
 
 from ...numerics.arrays import Numbers, as_float, is_always
-from ..component import Domain, known, parameter, part
+from ..component import Domain, known, nudged, parameter, part
+from ..features import Feature
 from ..premiums import as_rate, jumps_of, rate_at
 from ..profiles import AbstractProfile
 from ..sizes.base import AbstractSize, as_size
-from .diffusions import AbstractProcess
+from .base import AbstractGenerator
 
 
 class Stream(NamedTuple):
@@ -27,7 +29,7 @@ class Stream(NamedTuple):
         return self.rate * jnp.where((self.rate == 0) & jnp.isinf(mean), 0.0, mean)
 
 
-class CompoundPoisson(AbstractProcess):
+class CompoundPoisson(AbstractGenerator):
     """dX = premium(X) dt + volatility dW, less claims and plus gains that arrive at Poisson times.
 
     This is the piecewise-deterministic model of Cai, Feng and Willmot (2009), with an optional Brownian part.
@@ -46,10 +48,11 @@ class CompoundPoisson(AbstractProcess):
     [0.666667 0.245253]
     """
 
+    has_jumps: ClassVar[bool] = True
     premium: Any = parameter(Domain.REAL, unit=(1, -1))
-    claim_rate: Array = parameter(Domain.NON_NEGATIVE)
+    claim_rate: Array = parameter(Domain.NON_NEGATIVE, unit=(0, -1))
     claims: AbstractSize | None = part()
-    gain_rate: Array = parameter(Domain.NON_NEGATIVE)
+    gain_rate: Array = parameter(Domain.NON_NEGATIVE, unit=(0, -1))
     gains: AbstractSize | None = part()
     volatility: Array = parameter(Domain.NON_NEGATIVE)
     # Without a Brownian part, simulation goes straight from one event to the next.
@@ -80,9 +83,21 @@ class CompoundPoisson(AbstractProcess):
                     f"{name}_rate is given, so {name}s must be too, such as sizes.Exponential(mean)"
                 )
 
+    def features(self) -> Feature:
+        features = Feature.NOISE.when(self.has_noise) | Feature.VARYING_PREMIUM.when(not self.is_levy)
+        for direction, _, size in self.streams:
+            features |= Feature.CLAIMS if direction < 0 else Feature.GAINS
+            features |= Feature.DENSITY if size.has_density else Feature.ATOMS
+        return features
+
+    def nudged(self) -> Self:
+        names = ["claim_rate" if stream.direction < 0 else "gain_rate" for stream in self.streams]
+        return eqx.tree_at(
+            lambda process: [getattr(process, name) for name in names], self, replace_fn=nudged
+        )
+
     @property
     def is_levy(self) -> bool:
-        """Whether it moves in the same way from every surplus."""
         return not isinstance(self.premium, AbstractProfile)
 
     @property
@@ -94,7 +109,6 @@ class CompoundPoisson(AbstractProcess):
         return rate_at(self.premium, surplus)
 
     def drift_at(self, surplus: Array) -> Array:
-        """The expected change in a unit of time, jumps included."""
         return self.premium_at(surplus) + sum(stream.direction * stream.flow() for stream in self.streams)
 
     def trend_at(self, surplus: Array) -> Array:
@@ -106,11 +120,11 @@ class CompoundPoisson(AbstractProcess):
     def typical_jump(self) -> Array:
         return jnp.stack([stream.size.typical() for stream in self.streams]).max()
 
-    def jumps(self) -> Array:
-        """The points at which the premium or its slope jumps."""
+    def breakpoints(self) -> Array:
         return jumps_of(self.premium)
 
     def can_rest_on(self, level: Array) -> Array:
+        """Whether a path on a level stays at or above it for a while, and so is not ruined there at once."""
         level = jnp.where(jnp.isfinite(level), level, 0.0)
         # Where interest on a debt just eats the premium, rounding must not decide the matter.
         slack = 8 * jnp.finfo(level.dtype).eps * jnp.abs(self.premium_at(jnp.zeros_like(level)))

@@ -1,59 +1,34 @@
 """Surplus processes with continuous paths: dX = drift(X) dt + volatility(X) dW."""
 
 import abc
-import math
+from typing import ClassVar
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ...numerics import faults
 from ...numerics.arrays import Numbers, as_float
-from ...numerics.faults import Faults
-from ..component import Component, Domain, parameter
+from ..component import Domain, parameter
+from ..features import Feature
+from .base import AbstractGenerator
 
 
-class AbstractProcess(Component):
-    """How the surplus moves."""
-
-    @property
-    def state_space(self) -> tuple[float, float]:
-        """The open interval in which the surplus lives."""
-        return -math.inf, math.inf
-
-    @property
-    def some_surplus(self) -> float:
-        """A point of the state space, for a question that has no start."""
-        lower, upper = self.state_space
-        if math.isfinite(lower):
-            return (lower + upper) / 2 if math.isfinite(upper) else lower + 1 + abs(lower)
-        return upper - 1 - abs(upper) if math.isfinite(upper) else 0.0
-
-    def start_faults(self, starts: Array) -> Faults:
-        lower, upper = self.state_space
-        place = (
-            "finite"
-            if (lower, upper) == (-math.inf, math.inf)
-            else f"inside the state space ({lower:g}, {upper:g})"
-        )
-        return faults.bad_input(~((lower < starts) & (starts < upper)), f"start must be {place}")
-
-
-class AbstractDiffusion(AbstractProcess):
+class AbstractDiffusion(AbstractGenerator):
     """A diffusion needs nothing but its two coefficients and its state space.
 
-    The other methods serve simulation, and are worth replacing where they are known exactly. They measure
-    distance as ∫ dx / volatility, in which the noise is a standard Brownian motion.
+    The other methods serve simulation, and are worth replacing where they are known exactly. They work in the
+    transform of Lamperti (1964), ∫ dx / volatility(x), in which the noise is a standard Brownian motion.
     """
 
-    @abc.abstractmethod
-    def drift_at(self, surplus: Array) -> Array: ...
+    has_jumps: ClassVar[bool] = False
 
     @abc.abstractmethod
     def volatility_at(self, surplus: Array) -> Array: ...
 
-    def jumps(self) -> Array:
-        """The points at which a coefficient or its slope jumps."""
+    def features(self) -> Feature:
+        return Feature.DIFFUSION
+
+    def breakpoints(self) -> Array:
         return jnp.zeros(0)
 
     def distance(self, origin: Array, goal: Array) -> Array:
@@ -100,6 +75,10 @@ class Brownian(AbstractDiffusion):
     def __init__(self, drift: Numbers, volatility: Numbers) -> None:
         self.drift = as_float(drift, "drift")
         self.volatility = as_float(volatility, "volatility")
+
+    @property
+    def is_levy(self) -> bool:
+        return True
 
     def drift_at(self, surplus: Array) -> Array:
         return self.drift * jnp.ones_like(surplus)

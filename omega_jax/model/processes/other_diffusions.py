@@ -10,6 +10,7 @@ from jax import Array
 from ...numerics.arrays import Numbers, as_float, is_traced, relative_growth
 from ..component import Domain, known, parameter
 from ..profiles import AbstractProfile, Polynomial, as_profile
+from .base import AbstractProcess, generator_of
 from .diffusions import AbstractDiffusion
 
 
@@ -54,7 +55,7 @@ class OrnsteinUhlenbeck(AbstractDiffusion):
     1.147237
     """
 
-    reversion: Array = parameter(Domain.NON_NEGATIVE)
+    reversion: Array = parameter(Domain.NON_NEGATIVE, unit=(0, -1))
     mean: Array = parameter(Domain.REAL)
     volatility: Array = parameter(Domain.POSITIVE)
 
@@ -157,8 +158,8 @@ class Diffusion(AbstractDiffusion):
     def volatility_at(self, surplus: Array) -> Array:
         return self.volatility(surplus)
 
-    def jumps(self) -> Array:
-        return jnp.concatenate([self.drift.jumps(), self.volatility.jumps()])
+    def breakpoints(self) -> Array:
+        return jnp.concatenate([self.drift.breakpoints(), self.volatility.breakpoints()])
 
 
 class TimeChanged(AbstractDiffusion):
@@ -175,10 +176,11 @@ class TimeChanged(AbstractDiffusion):
     process: AbstractDiffusion
     weight: AbstractProfile
 
-    def __init__(self, process: AbstractDiffusion, weight: Callable[[Array], Any]) -> None:
-        if not isinstance(process, AbstractDiffusion):
+    def __init__(self, process: AbstractProcess, weight: Callable[[Array], Any]) -> None:
+        generator = generator_of(process)
+        if not isinstance(generator, AbstractDiffusion):
             raise TypeError(f"process must be a diffusion, not {process!r}")
-        self.process = process
+        self.process = generator
         self.weight = as_profile(weight, "weight")
 
     @property
@@ -191,5 +193,5 @@ class TimeChanged(AbstractDiffusion):
     def volatility_at(self, surplus: Array) -> Array:
         return self.process.volatility_at(surplus) / jnp.sqrt(self.weight(surplus))
 
-    def jumps(self) -> Array:
-        return jnp.concatenate([self.process.jumps(), self.weight.jumps()])
+    def breakpoints(self) -> Array:
+        return jnp.concatenate([self.process.breakpoints(), self.weight.breakpoints()])

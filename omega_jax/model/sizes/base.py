@@ -36,6 +36,8 @@ class AbstractSize(Component):
     has_density: ClassVar[bool] = False
     has_complex_transform: ClassVar[bool] = False
     """Whether `tail_transform` is a formula, which holds for a complex argument too."""
+    has_tilted_sampler: ClassVar[bool] = True
+    """Whether `sampler` draws from the Esscher transform exactly."""
 
     @abc.abstractmethod
     def _mean(self) -> Array: ...
@@ -193,18 +195,20 @@ class AbstractDensity(AbstractSize):
 class AbstractWideTail(AbstractDensity):
     """A family whose tail is, or can be, heavy. Simulation tilts it by strata, so its own sampler takes no tilt."""
 
+    has_tilted_sampler: ClassVar[bool] = False
+
     @abc.abstractmethod
-    def exceeded_with(self, chance: Array) -> Array:
+    def inverse_survival(self, chance: Array) -> Array:
         """The inverse of `sf`."""
 
     @abc.abstractmethod
-    def excess(self, size: Array) -> Array:
+    def stop_loss(self, size: Array) -> Array:
         """E[max(Y - size, 0)], for a positive size and a finite mean."""
 
     def layer(self, low: Array, width: Array) -> Array:
         """E[min(max(Y - low, 0), width)], the mean cost of a layer."""
         low = jnp.maximum(low, 1e-30 * self.typical())
-        near, far = stored(low, lambda: self.excess(jnp.stack([low, low + width])))
+        near, far = stored(low, lambda: self.stop_loss(jnp.stack([low, low + width])))
         if low.dtype == jnp.float64:
             return near - far
         # In float32 a layer that is thin beside its height would cancel, so it takes Simpson's rule.
@@ -213,7 +217,7 @@ class AbstractWideTail(AbstractDensity):
 
     def from_uniform(self, uniform: Array) -> Array:
         """A size for each uniform variate of a `Source`."""
-        return self.exceeded_with(uniform)
+        return self.inverse_survival(uniform)
 
     def sampler(self, tilt: Array) -> Sampler:
         return lambda source: self.from_uniform(*source.uniforms(1))

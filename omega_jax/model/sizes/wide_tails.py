@@ -50,10 +50,10 @@ class Weibull(AbstractWideTail):
     def landmarks(self) -> Array:
         return self.scale * jnp.exp(np.array([-36.0, -24, -16, -8, -4, -2, 1, 2, 3, 4, 5, 6]) / self.shape)
 
-    def exceeded_with(self, chance: Array) -> Array:
+    def inverse_survival(self, chance: Array) -> Array:
         return self.scale * jnp.exp(vector_math.log(exponential(chance)) / self.shape)
 
-    def excess(self, size: Array) -> Array:
+    def stop_loss(self, size: Array) -> Array:
         return self.expected() * Gamma(1 / self.shape, 1.0).sf(self._hazard(size))
 
     def tail_transform(self, s: Array) -> Array:
@@ -71,10 +71,10 @@ class Weibull(AbstractWideTail):
         return jnp.exp(-self._hazard(size))
 
     def _density(self, size: Array) -> Array:
-        return self.shape * self._hazard(size) * self._tail(size) / size
+        return jnp.exp(self.log_density(size, largest_log_hazard=10.0))
 
-    def log_density(self, size: Array) -> Array:
-        log_hazard = self.shape * jnp.log(size / self.scale)
+    def log_density(self, size: Array, largest_log_hazard: float = np.inf) -> Array:
+        log_hazard = jnp.minimum(self.shape * jnp.log(size / self.scale), largest_log_hazard)
         return jnp.log(self.shape / size) + log_hazard - jnp.exp(log_hazard)
 
 
@@ -100,10 +100,10 @@ class LogNormal(AbstractWideTail):
     def landmarks(self) -> Array:
         return jnp.exp(around(self.log_mean, jnp.minimum(self.log_sd, 1.0)))
 
-    def exceeded_with(self, chance: Array) -> Array:
+    def inverse_survival(self, chance: Array) -> Array:
         return jnp.exp(self.log_mean - self.log_sd * special.ndtri(chance))
 
-    def excess(self, size: Array) -> Array:
+    def stop_loss(self, size: Array) -> Array:
         by_size = _normal_tail((jnp.log(size) - self.log_mean) / self.log_sd - self.log_sd)
         return self.expected() * by_size - size * self._tail(size)
 
@@ -142,10 +142,10 @@ class Lomax(AbstractWideTail):
     def tail_index(self) -> Array:
         return self.shape
 
-    def exceeded_with(self, chance: Array) -> Array:
+    def inverse_survival(self, chance: Array) -> Array:
         return self.scale * jnp.expm1(exponential(chance) / self.shape)
 
-    def excess(self, size: Array) -> Array:
+    def stop_loss(self, size: Array) -> Array:
         return self._tail(size) * _power_mean(self.scale + size, self.shape)
 
     def layer(self, low: Array, width: Array) -> Array:
@@ -186,10 +186,10 @@ class Pareto(AbstractWideTail):
     def landmarks(self) -> Array:
         return self.minimum * (1 + np.array([4.0, 16.0, 64.0]) / self.shape)
 
-    def exceeded_with(self, chance: Array) -> Array:
+    def inverse_survival(self, chance: Array) -> Array:
         return self.minimum * jnp.exp(exponential(chance) / self.shape)
 
-    def excess(self, size: Array) -> Array:
+    def stop_loss(self, size: Array) -> Array:
         beyond = self._tail(size) * _power_mean(size, self.shape)
         return jnp.where(size < self.minimum, self.expected() - size, beyond)
 

@@ -1,31 +1,27 @@
-"""What ends the business."""
+"""Stops that look only at the present surplus."""
 
 import abc
 import math
 from collections.abc import Callable
-from typing import Any
+from typing import Any, ClassVar, Self
 
+import equinox as eqx
 import jax.numpy as jnp
 from jax import Array
+from jax.typing import ArrayLike
 
 from ...numerics import faults
 from ...numerics.arrays import Numbers, as_float, is_always
 from ...numerics.batching import elementwise
 from ...numerics.faults import Faults
-from ..component import Component, Domain, known, parameter
+from ..component import Domain, known, nudged, parameter
+from ..features import Feature
 from ..omega import AbstractOmega, in_the_red
 from ..profiles import AbstractProfile, as_profile
+from .base import AbstractKilling
 
 
-class AbstractStop(Component):
-    """A rule for ending the business."""
-
-    @abc.abstractmethod
-    def is_stopped_at(self, starts: Array) -> Array:
-        """Whether the business ends at time 0."""
-
-
-class AbstractLocalStop(AbstractStop):
+class AbstractLocalStop(AbstractKilling):
     """A stop that looks only at the present surplus: at once outside `bounds`, and at `rate` inside."""
 
     @abc.abstractmethod
@@ -43,17 +39,24 @@ class AbstractLocalStop(AbstractStop):
     def rate(self, surplus: Array) -> Array:
         return jnp.zeros_like(surplus)
 
-    def jumps(self) -> Array:
+    def breakpoints(self) -> Array:
         return jnp.zeros(0)
 
     @property
     def stepwise(self) -> bool:
-        """Whether the rate is constant between its jumps."""
-        return True
+        """Whether the rate is constant between its breakpoints."""
+        return not self.has_rate
+
+    def may_kill_at(self, surplus: Array) -> Array | bool:
+        """Whether a rate of 0 there may still have a derivative."""
+        return False
 
 
 class Never(AbstractLocalStop):
     """No stop at all."""
+
+    def features(self) -> Feature:
+        return Feature(0)
 
     def bounds(self) -> tuple[Array, Array]:
         return jnp.asarray(-jnp.inf), jnp.asarray(jnp.inf)
@@ -66,10 +69,17 @@ class Ruin(AbstractLocalStop):
     0.367879
     """
 
+    capital_helps: ClassVar[bool] = True
     level: Array = parameter(Domain.REAL)
 
     def __init__(self, level: Numbers = 0.0) -> None:
         self.level = as_float(level, "level")
+
+    def features(self) -> Feature:
+        return Feature.LOWER_BOUND
+
+    def range_of_endings(self, *, overshoots: bool) -> tuple[ArrayLike, ArrayLike]:
+        return -jnp.inf if overshoots else self.level.min(), self.level.max()
 
     def bounds(self) -> tuple[Array, Array]:
         return self.level, jnp.asarray(jnp.inf)
@@ -95,6 +105,9 @@ class Exit(AbstractLocalStop):
     def joint_faults(self) -> Faults:
         return faults.bad_input(self.lower >= self.upper, "lower of Exit must be below upper")
 
+    def features(self) -> Feature:
+        return Feature.LOWER_BOUND | Feature.UPPER_BOUND
+
     def bounds(self) -> tuple[Array, Array]:
         return self.lower, self.upper
 
@@ -118,9 +131,10 @@ class Bankruptcy(AbstractLocalStop):
     [4.01 0.01]
     """
 
+    capital_helps: ClassVar[bool] = True
     omega: AbstractProfile
     level: Array = parameter(Domain.REAL)
-    baseline: Array = parameter(Domain.NON_NEGATIVE)
+    baseline: Array = parameter(Domain.NON_NEGATIVE, unit=(0, -1))
     floor: Array = parameter(Domain.EXTENDED)
     # A floor rules out some closed forms.
     has_floor: bool = known()
@@ -150,6 +164,28 @@ class Bankruptcy(AbstractLocalStop):
             ),
         )
 
+    def features(self) -> Feature:
+        return Feature.OMEGA | Feature.LOWER_BOUND.when(self.has_floor)
+
+    def baseline_rate(self) -> Array:
+        return self.baseline
+
+    def with_baseline(self, rate: ArrayLike) -> Self:
+        return eqx.tree_at(lambda stop: stop.baseline, self, rate)
+
+    def nudged(self) -> Self:
+        return eqx.tree_at(lambda stop: stop.omega, self, nudged(self.omega))
+
+    def lowered(self, amount: Array) -> Self:
+        """With every breakpoint of the rate that much lower."""
+        return eqx.tree_at(lambda stop: stop.level, self, self.level - amount)
+
+    def may_kill_at(self, surplus: Array) -> Array:
+        return surplus != self.level
+
+    def range_of_endings(self, *, overshoots: bool) -> tuple[ArrayLike, ArrayLike]:
+        return -jnp.inf, jnp.where(self.baseline > 0, jnp.inf, self.level).max()
+
     def bounds(self) -> tuple[Array, Array]:
         return self.floor, jnp.asarray(jnp.inf)
 
@@ -162,8 +198,8 @@ class Bankruptcy(AbstractLocalStop):
         """The whole rate of bankruptcy at a surplus above the floor."""
         return self.baseline + in_the_red(self.omega, as_float(surplus, "surplus") - self.level)
 
-    def jumps(self) -> Array:
-        inner = self.omega.jumps()
+    def breakpoints(self) -> Array:
+        inner = self.omega.breakpoints()
         return self.level + (inner if isinstance(self.omega, AbstractOmega) else jnp.append(inner, 0.0))
 
     @property
@@ -178,14 +214,17 @@ class Window(AbstractLocalStop):
     lower: Array
     upper: Array
 
+    def features(self) -> Feature:
+        return self.inner.features() | Feature.LOWER_BOUND | Feature.UPPER_BOUND
+
     def bounds(self) -> tuple[Array, Array]:
         return self.lower, self.upper
 
     def rate(self, surplus: Array) -> Array:
         return self.inner.rate(surplus)
 
-    def jumps(self) -> Array:
-        return self.inner.jumps()
+    def breakpoints(self) -> Array:
+        return self.inner.breakpoints()
 
     @property
     def stepwise(self) -> bool:

@@ -3,7 +3,7 @@
 import abc
 import itertools
 from collections.abc import Callable
-from typing import Any
+from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -14,12 +14,18 @@ from ...numerics.arrays import Numbers, as_float
 from ...numerics.faults import Faults
 from ...numerics.quadrature import integrate
 from ..component import Domain, known, parameter
+from ..features import Feature
 from ..profiles import AbstractProfile, as_profile
-from .local import AbstractStop
+from .base import AbstractKilling
 
 
-class AbstractPeakStop(AbstractStop):
+class AbstractPeakStop(AbstractKilling):
     """The business ends when the surplus falls to a boundary that depends on its peak."""
+
+    follows_maximum: ClassVar[bool] = True
+
+    def features(self) -> Feature:
+        return Feature.RUNNING_MAXIMUM
 
     @abc.abstractmethod
     def boundary_at(self, peak: Array, start: Array) -> Array: ...
@@ -40,7 +46,7 @@ class AbstractPeakStop(AbstractStop):
         """What is taken off the surplus before a weight, cost or penalty sees it."""
         return None
 
-    def peak_jumps(self) -> Array:
+    def peak_breakpoints(self) -> Array:
         """The peaks at which the boundary or its slope jumps."""
         return jnp.zeros(0)
 
@@ -101,8 +107,8 @@ class AzemaYor(AbstractPeakStop):
     def earlier_peak(self) -> Array | None:
         return self.maximum
 
-    def peak_jumps(self) -> Array:
-        return self.boundary.jumps()
+    def peak_breakpoints(self) -> Array:
+        return self.boundary.breakpoints()
 
     def faults_at(self, peak: Array) -> Faults:
         return faults.bad_input(
@@ -123,6 +129,7 @@ class TaxedRuin(AbstractPeakStop):
     0.480688
     """
 
+    capital_helps: ClassVar[bool] = True
     tax_rate: Array | AbstractProfile = parameter(Domain.FRACTION)
     level: Array = parameter(Domain.REAL)
     after_tax: bool = known(show=True)
@@ -144,7 +151,7 @@ class TaxedRuin(AbstractPeakStop):
     def _tax(self, start: Array, peak: Array) -> Array:
         rate = self.tax_rate
         assert isinstance(rate, AbstractProfile)
-        jumps = jnp.sort(rate.jumps())
+        jumps = jnp.sort(rate.breakpoints())
         edges = jnp.concatenate(
             [start[None], jnp.where(jumps < start, start, jnp.where(jumps < peak, jumps, peak)), peak[None]]
         )
@@ -164,7 +171,7 @@ class TaxedRuin(AbstractPeakStop):
             return self.boundary_at(new_peak, start)
         edges = [
             peak,
-            *(jnp.clip(jump, peak, new_peak) for jump in jnp.sort(self.tax_rate.jumps())),
+            *(jnp.clip(jump, peak, new_peak) for jump in jnp.sort(self.tax_rate.breakpoints())),
             new_peak,
         ]
         for low, high in itertools.pairwise(edges):
@@ -175,8 +182,8 @@ class TaxedRuin(AbstractPeakStop):
     def deduction(self, boundary: Array) -> Array | None:
         return boundary - self.level if self.after_tax else None
 
-    def peak_jumps(self) -> Array:
-        return self.tax_rate.jumps() if isinstance(self.tax_rate, AbstractProfile) else jnp.zeros(0)
+    def peak_breakpoints(self) -> Array:
+        return self.tax_rate.breakpoints() if isinstance(self.tax_rate, AbstractProfile) else jnp.zeros(0)
 
     def faults_at(self, peak: Array) -> Faults:
         if not isinstance(self.tax_rate, AbstractProfile):

@@ -11,7 +11,9 @@ from jax.scipy.special import log_ndtr
 from jax.scipy.stats import norm
 
 from ....model.omega import in_the_red
+from ....model.processes.base import AbstractGenerator
 from ....model.processes.diffusions import Brownian
+from ....model.stops.base import AbstractKilling
 from ....model.stops.local import Bankruptcy, Ruin
 from ....numerics.arrays import divide, select
 from .observations import Fates, Moves
@@ -29,6 +31,10 @@ class Failure(NamedTuple):
     by: Array
     at: Array
     error: Array
+
+
+def suits(process: AbstractGenerator, stop: AbstractKilling) -> bool:
+    return isinstance(process, Brownian) and isinstance(stop, Ruin | Bankruptcy)
 
 
 def log_passage(height: Array, drift: Array, time: Array) -> Array:

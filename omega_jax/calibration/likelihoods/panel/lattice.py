@@ -12,7 +12,6 @@ import numpy as np
 from jax import Array
 
 from ....model.omega import NEGATIVE_RATE
-from ....model.stops.local import Bankruptcy
 from ....numerics import faults
 from ....numerics.faults import Faults
 from ....numerics.quadrature import gauss
@@ -101,7 +100,7 @@ def _averaged(
 ) -> tuple[Lattice, Faults]:
     """A node takes a weighted mean over its neighbourhood, so a jump between two nodes counts at its true place."""
     left, right = points[:-1, None], points[1:, None]
-    breaks = jnp.sort(jnp.concatenate([stop.jumps(), process.jumps()]))[None]
+    breaks = jnp.sort(jnp.concatenate([stop.breakpoints(), process.breakpoints()]))[None]
     edges = jnp.concatenate(
         [left, jnp.where(breaks < left, left, jnp.where(breaks > right, right, breaks)), right], 1
     )
@@ -120,14 +119,14 @@ def _averaged(
         """Undo the blur of the mean, where the function is smooth."""
         return means - jnp.pad(jnp.diff(means, 2), 1) / 12
 
-    drift, rate = process.scaled_drift_at(inner), stop.rate(inner) - getattr(stop, "baseline", 0.0)
+    drift, rate = process.scaled_drift_at(inner), stop.rate(inner) - stop.baseline_rate()
     mean_drift = (weights * drift).sum(axis=(1, 2))
     bend = jnp.pad(jnp.diff(mean_drift), 1, mode="edge") / spacing
     rates = at_nodes(jnp.minimum(rate, 1e30))
     cost = sharpened(at_nodes(drift**2) + bend) / 2 + jnp.maximum(sharpened(rates), rates / 4)
     potential = jnp.append(0.0, jnp.cumsum(mean_drift)) * spacing
     report = faults.bad_input(~(volatility > 0).all(), "volatility must be positive inside the state space")
-    if isinstance(stop, Bankruptcy):
+    if stop.has_rate:
         report |= faults.bad_input(~(rate >= 0).all(), NEGATIVE_RATE)
     rates = jnp.maximum(sharpened(rates), rates / 4)
     return Lattice(points, valid, spacing, bounded, at_nodes(drift), potential, rates, cost), report

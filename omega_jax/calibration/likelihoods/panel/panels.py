@@ -12,11 +12,9 @@ from jax.scipy.stats import norm
 from ....model.hidden_jumps import refusing_unseen_jumps
 from ....model.panel import Panel, fates_of
 from ....model.problem import Problem
-from ....model.processes.diffusions import AbstractDiffusion, Brownian
-from ....model.stops.local import Bankruptcy, Ruin
 from ....numerics import faults
 from ....numerics.faults import Faults
-from ..evidence import Background, Evidence, Model, fingerprint_of, in_words
+from ..evidence import FAILURES, Background, Evidence, Model, fingerprint_of, in_words, is_failure, name_of
 from . import brownian, diffusion, guess
 from .brownian import SMALLEST_SURVIVAL, Failure
 from .chunks import sum_chunks
@@ -37,10 +35,10 @@ _CACHE: weakref.WeakKeyDictionary[Panel, "Reports"] = weakref.WeakKeyDictionary(
 
 
 def evidence_of(panel: Panel, process: Any, stop: Any) -> "Reports":
-    if not isinstance(process, AbstractDiffusion) or not isinstance(stop, Ruin | Bankruptcy):
+    if process.has_jumps or not is_failure(stop):
         raise NotImplementedError(
-            f"a Panel has no likelihood for {type(process).__name__} with {type(stop).__name__}. "
-            "It has one for any diffusion with Ruin or Bankruptcy, and Claims has one for CompoundPoisson"
+            f"a Panel has no likelihood for {type(process).__name__} with {name_of(stop)}. "
+            f"It has one for any diffusion with {FAILURES}, and Claims has one for CompoundPoisson"
         )
     bottom, top = process.state_space
     if (outside := ~((bottom < panel.surplus) & (panel.surplus < top))).any():
@@ -64,7 +62,7 @@ def background_of(panel: Panel, process: Any, stop: Any) -> Background:
         len(panel),
         volatility * gap**0.5,
         gap,
-        guess.from_data(panel, process, stop),
+        guess.from_data(panel, *Model(process, stop).for_engines()[:2]),
         notes=_doubts_of_period(panel, gap),
     )
 
@@ -95,9 +93,10 @@ class Reports(Evidence):
     data: Observations
 
     def log_likelihood(self, model: Model) -> tuple[Array, Faults]:
-        process, stop, data = model.process, model.stop, self.data
+        process, stop, _ = model.for_engines()
+        data = self.data
         shared, report = self._tables(model)
-        if isinstance(process, Brownian):
+        if brownian.suits(process, stop):
             matter = (
                 brownian.near_red(process, stop, data.moves),
                 brownian.within_reach(process, stop, data.fates),
@@ -116,7 +115,7 @@ class Reports(Evidence):
         return jax.ops.segment_sum(rows, clusters, 2 * len(rows))
 
     def doubts(self, model: Model) -> Faults:
-        if isinstance(model.process, Brownian):
+        if brownian.suits(*model.for_engines()[:2]):
             return {}
         fine, rough = self._rows(model), self._rows(model, rough=True)
         gap = sum(jnp.where(a == b, 0.0, jnp.abs(a - b)).sum() for a, b in zip(fine, rough))
@@ -126,10 +125,11 @@ class Reports(Evidence):
 
     def _tables(self, model: Model, *, rough: bool = False) -> tuple[Any, Faults]:
         """What the terms of all rows share."""
-        process, stop, data = model.process, model.stop, self.data
-        if not isinstance(process, Brownian):
+        process, stop, _ = model.for_engines()
+        data = self.data
+        if not brownian.suits(process, stop):
             tables, report = diffusion.tabulate(process, stop, data, rough=rough)
-        elif isinstance(stop, Bankruptcy):
+        elif stop.has_rate:
             each = jax.vmap(lambda scale, drifts: tabulate(process, stop, scale, drifts, data.ends[0]))
             tables, report = each(data.scales, data.drifts)
         else:
@@ -146,10 +146,11 @@ class Reports(Evidence):
 
     def _plain_terms(self, model: Model) -> tuple[Array, Array]:
         """For moves and for fates, what needs no table: the baseline's share of survival, and a Gaussian density."""
-        process, moves, fates = model.process, self.data.moves, self.data.fates
-        baseline = model.stop.baseline if isinstance(model.stop, Bankruptcy) else 0.0
+        process, stop, _ = model.for_engines()
+        moves, fates = self.data.moves, self.data.fates
+        baseline = stop.baseline_rate()
         of_moves = -baseline * moves.gap
-        if isinstance(process, Brownian):
+        if brownian.suits(process, stop):
             spread = process.volatility * jnp.sqrt(moves.gap)
             of_moves += norm.logpdf(moves.after - moves.before, process.drift * moves.gap, spread)
         alive = jnp.where(
@@ -188,7 +189,7 @@ class Reports(Evidence):
         return self._with(grown)
 
     def why_impossible(self, model: Model) -> str | None:
-        lowest, bound = float(self.data.ends[0]), float(model.stop.bounds()[0])
+        lowest, bound = float(self.data.ends[0]), float(model.for_engines().stop.bounds()[0])
         if lowest > bound:
             return None
         return (
@@ -199,7 +200,7 @@ class Reports(Evidence):
 
 def _moves(shared: Any, moves: Moves) -> tuple[Array, Array]:
     process, stop, tables, data = shared
-    if isinstance(process, Brownian):
+    if brownian.suits(process, stop):
         return brownian.bridges((process, stop, tables), moves)
     return jnp.where(moves.counts, diffusion.moves_of(process, stop, tables, data, moves), 0.0), jnp.asarray(
         False
@@ -208,14 +209,14 @@ def _moves(shared: Any, moves: Moves) -> tuple[Array, Array]:
 
 def _fates(shared: Any, fates: Fates) -> tuple[Array, Array]:
     process, stop, tables, data = shared
-    if isinstance(process, Brownian):
+    if brownian.suits(process, stop):
         return _endings(stop, brownian.failure((process, stop, tables), fates), fates)
     return _endings(stop, diffusion.failure_of(process, tables, data, fates), fates)
 
 
 def _endings(stop: Any, chance: Failure, fates: Fates) -> tuple[Array, Array]:
     """The terms for what followed the last reports, less the baseline's share of known survival."""
-    baseline = stop.baseline if isinstance(stop, Bankruptcy) else 0.0
+    baseline = stop.baseline_rate()
     alive = 1 - jnp.exp(chance.by[:, 0])
     hopeless = fates.surplus <= stop.bounds()[0]
     survival = jnp.where(hopeless, -jnp.inf, jnp.log(jnp.maximum(alive, SMALLEST_SURVIVAL)))

@@ -63,7 +63,7 @@ def nearest_line(distance: Array) -> Array:
 def _grid(stop: Bankruptcy, unit: Array, bottom: Array, scale: Array) -> Array:
     """Fine at the level, at each break and at a floor, where the solutions have boundary layers."""
     # The level is the last jump of the stop.
-    breaks = jnp.sort(stop.jumps()[:-1] - stop.level) / unit
+    breaks = jnp.sort(stop.breakpoints()[:-1] - stop.level) / unit
     inner = [jnp.clip(breaks, bottom, 0.0)] if len(breaks) else []
     edges = jnp.concatenate([bottom[None], *inner, jnp.zeros(1)])
     cells = _STEPWISE_CELLS if stop.stepwise else _SMOOTH_CELLS

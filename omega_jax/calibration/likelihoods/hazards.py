@@ -4,21 +4,22 @@ That is a difference of two probabilities, and late on they are nearly equal. So
 to come, P(t < T < ∞), whose transform is (P(T < ∞) - E[exp(-s T)]) / s, and which is inverted to a relative accuracy.
 """
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ..engines.ask import Quick, ask, choose
-from ..model.problem import AbstractMethod, Problem
-from ..model.processes.diffusions import AbstractProcess
-from ..model.stops.local import AbstractStop, Bankruptcy
-from ..numerics.arrays import divide
-from ..numerics.batching import any_lane
-from ..numerics.faults import Faults, any_of
-from ..numerics.laplace.inversion import invert
-from ..numerics.scaled import Scaled
-from .probabilities import probability
+from ...engines.ask import ask
+from ...engines.base import AbstractMethod
+from ...engines.order import Quick, choose
+from ...model.problem import Problem
+from ...model.processes.base import AbstractProcess
+from ...model.stops.base import AbstractStop, killing_of
+from ...numerics.arrays import divide
+from ...numerics.batching import any_lane
+from ...numerics.faults import Faults, any_of
+from ...numerics.laplace.inversion import invert
+from ...numerics.scaled import Scaled
+from ...questions.probabilities import probability
 
 # The usual relative error of `probability` with a horizon.
 _NOISE = 1e-9
@@ -69,10 +70,9 @@ def between_horizons(
     A row is the index of a start, that of the earlier horizon or -1 for time 0, and that of the later one.
     """
     group, earlier, later = rows
-    baseline = jnp.zeros(())
-    if isinstance(stop, Bankruptcy):
-        # A baseline is an independent clock, so it is put back exactly.
-        baseline, stop = stop.baseline, eqx.tree_at(lambda s: s.baseline, stop, baseline)
+    # A baseline is an independent clock, so it is put back exactly.
+    baseline = killing_of(stop).baseline_rate()
+    stop = killing_of(stop).with_baseline(jnp.zeros(()))
     by = jnp.pad(
         probability(process, stop, starts[:, None], horizon=horizons[None], method=method), ((0, 0), (0, 1))
     )
