@@ -9,7 +9,7 @@ import jax.numpy as jnp
 
 import omega_jax as oj
 from omega_jax.engines.order import QUICK_ENGINES
-from omega_jax.engines.simulation.launch import Simulation
+from omega_jax.engines.simulation.driver import Simulation
 
 jax.config.update("jax_enable_x64", True)
 

@@ -10,8 +10,8 @@ from oracles import check_gradient, close, mean_of, within_errors
 from scipy import integrate, stats
 
 import omega_jax as oj
-from omega_jax.calibration.likelihood import background_of, evidence_of
-from omega_jax.calibration.likelihoods.evidence import Model
+from omega_jax.calibration.likelihood import likelihood_of, summary_of
+from omega_jax.calibration.likelihoods.base import Model
 from omega_jax.omega import Constant, Linear, Spline
 
 KEY, RUIN, SURPLUS = jax.random.key(6), oj.Ruin(), oj.Brownian(0.3, 1.0)
@@ -188,7 +188,7 @@ def test_a_period_that_does_not_fit_the_reports_is_pointed_out(ruined):
         return oj.Panel(ruined.firm, gap * ruined.time, ruined.surplus, ruined.bankrupt)
 
     def notes(panel):
-        return " ".join(background_of(SURPLUS, RUIN, panel).notes)
+        return " ".join(summary_of(SURPLUS, RUIN, panel).notes)
 
     assert not notes(ruined)
     assert "live on for 0.75 after their last report" in notes(with_gap(0.25))
@@ -198,8 +198,8 @@ def test_a_period_that_does_not_fit_the_reports_is_pointed_out(ruined):
 
 def test_firms_that_tell_nothing_do_not_hide_the_others():
     firm, time = np.append(np.arange(6000), 5999), np.append(np.zeros(6000), 1)
-    evidence = evidence_of(SURPLUS, RUIN, oj.Panel(firm, time, 50 + time, np.full(6001, np.nan)))
-    close(eqx.filter_jit(evidence.terms)(Model(SURPLUS, RUIN))[5999], stats.norm.logpdf(1, 0.3), 1e-12)
+    likelihood = likelihood_of(SURPLUS, RUIN, oj.Panel(firm, time, 50 + time, np.full(6001, np.nan)))
+    close(eqx.filter_jit(likelihood.terms)(Model(SURPLUS, RUIN))[5999], stats.norm.logpdf(1, 0.3), 1e-12)
 
 
 def test_robust_errors_allow_for_firms_that_differ():

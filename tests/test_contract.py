@@ -8,7 +8,7 @@ import pytest
 
 import omega_jax as oj
 from omega_jax.engines.order import QUICK_ENGINES
-from omega_jax.engines.simulation.launch import Simulation
+from omega_jax.engines.simulation.driver import Simulation
 from omega_jax.model.features import Feature
 from omega_jax.model.problem import Problem
 

@@ -13,7 +13,7 @@ from scipy import integrate, special
 import omega_jax as oj
 from omega_jax.engines.diffusion.collocation import NODES, State, collocate
 from omega_jax.numerics.scaled import Scaled
-from omega_jax.numerics.sweep import Front
+from omega_jax.numerics.sweep import Relation
 from omega_jax.omega import Constant, Power
 
 RETURNS = np.array(
@@ -248,11 +248,11 @@ def test_collocation_is_of_order_ten():
         ends = np.linspace(1, 3, cells + 1)
         nodes = ends[None, :-1] + NODES[:, None] * 2 / cells
         parts = jax.jit(collocate)(0 * nodes, 1 - nodes, 0 * nodes, np.diff(ends))
-        state = State.of(Front(*special.airy(0.0)[:2] * np.array([1, -1]), Scaled.of(jnp.zeros(()))))
+        state = State.of(Relation(*special.airy(0.0)[:2] * np.array([1, -1]), Scaled.of(jnp.zeros(()))))
         for cell in range(cells):
             state = state.across(jax.tree.map(lambda x, cell=cell: x[cell], parts))
         value, slope = special.airy(-2.0)[:2]
-        return abs(state.front().v / state.u + slope / value)
+        return abs(state.relation().v / state.u + slope / value)
 
     # The error changes sign on the way, so no single ratio gives the order.
     counts = np.array([1, 2, 3, 4, 6, 8])

@@ -16,7 +16,7 @@ import omega_jax as oj
 from omega_jax import CompoundPoisson, sizes
 from omega_jax.engines.simulation import lanes
 from omega_jax.engines.simulation.draws import Variates
-from omega_jax.engines.simulation.walk import Walk
+from omega_jax.engines.simulation.path import PathState
 from omega_jax.omega import Constant, Piecewise
 
 KEY, RUIN, SURPLUS = jax.random.key(4), oj.Ruin(), oj.Brownian(1.0, 2.0)
@@ -36,7 +36,7 @@ RARE = {
 }
 
 
-@pytest.mark.parametrize("case", RARE)
+@pytest.breakpoint_.parametrize("case", RARE)
 def test_rare_events_come_out_within_one_per_cent(case):
     *question, horizon = RARE[case]
     truth = oj.probability(*question, horizon=horizon)
@@ -46,7 +46,7 @@ def test_rare_events_come_out_within_one_per_cent(case):
     assert 3 * estimate.stderr < 0.01 * truth
 
 
-@pytest.mark.parametrize(
+@pytest.breakpoint_.parametrize(
     ("process", "start", "truth"),
     [
         # From a Volterra equation solved apart from this package, to three digits.
@@ -91,9 +91,9 @@ def test_long_sums_keep_their_digits_in_float32():
     # Each lane adds as many terms as it does in a run of a billion paths.
     with jax.enable_x64(False):
         zero = jax.numpy.zeros(())
-        fresh = Walk(zero, zero, zero > 0, zero > 0, paid=zero)
+        fresh = PathState(zero, zero, zero > 0, zero > 0, paid=zero)
         pays = lanes.Dynamics(
-            lambda walk, _: (walk._replace(done=~walk.done, paid=walk.paid + 0.1), {}), Variates(0, 0, 0)
+            lambda path, _: (path._replace(done=~path.done, paid=path.paid + 0.1), {}), Variates(0, 0, 0)
         )
         share = lanes.Share(KEY, *np.int32([0, 250_000, 0, 0]), 1, lanes.GROUPS)
         close(jax.jit(lambda share: lanes.total(pays, fresh, share)[0])(share), np.full(64, 25_000), 2e-7)

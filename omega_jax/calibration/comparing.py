@@ -13,9 +13,9 @@ from ..model.stops.base import AbstractStop
 from ..numerics.arrays import as_count
 from . import task as compiled
 from .fitting import Plan, warn_of
-from .likelihoods.evidence import fingerprint_of
+from .likelihoods.base import fingerprint_of
 from .likelihoods.panel.observations import FEWEST_CLUSTERS
-from .likelihoods.panel.panels import Reports
+from .likelihoods.panel.terms import PanelLikelihood
 from .result import Fit
 
 if TYPE_CHECKING:
@@ -75,23 +75,23 @@ def cross_validate(
         raise ValueError(
             f"cross_validate needs at least 2 folds, and a Panel of as many firms and at least {FEWEST_CLUSTERS}"
         )
-    task, background = plan.set_up(process, stop, panel)
-    assert isinstance(task.evidence, Reports)
+    task, summary = plan.set_up(process, stop, panel)
+    assert isinstance(task.likelihood, PanelLikelihood)
     fold, scores, fits = (
         np.random.default_rng(seed).permutation(panel.firms) % folds,
         np.empty(panel.firms),
         [],
     )
-    notes = list(background.notes)
+    notes = list(summary.notes)
     for left_out in range(folds):
-        training = eqx.tree_at(lambda t: t.evidence, task, task.evidence.of_clusters(fold != left_out))
-        part = background._replace(
-            description=f"{background.description}, without fold {left_out} of {folds}",
-            fingerprint=fingerprint_of(background.fingerprint, fold, left_out),
+        training = eqx.tree_at(lambda t: t.likelihood, task, task.likelihood.of_clusters(fold != left_out))
+        part = summary._replace(
+            description=f"{summary.description}, without fold {left_out} of {folds}",
+            fingerprint=fingerprint_of(summary.fingerprint, fold, left_out),
             notes=(),
         )
         fits.append(plan.run(training, part))
-        testing = eqx.tree_at(lambda t: t.evidence, task, task.evidence.of_clusters(fold == left_out))
+        testing = eqx.tree_at(lambda t: t.likelihood, task, task.likelihood.of_clusters(fold == left_out))
         position = fits[-1]._uncertainty.position
         terms = np.asarray(compiled.terms(testing, position))[: panel.firms]
         scores[fold == left_out] = terms[fold == left_out]

@@ -17,8 +17,8 @@ from ..numerics import faults
 from ..numerics.arrays import as_count, is_traced
 from . import least_squares, minibatch, search
 from . import task as compiled
-from .likelihood import Data, background_of, evidence_of
-from .likelihoods.evidence import Background, Model, Residuals
+from .likelihood import Data, likelihood_of, summary_of
+from .likelihoods.base import AbstractLeastSquares, DataSummary, Model
 from .parameters import (
     Coordinates,
     check_names,
@@ -122,37 +122,37 @@ class Plan:
         if not all(map(callable, (self.priors or {}).values())):
             raise TypeError("each of priors must be a log density, such as lambda drift: -(drift**2) / 2")
 
-    def set_up(self, process: AbstractProcess, stop: AbstractStop, data: Data) -> tuple[Task, Background]:
+    def set_up(self, process: AbstractProcess, stop: AbstractStop, data: Data) -> tuple[Task, DataSummary]:
         if is_traced((process, stop, data)):
             raise TypeError(
                 "fit runs its own loop, so it cannot be traced: use fit_many, or log_likelihood under jit"
             )
-        evidence, background = evidence_of(process, stop, data), background_of(process, stop, data)
+        likelihood, summary = likelihood_of(process, stop, data), summary_of(process, stop, data)
         fixed, free = (
             [names] if isinstance(names, str) else list(names) for names in (self.fixed, self.free)
         )
-        starts = self._starts(background, fixed)
+        starts = self._starts(summary, fixed)
         model = Model(process, stop, jnp.array(list(starts.values()), float) if starts else None)
         every, constants = parameters_of(model, list(starts)), [*constants_of(process), *constants_of(stop)]
-        at_rest = (*fixed, *background.resting)
+        at_rest = (*fixed, *summary.resting)
         if missed := [name for name in constants if not any(matches(name, held) for held in at_rest)]:
             note = (
                 f"Only arrays of floats are fitted, so {', '.join(missed)} stayed as given. Write such a number "
                 "as jnp.asarray(1.0) to fit it, or name it in fixed."
             )
-            background = background.noting(note)
+            summary = summary.noting(note)
         fixed = [
             held
             for held in fixed
             if any(matches(p.name, held) for p in every) or not any(matches(c, held) for c in constants)
         ]
-        parameters = free_parameters(model, every, background.resting, fixed, free, self.bounds or {})
+        parameters = free_parameters(model, every, summary.resting, fixed, free, self.bounds or {})
         check_names(list(self.priors or ()), parameters, "free parameter")
         given = read(model, parameters)
-        coordinates = Coordinates.of(parameters, given, background.money, background.time)
-        task = Task(evidence, model, coordinates, parameters)
+        coordinates = Coordinates.of(parameters, given, summary.money, summary.time)
+        task = Task(likelihood, model, coordinates, parameters)
 
-        if self.priors and not _freedom(task, background):
+        if self.priors and not _freedom(task, summary):
             raise ValueError(
                 "with no more values than parameters, nothing shows how far to trust them against the priors: "
                 "give Observed a stderr, or fix a parameter"
@@ -163,15 +163,15 @@ class Plan:
                 functools.partial(compiled.call, compiled.predictions, task),
                 coordinates.point(given),
             )
-            evidence.check(
+            likelihood.check(
                 lambda: compiled.differences(predict, position, 1e-4)[:, bare],
                 [parameters[k].name for k in bare],
             )
-        return task, background
+        return task, summary
 
-    def _starts(self, background: Background, fixed: list[str]) -> dict[str, float]:
+    def _starts(self, summary: DataSummary, fixed: list[str]) -> dict[str, float]:
         rough, given = (
-            dict(background.starts),
+            dict(summary.starts),
             {str(name): float(x) for name, x in (self.starts or {}).items()},
         )
         for name, start in given.items():
@@ -188,27 +188,27 @@ class Plan:
     def _priors(self, task: Task) -> list[Prior | None]:
         return [most_specific(parameter.name, self.priors or {}) for parameter in task.parameters]
 
-    def run(self, task: Task, background: Background, call: Callable[..., Any] = compiled.call) -> Fit:
+    def run(self, task: Task, summary: DataSummary, call: Callable[..., Any] = compiled.call) -> Fit:
         """`call(kernel, task, position)` runs a compiled kernel, perhaps together with those of other fits."""
         priors = self._priors(task)
         penalty = compiled.penalty_of(priors, task.coordinates) if self.priors else lambda _: (0.0, 0.0)
         values = read(task.model, task.parameters)
-        guesses = [most_specific(p.name, background.suggested, x) for p, x in zip(task.parameters, values)]
+        guesses = [most_specific(p.name, summary.suggested, x) for p, x in zip(task.parameters, values)]
         given, rough = (task.coordinates.point(np.array(x, float)) for x in (values, guesses))
         steps = as_count(self.max_steps, "max_steps")
 
-        if isinstance(task.evidence, Residuals) and self.optimizer is None and not self.priors:
+        if isinstance(task.likelihood, AbstractLeastSquares) and self.optimizer is None and not self.priors:
             best, converged, taken = least_squares.descend(
-                task.evidence,
+                task.likelihood,
                 lambda x: call(compiled.residuals_and_slopes, task, x),
                 given,
                 steps,
                 self.progress,
             )
-            uncertainty = _of_residuals(task, background, best, 0.0)
-            background = background.noting(*least_squares.misfit_notes(task.evidence, best))
-            value = float(task.evidence.from_residuals(best.residuals))
-            return _result(task, background, uncertainty, value, converged, taken, report={})
+            uncertainty = _of_residuals(task, summary, best, 0.0)
+            summary = summary.noting(*least_squares.misfit_notes(task.likelihood, best))
+            value = float(task.likelihood.from_residuals(best.residuals))
+            return _result(task, summary, uncertainty, value, converged, taken, report={})
 
         def objective(position: np.ndarray) -> tuple[float, np.ndarray]:
             ((value, _), gradient), (extra, slope) = (
@@ -224,15 +224,15 @@ class Plan:
                 return search.by_lbfgs(objective, point, steps)
             if self.batch_size is None:
                 step = search.full_step(
-                    self.optimizer, lambda x: task.loss(x)[0] + penalty(x)[0], background.rows
+                    self.optimizer, lambda x: task.loss(x)[0] + penalty(x)[0], summary.rows
                 )
             else:
-                step = minibatch.epoch(self.optimizer, task, penalty, background.rows, self.batch_size)
+                step = minibatch.epoch(self.optimizer, task, penalty, summary.rows, self.batch_size)
             return search.by_optimizer(self.optimizer, step, objective, point, steps)
 
         point = min((search.visit(objective, x) for x in (given, rough)), key=lambda p: p.value)
         if point.value == math.inf:
-            if reason := task.evidence.why_impossible(task.model):
+            if reason := task.likelihood.why_impossible(task.model):
                 raise ValueError(reason)
             faults.raise_first(call(compiled.loss_and_gradient, task, rough)[0][1])
             if not math.isfinite(penalty(given)[0]):
@@ -249,14 +249,14 @@ class Plan:
         converged = search.shortfall(point, hessian) < search.CLOSE_ENOUGH
         report = faults.merge(report, compiled.doubts(task, point.position))
         known = compiled.information_in(priors, task.coordinates, point.position) if self.priors else 0.0
-        if isinstance(task.evidence, Residuals):
+        if isinstance(task.likelihood, AbstractLeastSquares):
             parts = map(np.asarray, compiled.call(compiled.residuals_and_slopes, task, point.position))
             best = least_squares.Trial(point.position, *parts)
-            uncertainty = _of_residuals(task, background, best, known)
-            background = background.noting(*least_squares.misfit_notes(task.evidence, best))
-            return _result(task, background, uncertainty, -float(loss), converged, taken, report=report)
+            uncertainty = _of_residuals(task, summary, best, known)
+            summary = summary.noting(*least_squares.misfit_notes(task.likelihood, best))
+            return _result(task, summary, uncertainty, -float(loss), converged, taken, report=report)
         uncertainty = _of_likelihood(task, point.position, -float(loss), hessian, known)
-        result = _result(task, background, uncertainty, -float(loss), converged, taken, report=report)
+        result = _result(task, summary, uncertainty, -float(loss), converged, taken, report=report)
         return dataclasses.replace(result, _loss=functools.partial(_loss, task, penalty))
 
 
@@ -266,17 +266,17 @@ def _loss(task: Task, penalty: Callable[[Any], Any], position: np.ndarray) -> tu
     return float(value + extra), np.asarray(gradient + slope)
 
 
-def _freedom(task: Task, background: Background) -> float:
-    if isinstance(task.evidence, Residuals) and not task.evidence.has_known_size:
-        return max(background.rows - len(task.parameters), 0)
+def _freedom(task: Task, summary: DataSummary) -> float:
+    if isinstance(task.likelihood, AbstractLeastSquares) and not task.likelihood.has_known_size:
+        return max(summary.rows - len(task.parameters), 0)
     return math.inf
 
 
-def _of_residuals(task: Task, background: Background, trial: least_squares.Trial, known: Any) -> Uncertainty:
+def _of_residuals(task: Task, summary: DataSummary, trial: least_squares.Trial, known: Any) -> Uncertainty:
     """`known` is the information in the priors."""
-    assert isinstance(task.evidence, Residuals)
-    hessian, spread = least_squares.curvature_and_spread(task.evidence, trial)
-    freedom = _freedom(task, background)
+    assert isinstance(task.likelihood, AbstractLeastSquares)
+    hessian, spread = least_squares.curvature_and_spread(task.likelihood, trial)
+    freedom = _freedom(task, summary)
     return Uncertainty(task.names, task.coordinates, trial.position, hessian + known, spread + known, freedom)
 
 
@@ -284,7 +284,7 @@ def _of_likelihood(
     task: Task, position: np.ndarray, log_likelihood: float, hessian: np.ndarray, known: Any
 ) -> Uncertainty:
     """The priors count as one more source of error, or a parameter that they alone settle would seem exact."""
-    if (dispersion := task.evidence.dispersion(log_likelihood, len(position))) is None:
+    if (dispersion := task.likelihood.dispersion(log_likelihood, len(position))) is None:
         spread = compiled.spread_of_scores(task, position, hessian)
     else:
         spread = dispersion * (hessian - known)
@@ -304,7 +304,7 @@ def _off_plateau(objective: Objective, point: Point, hessian: np.ndarray, rough:
 
 def _result(
     task: Task,
-    background: Background,
+    summary: DataSummary,
     uncertainty: Uncertainty,
     log_likelihood: float,
     converged: bool,
@@ -334,12 +334,12 @@ def _result(
     return Fit(
         process=process,
         stop=stop,
-        starts={} if starts is None else dict(zip(dict(background.starts), starts.tolist())),
+        starts={} if starts is None else dict(zip(dict(summary.starts), starts.tolist())),
         log_likelihood=log_likelihood,
         converged=converged,
-        notes=(*notes, *background.notes),
+        notes=(*notes, *summary.notes),
         steps=steps,
-        description=background.description,
-        _fingerprint=background.fingerprint,
+        description=summary.description,
+        _fingerprint=summary.fingerprint,
         _uncertainty=uncertainty,
     )

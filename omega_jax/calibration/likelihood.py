@@ -7,6 +7,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from omega_jax.calibration.likelihoods.panel import terms
+
 from ..data import Claims, DefaultRates
 from ..model.panel import Panel
 from ..model.processes.base import AbstractProcess
@@ -17,12 +19,11 @@ from ..numerics.batching import batch_shape
 from ..numerics.faults import Faults
 from ..numerics.precision import full_precision
 from .likelihoods import claims, observed, rates
-from .likelihoods.evidence import Background, Evidence, Model
+from .likelihoods.base import AbstractLikelihood, DataSummary, Model
 from .likelihoods.observed import Observed
-from .likelihoods.panel import panels
 
 Data: TypeAlias = Panel | Claims | DefaultRates | Observed
-_KINDS: dict[type, Any] = {Panel: panels, Claims: claims, DefaultRates: rates, Observed: observed}
+_KINDS: dict[type, Any] = {Panel: terms, Claims: claims, DefaultRates: rates, Observed: observed}
 
 
 def log_likelihood(
@@ -30,7 +31,7 @@ def log_likelihood(
 ) -> Array:
     """The log-likelihood that `fit` maximises.
 
-    For a `Panel` it is that of the later reports and the fates of the firms, given each first report. It allows
+    For a `Panel` it is that of the later reports and what became of the firms, given each first report. It allows
     for failure during unseen dips between reports, and treats a firm that leaves the panel as censored. It is
     differentiable, for use with a sampler such as NumPyro or BlackJAX, and -inf for data that the model rules out.
 
@@ -53,19 +54,19 @@ def log_likelihood(
         >>> print(f"{oj.log_likelihood(oj.Brownian(0.1, 1.0), stop, panel):.5f}")
         -2.66618
     """
-    evidence, model = evidence_of(process, stop, data), Model(process, stop)
+    likelihood, model = likelihood_of(process, stop, data), Model(process, stop)
     groups = data.groups if isinstance(data, DefaultRates) else ()
     if set(starts or ()) != set(groups):
         wanted = ", ".join(groups) or "nothing, since this data has no groups"
         raise ValueError(f"starts must give a start for {wanted}")
     if starts:
         model = model._replace(starts=jnp.stack([as_float(starts[name], "starts") for name in groups]))
-    value, report = placement.call(_checked, evidence, model)
+    value, report = placement.call(_checked, likelihood, model)
     faults.raise_first(report)
     return value
 
 
-def evidence_of(process: AbstractProcess, stop: AbstractStop, data: Data) -> Evidence:
+def likelihood_of(process: AbstractProcess, stop: AbstractStop, data: Data) -> AbstractLikelihood:
     generator, killing, _ = Model(process, stop).for_engines()
     require_float64("The likelihood")
     if type(data) not in _KINDS:
@@ -75,11 +76,11 @@ def evidence_of(process: AbstractProcess, stop: AbstractStop, data: Data) -> Evi
         )
     if batch_shape((process, stop)):
         raise ValueError("the likelihood takes one model, not arrays of parameters: use jax.vmap or fit_many")
-    return _KINDS[type(data)].evidence_of(data, generator, killing)
+    return _KINDS[type(data)].likelihood_of(data, generator, killing)
 
 
-def background_of(process: AbstractProcess, stop: AbstractStop, data: Data) -> Background:
-    return _KINDS[type(data)].background_of(data, process, stop)
+def summary_of(process: AbstractProcess, stop: AbstractStop, data: Data) -> DataSummary:
+    return _KINDS[type(data)].summary_of(data, process, stop)
 
 
 def model_faults(model: Model) -> Faults:
@@ -88,9 +89,9 @@ def model_faults(model: Model) -> Faults:
 
 @jax.jit
 @full_precision
-def _checked(evidence: Evidence, model: Model) -> tuple[Array, Faults]:
-    value, report = evidence.log_likelihood(model)
-    report = faults.merge(report, model_faults(model), evidence.doubts(jax.lax.stop_gradient(model)))
+def _checked(likelihood: AbstractLikelihood, model: Model) -> tuple[Array, Faults]:
+    value, report = likelihood.log_likelihood(model)
+    report = faults.merge(report, model_faults(model), likelihood.doubts(jax.lax.stop_gradient(model)))
     report |= faults.inaccurate(
         jnp.isnan(value) & ~faults.any_of(report), "the model gives NaN for this data"
     )

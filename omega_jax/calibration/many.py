@@ -42,9 +42,9 @@ def fit_many(
     plan = Plan(**settings)
     if not isinstance(data, Sequence) or not data:
         raise TypeError("data must be a list, with the data of each fit")
-    tasks, backgrounds = zip(*(plan.set_up(process, stop, each) for each in data))
-    evidence = [task.evidence for task in tasks]
-    tasks = [eqx.tree_at(lambda t: t.evidence, task, task.evidence.padded(evidence)) for task in tasks]
+    tasks, summaries = zip(*(plan.set_up(process, stop, each) for each in data))
+    likelihood = [task.likelihood for task in tasks]
+    tasks = [eqx.tree_at(lambda t: t.likelihood, task, task.likelihood.padded(likelihood)) for task in tasks]
     alike: dict[Any, list[int]] = {}
     for index, task in enumerate(tasks):
         leaves, structure = jax.tree.flatten(task)
@@ -56,7 +56,7 @@ def fit_many(
             members = group[first : first + _AT_ONCE]
             team = _Team([tasks[index] for index in members], min(len(group), _AT_ONCE))
             results |= zip(
-                members, team.run([functools.partial(plan.run, tasks[k], backgrounds[k]) for k in members])
+                members, team.run([functools.partial(plan.run, tasks[k], summaries[k]) for k in members])
             )
     warn_of([f"Fit {index}: {note}" for index in sorted(results) for note in results[index].notes])
     return [results[index] for index in range(len(tasks))]

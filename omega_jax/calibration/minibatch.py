@@ -34,7 +34,7 @@ def epoch(
     def run(task: Task, anchor: Point, state: Any, taken: Array) -> tuple[Array, Any]:
         def advance(carry: tuple[Any, Any], key: Array) -> tuple[tuple[Any, Any], None]:
             position, state = carry
-            batch = eqx.tree_at(lambda t: t.evidence, task, task.evidence.sample(key, fraction))
+            batch = eqx.tree_at(lambda t: t.likelihood, task, task.likelihood.sample(key, fraction))
 
             def rough(position: Array) -> Array:
                 return batch.loss(position)[0] / fraction + penalty(position)[0]

@@ -12,7 +12,7 @@ import numpy as np
 from ..model.component import Component, Domain
 from ..model.processes.compound_poisson import CompoundPoisson
 from ..model.profiles import Curve, Polynomial
-from .likelihoods.evidence import Model
+from .likelihoods.base import Model
 
 _PHASES = ("claims.initial", "claims.generator", "gains.initial", "gains.generator")
 # The weights of a mixture count only in proportion to one another.

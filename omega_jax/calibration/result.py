@@ -13,7 +13,7 @@ from ..mc import Estimate
 from ..model.processes.compound_poisson import CompoundPoisson
 from ..numerics.faults import AccuracyError
 from . import saving
-from .likelihoods.evidence import Model
+from .likelihoods.base import Model
 from .parameters import Parameter, parameters_of, read, write
 from .profile import Loss
 from .uncertainty import Interval, Uncertainty, flat_parameters

@@ -124,7 +124,7 @@ _lbfgs_update = jax.jit(_LBFGS.update)
 
 
 def by_lbfgs(objective: Objective, point: Point, steps: int) -> tuple[Point, np.ndarray, int]:
-    """L-BFGS in coordinates whitened by the Hessian, which is taken afresh at each restart.
+    """L-BFGS (Nocedal, 1980) in coordinates whitened by the Hessian, which is taken afresh at each restart.
 
     The line search runs on the host, since optax's own would compile the likelihood twice more.
     """

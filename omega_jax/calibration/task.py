@@ -16,14 +16,14 @@ from ..numerics import faults
 from ..numerics.faults import Faults
 from ..numerics.precision import full_precision
 from .likelihood import model_faults
-from .likelihoods.evidence import Evidence, Model, Residuals
+from .likelihoods.base import AbstractLeastSquares, AbstractLikelihood, Model
 from .parameters import Coordinates, Parameter, write
 
 Prior = Callable[[Array], Any]
 
 
 class Task(eqx.Module):
-    evidence: Evidence
+    likelihood: AbstractLikelihood
     model: Model
     coordinates: Coordinates
     parameters: tuple[Parameter, ...] = eqx.field(static=True)
@@ -37,7 +37,7 @@ class Task(eqx.Module):
 
     def loss(self, position: Array) -> tuple[Array, Faults]:
         model = self.at(position)
-        value, report = self.evidence.log_likelihood(model)
+        value, report = self.likelihood.log_likelihood(model)
         return -faults.poison(value, model_faults(model)), report
 
 
@@ -50,9 +50,9 @@ def differences(function: Callable[[np.ndarray], Any], position: np.ndarray, ste
 
 def call(kernel: Callable[..., Any], task: Task, position: np.ndarray) -> Any:
     """Try a kernel with the quick engines alone, so that the others are compiled only if they are needed."""
-    if (evidence := task.evidence.quick()) is not None:
+    if (likelihood := task.likelihood.quick()) is not None:
         with contextlib.suppress(NotImplementedError):
-            result = kernel(dataclasses.replace(task, evidence=evidence), position)
+            result = kernel(dataclasses.replace(task, likelihood=likelihood), position)
             if not any(np.isnan(leaf).any() for leaf in jax.tree.leaves(result)):
                 return result
     return kernel(task, position)
@@ -70,8 +70,8 @@ def residuals_and_slopes(task: Task, position: Array) -> tuple[Array, Array, Arr
     """The residuals, the noise of simulation in them, and their Jacobian."""
 
     def residuals(position: Array) -> tuple[Array, tuple[Array, Array]]:
-        assert isinstance(task.evidence, Residuals)
-        both = task.evidence.residuals(task.at(position))
+        assert isinstance(task.likelihood, AbstractLeastSquares)
+        both = task.likelihood.residuals(task.at(position))
         return both[0], both
 
     slopes, (values, noise) = jax.jacfwd(residuals, has_aux=True)(position)
@@ -81,19 +81,19 @@ def residuals_and_slopes(task: Task, position: Array) -> tuple[Array, Array, Arr
 @jax.jit
 @full_precision
 def terms(task: Task, position: Array) -> Array:
-    return task.evidence.terms(task.at(position))
+    return task.likelihood.terms(task.at(position))
 
 
 @jax.jit
 @full_precision
 def predictions(task: Task, position: Array) -> Array:
-    return task.evidence.predictions(task.at(position))
+    return task.likelihood.predictions(task.at(position))
 
 
 @jax.jit
 @full_precision
 def doubts(task: Task, position: Array) -> Faults:
-    return task.evidence.doubts(task.at(position))
+    return task.likelihood.doubts(task.at(position))
 
 
 def spread_of_scores(task: Task, position: np.ndarray, hessian: np.ndarray) -> np.ndarray:

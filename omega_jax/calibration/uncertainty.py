@@ -1,4 +1,4 @@
-"""Standard errors and intervals from the curvature of the log-likelihood."""
+"""Standard errors from the observed information, and robust ones from the sandwich of White (1982)."""
 
 import math
 from collections.abc import Callable

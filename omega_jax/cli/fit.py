@@ -9,7 +9,7 @@ import numpy as np
 
 from .. import plot
 from ..calibration import Fit, FitWarning, fit
-from ..calibration.likelihoods.evidence import Model
+from ..calibration.likelihoods.base import Model
 from ..calibration.likelihoods.panel.guess import typical_move
 from ..calibration.parameters import matches, parameters_of
 from ..data import Claims, read_claims, read_default_rates, read_panel

@@ -15,7 +15,7 @@ from ..numerics import faults, resolution
 from ..numerics.arrays import float_dtype, with_value
 from ..numerics.faults import Faults
 from . import driver
-from .base import AbstractMethod, AbstractQuickEngine, Attempt, Request
+from .base import AbstractQuickEngine, AbstractSolver, Attempt, Request
 from .closed_form import ClosedForm
 from .order import QUICK_ENGINES, Method, Quick, quick_obstacles
 from .run import Kernel, run
@@ -95,7 +95,7 @@ def _refuse(pending: Array) -> Array:
 
 def ask(
     kernel: Kernel,
-    method: AbstractMethod,
+    method: AbstractSolver,
     problem: Problem,
     start: Array,
     *arguments: Any,
@@ -120,7 +120,7 @@ def ask(
 
 
 def _with_method(
-    problem: Problem, starts: Array, *arguments: Any, inner: Kernel, method: AbstractMethod, **static: Any
+    problem: Problem, starts: Array, *arguments: Any, inner: Kernel, method: AbstractSolver, **static: Any
 ) -> Any:
     value, report = inner(method, untied(problem), starts, *arguments, **static)
     if getattr(value, "ndim", None) != 1:

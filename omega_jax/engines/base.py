@@ -19,7 +19,7 @@ from ..model.features import Feature
 from ..model.problem import Problem
 from ..numerics.batching import any_lane
 from ..numerics.faults import Faults
-from ..numerics.laplace.inversion import Transform
+from ..numerics.laplace.bromwich import Transform
 from ..numerics.scaled import Scaled
 
 TOLERANCE = 1e-7
@@ -125,7 +125,7 @@ class Expansion(NamedTuple):
     faults: Faults
 
 
-class AbstractMethod(eqx.Module, AbstractEngine):
+class AbstractSolver(eqx.Module, AbstractEngine):
     """It solves (generator - killing) H + source = 0, for one set of parameters and a vector of starts."""
 
     shares_solves: ClassVar[bool]
@@ -136,7 +136,7 @@ class AbstractMethod(eqx.Module, AbstractEngine):
     def noise(self) -> float:
         """The usual relative error of a solution."""
 
-    def sharpened(self) -> "AbstractMethod":
+    def sharpened(self) -> "AbstractSolver":
         """The engine with digits to spare, for a computation that amplifies its errors."""
         return self
 

@@ -1,6 +1,6 @@
 """Whether a diffusion is ever ruined or goes bankrupt, by Richardson extrapolation on a few blocks.
 
-    u'' + pull u' = decay · u,   pull = 2 drift / volatility²,   decay = 2 ω / volatility²
+    u'' + advection u' = decay · u,   advection = 2 drift / volatility²,   decay = 2 ω / volatility²
 
 Below the level, the survival is a multiple of the solution that is small far down. Above it, it is linear in the scale
 function. Each step drifts and then adds the rate, which is Strang's splitting, so its error is a series in even powers
@@ -25,7 +25,7 @@ from ..numerics.batching import any_lane
 from .base import AbstractQuickEngine, Attempt, Request
 
 Coefficients = Callable[[Array], tuple[Array, Array]]
-"""The pull and the decay at a surplus."""
+"""The advection and the decay at a surplus."""
 
 _STEPS, _FINEST = (2, 3, 4, 6, 8, 12), 24
 _BLOCKS_BELOW, _BLOCKS_BETWEEN, _BLOCKS_ABOVE = 9, 8, 16
@@ -81,7 +81,7 @@ class Extrapolation(AbstractQuickEngine):
 
 def _at_start(problem: Problem, start: Array) -> tuple[Array, Array]:
     process, stop, level = problem.process, problem.stop, problem.stop.level
-    # The chance of coming down to the level, and 1 / ∫ exp(-∫ pull) from the level up.
+    # The chance of coming down to the level, and 1 / ∫ exp(-∫ advection) from the level up.
     falls, stays, escape, error = _above(process, level, jnp.where(start < level, level, start))
     if isinstance(stop, Bankruptcy):
         slope, growth, more = _below(process, stop, jnp.where(start < level, start, level))
@@ -95,7 +95,7 @@ def _at_start(problem: Problem, start: Array) -> tuple[Array, Array]:
     return value, jnp.where(is_inside & (escape > 0), _CAUTION * error * value, jnp.inf)
 
 
-def _pull(process: AbstractDiffusion, surplus: Array) -> tuple[Array, Array]:
+def _advection(process: AbstractDiffusion, surplus: Array) -> tuple[Array, Array]:
     """And 2 / volatility². Both are NaN where the volatility is not positive."""
     volatility = process.volatility_at(surplus)
     stiffness = 2 / jnp.where(volatility > 0, volatility, jnp.nan) ** 2
@@ -104,20 +104,25 @@ def _pull(process: AbstractDiffusion, surplus: Array) -> tuple[Array, Array]:
 
 def _above(process: AbstractDiffusion, level: Array, start: Array) -> tuple[Array, Array, Array, Array]:
     """The chances of coming down to the level and of not doing so, the slope of the second there, and the error."""
-    if (drift := process.steady_drift()) is not None:
-        folds = 2 * drift * process.distance(level, start)
-        return jnp.exp(-folds), -jnp.expm1(-folds), 2 * drift / process.volatility_at(level), jnp.zeros(())
+    if (drift := process.constant_lamperti_drift()) is not None:
+        e_folds = 2 * drift * process.lamperti_distance(level, start)
+        return (
+            jnp.exp(-e_folds),
+            -jnp.expm1(-e_folds),
+            2 * drift / process.volatility_at(level),
+            jnp.zeros(()),
+        )
 
     def coefficients(surplus: Array) -> tuple[Array, Array]:
-        return _pull(process, surplus)[0], jnp.zeros(())
+        return _advection(process, surplus)[0], jnp.zeros(())
 
     beyond = _outward(coefficients, process, start, 1.0, _BLOCKS_ABOVE, jnp.asarray(36.0))
     near = _sweep(coefficients, _between(process, level, start), jnp.ones(()), has_decay=False)
     far = _sweep(coefficients, beyond, jnp.ones(()), has_decay=False)
     # If the integrand falls at least like the inverse square of the distance, this bounds what is left out.
     end, width = jax.lax.stop_gradient((beyond[-1], beyond[-1] - beyond[-2]))
-    pulls = jax.lax.stop_gradient(coefficients(end + width * (_PROBES - 1))[0] * width * _PROBES)
-    leads_away = (pulls > 2).all() & math.isinf(process.state_space[1])
+    advections = jax.lax.stop_gradient(coefficients(end + width * (_PROBES - 1))[0] * width * _PROBES)
+    leads_away = (advections > 2).all() & math.isinf(process.state_space[1])
     remainder = far.slope * width / far.growth
     error = jnp.where(start > level, near.growth_error + near.slope_error, 0.0) + far.growth_error + remainder
     whole = near.growth + near.slope * far.growth
@@ -133,26 +138,29 @@ def _below(process: AbstractDiffusion, stop: Bankruptcy, start: Array) -> tuple[
     """u' / u on the level, how much u grows from the start to there, and the relative error."""
 
     def coefficients(surplus: Array) -> tuple[Array, Array]:
-        pull, stiffness = _pull(process, surplus)
+        advection, stiffness = _advection(process, surplus)
         rate = stop.omega(jnp.minimum(surplus - stop.level, -1e-100))
-        return pull, jnp.where(rate >= 0, rate, jnp.nan) * stiffness
+        return advection, jnp.where(rate >= 0, rate, jnp.nan) * stiffness
 
     coefficients = jax.jit(coefficients)
-    pull, _ = jax.lax.stop_gradient(coefficients(start))
+    advection, _ = jax.lax.stop_gradient(coefficients(start))
     _, decay = jax.lax.stop_gradient(
-        coefficients(start - jnp.minimum(1 / jnp.abs(pull), _room(process, start, -1.0)))
+        coefficients(start - jnp.minimum(1 / jnp.abs(advection), _room(process, start, -1.0)))
     )
-    # A small slope needs more folds, since its error is relative.
-    folds = 24 + jnp.log1p(jnp.clip(jnp.nan_to_num(pull**2 / decay), 0.0, 1e30).astype(jnp.float32))
-    edges = _outward(coefficients, process, start, -1.0, _BLOCKS_BELOW, folds)[::-1]
-    pulls, decays = coefficients(edges)
-    gap = jnp.sqrt(pulls[0] ** 2 + 4 * decays[0])
-    deep = _sweep(coefficients, edges, 2 * decays[0] / (gap + pulls[0]), has_decay=True)
+    # A small slope needs more e-folds, since its error is relative.
+    e_folds = 24 + jnp.log1p(jnp.clip(jnp.nan_to_num(advection**2 / decay), 0.0, 1e30).astype(jnp.float32))
+    edges = _outward(coefficients, process, start, -1.0, _BLOCKS_BELOW, e_folds)[::-1]
+    advections, decays = coefficients(edges)
+    gap = jnp.sqrt(advections[0] ** 2 + 4 * decays[0])
+    deep = _sweep(coefficients, edges, 2 * decays[0] / (gap + advections[0]), has_decay=True)
     # Whatever lies deeper can change the slope by this much at most, as the Wronskian shows.
     forgotten = (
-        gap * jnp.exp(-(pulls[1:] + pulls[:-1]) @ jnp.diff(edges) / 2) / (1 + deep.growth) ** 2 / deep.slope
+        gap
+        * jnp.exp(-(advections[1:] + advections[:-1]) @ jnp.diff(edges) / 2)
+        / (1 + deep.growth) ** 2
+        / deep.slope
     )
-    error = deep.slope_error + jnp.where(pulls[0] > -gap / 2, forgotten, jnp.inf)
+    error = deep.slope_error + jnp.where(advections[0] > -gap / 2, forgotten, jnp.inf)
 
     def climb() -> tuple[Array, Array, Array]:
         rest = _sweep(coefficients, _between(process, start, stop.level), deep.slope, has_decay=True)
@@ -183,14 +191,14 @@ def _outward(
     origin: Array,
     sign: float,
     blocks: int,
-    folds: Array,
+    e_folds: Array,
 ) -> Array:
-    """The edges of blocks that share `folds` factors of e between the two solutions. They move with the origin."""
+    """The edges of blocks that share `e_folds` factors of e between the two solutions. They move with the origin."""
     frozen = jax.lax.stop_gradient(origin)
 
     def improved(edge: Array, width: Array) -> Array:
-        pull, decay = jax.lax.stop_gradient(coefficients(edge + sign * 0.6 * width))
-        factor = jnp.sqrt(folds / blocks / (width * jnp.sqrt(pull**2 + 4 * decay)))
+        advection, decay = jax.lax.stop_gradient(coefficients(edge + sign * 0.6 * width))
+        factor = jnp.sqrt(e_folds / blocks / (width * jnp.sqrt(advection**2 + 4 * decay)))
         return jnp.minimum(width * jnp.clip(factor, 1 / 30, 30), _room(process, edge, sign))
 
     def next_edge(state: tuple[Array, Array], _: None) -> tuple[tuple[Array, Array], Array]:
@@ -215,10 +223,10 @@ def _sweep(coefficients: Coefficients, edges: Array, slope: Array, *, has_decay:
             growth, slope, width, stride = pair.real, pair.imag, block[1] / steps, _FINEST // steps
             for node in range(0, _FINEST + 1, stride):
                 if node:
-                    pull = (at[node][0] + at[node - stride][0]) / 2
+                    advection = (at[node][0] + at[node - stride][0]) / 2
                     # Padé's approximant of order 4, which is symmetric in the step.
-                    gain = width / (1 + pull * width * (1 / 2 + pull * width / 12))
-                    growth, slope = growth + slope * gain, slope * (1 - pull * gain)
+                    gain = width / (1 + advection * width * (1 / 2 + advection * width / 12))
+                    growth, slope = growth + slope * gain, slope * (1 - advection * gain)
                 if has_decay:
                     slope += width * (0.5 if node in (0, _FINEST) else 1.0) * at[node][1] * (1 + growth)
             result.append(jax.lax.complex(growth, slope))

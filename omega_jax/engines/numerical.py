@@ -1,4 +1,4 @@
-"""The solver as an engine."""
+"""The adaptive solver, which takes every problem: `diffusion/`, `running_max/` or `jumps/` does the work."""
 
 import math
 from collections.abc import Callable
@@ -10,21 +10,22 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from omega_jax.engines.diffusion import boundary_value
+from omega_jax.engines.running_max import lehoczky
+
 from ..model.features import JUMPS, LOCAL_STOPS, PAYMENTS, Feature
 from ..model.problem import Problem
 from ..numerics import faults, resolution
 from ..numerics.arrays import as_count, require_float64
 from ..numerics.faults import Faults
-from ..numerics.laplace.inversion import Transform
-from .base import AbstractMethod, Expansion, Solution, maximum_with_jumps
-from .diffusion import two_sided
-from .diffusion.two_sided import Settings
+from ..numerics.laplace.bromwich import Transform
+from .base import AbstractSolver, Expansion, Solution, maximum_with_jumps
+from .diffusion.boundary_value import Settings
+from .jumps import adaptive as jumps
 from .jumps import divergence
-from .jumps import scheme as jumps
-from .running_max import peaks
 
 
-class Numerical(AbstractMethod):
+class Numerical(AbstractSolver):
     """Insist on the numerical solver, or change its settings: pass `method=Numerical(...)` to a question.
 
     Args:
@@ -121,4 +122,4 @@ class Numerical(AbstractMethod):
 def _scheme(problem: Problem) -> ModuleType:
     if problem.has_jumps:
         return jumps
-    return peaks if problem.stop.follows_maximum else two_sided
+    return lehoczky if problem.stop.follows_maximum else boundary_value

@@ -9,7 +9,7 @@ import jax
 import numpy as np
 
 from ..model.problem import Problem
-from .base import AbstractMethod, AbstractQuickEngine
+from .base import AbstractQuickEngine, AbstractSolver
 from .claims import FewClaims, FineFourier, Fourier, RandomWalk, ScaleFunction, Seal
 from .closed_form import ClosedForm
 from .closed_form.first_passage import FirstPassage
@@ -47,16 +47,16 @@ class Quick(eqx.Module):
     """
 
 
-Method = AbstractMethod | Quick | None
+Method = AbstractSolver | Quick | None
 
 
-def choose(method: Method, problem: Problem) -> AbstractMethod:
+def choose(method: Method, problem: Problem) -> AbstractSolver:
     """The engine that comes after the quick ones."""
     if method is None:
         method = ClosedForm() if ClosedForm().is_best_for(problem) else Numerical()
     if isinstance(method, Quick):
         raise NotImplementedError("the quick engines do not take this question: leave out method")
-    if not isinstance(method, AbstractMethod):
+    if not isinstance(method, AbstractSolver):
         raise TypeError(f"method must be ClosedForm(), Numerical(...) or Quick(), not {method!r}")
     method.require(problem)
     return method

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..engines.simulation.launch import STEP
+from ..engines.simulation.driver import STEP
 from ..model.panel import Panel
 from ..model.problem import Problem
 from ..model.processes.base import AbstractProcess

@@ -9,10 +9,10 @@ import jax.numpy as jnp
 from jax import Array
 
 from ..engines.simulation import classical, lanes
+from ..engines.simulation.driver import STEP, Layout, input_faults
 from ..engines.simulation.lanes import Dynamics
-from ..engines.simulation.launch import STEP, Layout, input_faults
+from ..engines.simulation.path import PathState
 from ..engines.simulation.simulator import Simulator
-from ..engines.simulation.walk import Walk
 from ..model.problem import Problem
 from ..model.processes.base import AbstractProcess
 from ..model.stops.base import AbstractStop
@@ -144,13 +144,13 @@ def _in_blocks(
 
 def _real_paths(
     problem: Problem, start: Array, starts: Array, step: Array, invalid: Faults
-) -> tuple[Walk, Callable[[Array], Dynamics]]:
+) -> tuple[PathState, Callable[[Array], Dynamics]]:
     """Fresh paths, which are done at once if the input is bad, and how they move up to a time."""
     simulator = (
         classical.Classical(problem, start) if classical.suits(problem) else Simulator(problem, start, step)
     )
-    walk, skipped = simulator.begin(starts), faults.any_of(invalid)
-    return walk._replace(stopped=walk.stopped | skipped, done=walk.done | skipped), simulator.until
+    path, skipped = simulator.begin(starts), faults.any_of(invalid)
+    return path._replace(stopped=path.stopped | skipped, done=path.done | skipped), simulator.until
 
 
 def _outcomes(
@@ -158,8 +158,8 @@ def _outcomes(
 ) -> tuple[Outcomes, Faults]:
     invalid = input_faults(problem, start, step, horizon)
     fresh, until = _real_paths(problem, start, jnp.full(len(numbers), start), step, invalid)
-    walk, report = lanes.finish(until(horizon), fresh, source)
-    return Outcomes(walk.stopped, walk.time, walk.surplus), faults.merge(report, invalid)
+    path, report = lanes.finish(until(horizon), fresh, source)
+    return Outcomes(path.stopped, path.time, path.surplus), faults.merge(report, invalid)
 
 
 def on_grid(
@@ -179,13 +179,13 @@ def on_grid(
     invalid |= faults.bad_input(~ordered, "times must be finite, at least 0 and increasing")
     fresh, until = _real_paths(problem, start, starts, step, invalid)
 
-    def interval(walk: Walk, index: Array) -> tuple[Walk, tuple[Array, Faults]]:
-        walk, report = lanes.finish(
-            until(times[index]), walk._replace(done=walk.stopped), source.branch(index)
+    def interval(path: PathState, index: Array) -> tuple[PathState, tuple[Array, Faults]]:
+        path, report = lanes.finish(
+            until(times[index]), path._replace(done=path.stopped), source.branch(index)
         )
-        return walk, (jnp.where(walk.stopped & (walk.time < times[index]), jnp.nan, walk.surplus), report)
+        return path, (jnp.where(path.stopped & (path.time < times[index]), jnp.nan, path.surplus), report)
 
-    walk, (surplus, report) = jax.lax.scan(interval, fresh, jnp.arange(len(times)))
-    return (surplus.T, Outcomes(walk.stopped, walk.time, walk.surplus)), faults.merge(
+    path, (surplus, report) = jax.lax.scan(interval, fresh, jnp.arange(len(times)))
+    return (surplus.T, Outcomes(path.stopped, path.time, path.surplus)), faults.merge(
         faults.reduce(report), invalid
     )

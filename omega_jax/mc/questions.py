@@ -6,9 +6,9 @@ from typing import Any
 
 from jax import Array
 
+from ..engines.simulation.driver import STEP, average
 from ..engines.simulation.estimate import Estimate
 from ..engines.simulation.estimators import chance_of_stop, payments
-from ..engines.simulation.launch import STEP, average
 from ..model.payments import cost_problem, dividend_problem, penalty_problem
 from ..model.problem import Problem
 from ..model.processes.base import AbstractProcess

@@ -27,8 +27,8 @@ class Chart(eqx.Module):
         lower, upper = problem.process.state_space
         if math.isfinite(lower) or math.isfinite(upper):
             return Chart(start, jnp.minimum(start - lower, upper - start), lower, upper)
-        marks = jnp.concatenate([problem.breakpoints(), jnp.stack(problem.stop.bounds())])
-        centre = marks[jnp.argmin(jnp.abs(marks - start))]
+        breakpoints = jnp.concatenate([problem.breakpoints(), jnp.stack(problem.stop.bounds())])
+        centre = breakpoints[jnp.argmin(jnp.abs(breakpoints - start))]
         centre = jnp.where(jnp.isfinite(centre), centre, start)
         if problem.has_jumps:
             return Chart(centre, problem.process.typical_jump(), lower, upper)

@@ -82,8 +82,8 @@ def _on_side(problem: Problem, direction: int) -> list[_Side]:
     lower, upper = problem.stop.bounds()
     bound = upper if direction > 0 else lower
     is_capped = direction > 0 and problem.barrier is not None
-    marks = jnp.append(problem.breakpoints(), jnp.stack([lower, upper]))
-    outermost = jnp.where(jnp.isfinite(marks), direction * marks, -jnp.inf).max()
+    breakpoints = jnp.append(problem.breakpoints(), jnp.stack([lower, upper]))
+    outermost = jnp.where(jnp.isfinite(breakpoints), direction * breakpoints, -jnp.inf).max()
     origin = direction * jnp.where(jnp.isfinite(outermost), outermost, 0.0)
 
     def on_landing(distance: Array) -> Array:
@@ -177,9 +177,9 @@ def _in_a_diffusion(problem: Problem, start: Array, moments: Array) -> Array:
         surplus, slope, bend = chart.surplus(positions)
         volatility = process.volatility_at(surplus)
         pace = 2 * (slope / volatility) ** 2
-        pull = sign * (2 * process.drift_at(surplus) / volatility * slope / volatility - bend)
+        advection = sign * (2 * process.drift_at(surplus) / volatility * slope / volatility - bend)
         killing, source, _, _ = local.terms(surplus)
-        rise, fall = roots(pull, pace * killing)
+        rise, fall = roots(advection, pace * killing)
         gap = rise + fall
         paid = jnp.log(jnp.abs(source)) + jnp.log(pace) - jnp.log1p(gap)
         if stop.follows_maximum and sign > 0:

@@ -113,7 +113,9 @@ class Panel:
             np.isnan(exact) | ((exact > 0) & (exact < np.inf)),
             "has a failure time that is not after its last report",
         )
-        survived, failed_by, when = (np.repeat(x, np.diff(firsts, append=len(self))) for x in fates_of(self))
+        survived, failed_by, when = (
+            np.repeat(x, np.diff(firsts, append=len(self))) for x in endings_of(self)
+        )
         require(survived < failed_by, "is marked both as surviving a period and as failing within it")
         require(np.isnan(exact) | (exact == when), "has two different failure times")
         slack = 1e-9 * self.period
@@ -138,7 +140,7 @@ class Panel:
     @property
     def bankruptcies(self) -> int:
         """How many firms are known to have failed."""
-        _, failed_by, when = fates_of(self)
+        _, failed_by, when = endings_of(self)
         return int((np.isfinite(failed_by) | np.isfinite(when)).sum())
 
     def __repr__(self) -> str:
@@ -146,7 +148,7 @@ class Panel:
         return f"Panel({counted(len(self), 'report')}, {counted(self.firms, 'firm')}, {failed})"
 
 
-def fates_of(panel: Panel) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def endings_of(panel: Panel) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """For each firm, counted from its last report: how long it is known to have survived, by when it had
     failed (or inf), and exactly when (or NaN)."""
     firsts, ahead, exact = panel._ahead()

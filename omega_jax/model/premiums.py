@@ -28,7 +28,7 @@ def rate_at(rate: Any, surplus: Array) -> Array:
     return rate(surplus) if isinstance(rate, AbstractProfile) else rate * jnp.ones_like(surplus)
 
 
-def jumps_of(rate: Any) -> Array:
+def breakpoints_of_rate(rate: Any) -> Array:
     return rate.breakpoints() if isinstance(rate, AbstractProfile) else jnp.zeros(0)
 
 
@@ -44,7 +44,7 @@ def is_piecewise_linear(rate: Any) -> bool:
 def is_continuous(rate: Any) -> bool:
     """Whether it has no declared break but the kink of interest at 0."""
     parts = (rate.premium, rate.borrowing_rate) if isinstance(rate, WithInterest) else (rate,)
-    return not any(jumps_of(part).size for part in parts)
+    return not any(breakpoints_of_rate(part).size for part in parts)
 
 
 def is_steady_above(rate: Any) -> bool:
@@ -84,7 +84,9 @@ class WithInterest(AbstractProfile):
         return rate_at(self.premium, surplus) + jnp.where(surplus < 0, owed, self.interest) * surplus
 
     def breakpoints(self) -> Array:
-        return jnp.concatenate([jumps_of(self.premium), -jumps_of(self.borrowing_rate), jnp.zeros(1)])
+        return jnp.concatenate(
+            [breakpoints_of_rate(self.premium), -breakpoints_of_rate(self.borrowing_rate), jnp.zeros(1)]
+        )
 
 
 class Layered(AbstractProfile):
@@ -123,4 +125,4 @@ class Net(AbstractProfile):
         return rate_at(self.premium, surplus) - self.payout(surplus)
 
     def breakpoints(self) -> Array:
-        return jnp.concatenate([self.payout.breakpoints(), jumps_of(self.premium)])
+        return jnp.concatenate([self.payout.breakpoints(), breakpoints_of_rate(self.premium)])

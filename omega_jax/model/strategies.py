@@ -85,11 +85,11 @@ class Paying(AbstractDiffusion):
     def volatility_at(self, surplus: Array) -> Array:
         return self.process.volatility_at(surplus)
 
-    def distance(self, origin: Array, goal: Array) -> Array:
-        return self.process.distance(origin, goal)
+    def lamperti_distance(self, origin: Array, goal: Array) -> Array:
+        return self.process.lamperti_distance(origin, goal)
 
-    def displaced(self, origin: Array, distance: Array) -> Array:
-        return self.process.displaced(origin, distance)
+    def lamperti_shift(self, origin: Array, distance: Array) -> Array:
+        return self.process.lamperti_shift(origin, distance)
 
     def breakpoints(self) -> Array:
         return jnp.concatenate([self.process.breakpoints(), self.payout.breakpoints()])

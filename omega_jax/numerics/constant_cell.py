@@ -13,18 +13,18 @@ _NARROW, _SQUARINGS, _DEGREE = 32.0, 6, 15
 _MEAN_EXP = [1 / math.factorial(k + 1) for k in range(21, -1, -1)]
 
 
-def is_narrow(pull: Array, decay: Array, width: Array) -> Array:
+def is_narrow(advection: Array, decay: Array, width: Array) -> Array:
     """Only in such a cell may real coefficients make the solutions oscillate."""
-    return (jnp.abs(pull) + 2 * jnp.sqrt(jnp.abs(jax.lax.stop_gradient(decay)))) * width <= _NARROW
+    return (jnp.abs(advection) + 2 * jnp.sqrt(jnp.abs(jax.lax.stop_gradient(decay)))) * width <= _NARROW
 
 
-def constant_cell(pull: Array, decay: Array, source: Array, width: Array) -> Transfer:
+def constant_cell(advection: Array, decay: Array, source: Array, width: Array) -> Transfer:
     """The transfer, accurate in its derivatives of every order, also where the two roots coincide."""
-    narrow = is_narrow(pull, decay, width)
+    narrow = is_narrow(advection, decay, width)
     return select(
         narrow,
-        _by_squaring(pull, decay, source, jnp.where(narrow, width, 0.0)),
-        cell_from_roots(pull, jnp.where(narrow, 1.0, decay), source, width),
+        _by_squaring(advection, decay, source, jnp.where(narrow, width, 0.0)),
+        cell_from_roots(advection, jnp.where(narrow, 1.0, decay), source, width),
     )
 
 
@@ -37,9 +37,9 @@ def mean_exp(z: Array) -> Array:
     )
 
 
-def cell_from_roots(pull: Array, decay: Array, source: Array, width: Array) -> Transfer:
+def cell_from_roots(advection: Array, decay: Array, source: Array, width: Array) -> Transfer:
     """The transfer in terms of the two exponential solutions, which must be distinct."""
-    rise, fall = roots(pull, decay)
+    rise, fall = roots(advection, decay)
     growth, fade = rise * width, fall * width
     remainder = jnp.exp(-growth - fade)
     reach = divide(1 - remainder, rise + fall)
@@ -49,13 +49,13 @@ def cell_from_roots(pull: Array, decay: Array, source: Array, width: Array) -> T
     return Transfer(uu, reach, decay * reach, vv, source * early + fall * gv, gv, growth, fade)
 
 
-def _by_squaring(pull: Array, decay: Array, source: Array, width: Array) -> Transfer:
+def _by_squaring(advection: Array, decay: Array, source: Array, width: Array) -> Transfer:
     """exp(M) - I by Taylor's series and squaring, with M shifted to have no negative entry."""
-    pull, decay, source, width = jnp.broadcast_arrays(pull, decay, source, width)
+    advection, decay, source, width = jnp.broadcast_arrays(advection, decay, source, width)
     step = width / 2**_SQUARINGS
-    shift = jax.lax.stop_gradient(jnp.maximum(pull, 0.0))
+    shift = jax.lax.stop_gradient(jnp.maximum(advection, 0.0))
     zero = jnp.zeros_like(decay + source)
-    rows = [(shift, 1.0, 0.0), (decay, shift - pull, 0.0), (source, 0.0, shift - pull)]
+    rows = [(shift, 1.0, 0.0), (decay, shift - advection, 0.0), (source, 0.0, shift - advection)]
     matrix = jnp.stack([jnp.stack([step * (entry + zero) for entry in row]) for row in rows])
 
     def product(left: Array, right: Array) -> Array:
@@ -67,4 +67,4 @@ def _by_squaring(pull: Array, decay: Array, source: Array, width: Array) -> Tran
     excess, _ = jax.lax.scan(horner, jnp.zeros_like(matrix), jnp.arange(_DEGREE, 0, -1, dtype=step.dtype))
     excess, _ = jax.lax.scan(lambda e, _: (2 * e + product(e, e), None), excess, length=_SQUARINGS)
     (uu, uv, _), (vu, vv, _), (gu, gv, _) = excess
-    return Transfer(1 + uu, uv, vu, 1 + vv, gu, gv, zero - shift * width, zero + (pull - shift) * width)
+    return Transfer(1 + uu, uv, vu, 1 + vv, gu, gv, zero - shift * width, zero + (advection - shift) * width)

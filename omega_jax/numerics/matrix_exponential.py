@@ -1,7 +1,8 @@
 """The exponential of one matrix at many points, for stiff rates and for results far below the smallest float.
 
-A point is split into binary digits, so one chain of squarings serves them all. While the exponential is close
-to the identity it is the difference that is squared, which keeps the digits of a slow rate beside a fast one.
+This is scaling and squaring (Moler and Van Loan, 2003). A point is split into binary digits, so one chain of
+squarings serves them all. While the exponential is close to the identity it is the difference that is
+squared, which keeps the digits of a slow rate beside a fast one.
 """
 
 from typing import NamedTuple

@@ -1,4 +1,4 @@
-"""Taylor-mode automatic differentiation, by running a jaxpr on power series.
+"""Taylor-mode automatic differentiation, by running a jaxpr on power series (Griewank and Walther, 2008).
 
 `jax.experimental.jet` stops at loops, branches and linear solves, and unrolls every product, which is slow
 to compile. Here a series is one array, loops carry series, and an operation with no rule of its own is

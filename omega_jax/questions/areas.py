@@ -12,7 +12,7 @@ import numpy as np
 from jax import Array
 
 from ..engines.ask import answer, ask, expectation
-from ..engines.base import AbstractMethod
+from ..engines.base import AbstractSolver
 from ..engines.driver import Question
 from ..engines.kernels import distribution, fixed_horizon, quick_areas, sampling
 from ..engines.kernels.areas import ask_transform, raw_moments
@@ -78,7 +78,7 @@ class Area(eqx.Module):
 
         return answer(question, self._method, (problem, self._start, sizes), last_resort, engines)
 
-    def _inverter(self) -> AbstractMethod:
+    def _inverter(self) -> AbstractSolver:
         return choose(self._method, self._problem.replace(argument=0j))
 
     def _require_distribution(self) -> None:

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from ..engines.ask import ask
-from ..engines.base import AbstractMethod
+from ..engines.base import AbstractSolver
 from ..engines.kernels.areas import ask_transform
 from ..engines.kernels.bands import bands_of, covariance_of_times, mean_times, mixed_moment, with_rates
 from ..engines.order import choose
@@ -28,7 +28,7 @@ class BandTimes(eqx.Module):
 
     _problem: Problem
     _start: Array
-    _method: AbstractMethod | None
+    _method: AbstractSolver | None
 
     def __repr__(self) -> str:
         return f"<BandTimes of {self._problem.process!r}: ask for their mean or covariance>"
@@ -74,7 +74,7 @@ def band_times(
     start: Numbers,
     *,
     until: AbstractStop | None = None,
-    method: AbstractMethod | None = None,
+    method: AbstractSolver | None = None,
 ) -> BandTimes:
     """The total times spent in each of `bands`, a list of (low, high). Bands may overlap, or be unbounded.
 

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..engines.base import AbstractMethod
+from ..engines.base import AbstractSolver
 from ..engines.order import Method, choose
 from ..model.problem import Problem
 from ..numerics.arrays import Numbers, as_float, is_always, is_traced, on_host, require_float64
@@ -38,7 +38,7 @@ def with_and_without_horizon(by: Callable[[Numbers], Array], horizon: Numbers) -
 
 def prepare_horizon(
     problem: Problem, horizon: Numbers, method: Method
-) -> tuple[AbstractMethod, Array, tuple[bool, bool]]:
+) -> tuple[AbstractSolver, Array, tuple[bool, bool]]:
     """The engine, the horizon, and whether some and whether all of its entries may be infinite."""
     array = as_float(horizon, "horizon")
     if is_always(horizon, math.inf):

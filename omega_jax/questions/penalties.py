@@ -7,7 +7,7 @@ from typing import Any
 from jax import Array
 
 from ..engines.ask import ask
-from ..engines.base import AbstractMethod
+from ..engines.base import AbstractSolver
 from ..engines.kernels.values import density_at_stop, require_density
 from ..engines.order import Method, choose
 from ..model.payments import penalty_problem
@@ -53,7 +53,7 @@ def stopped_density(
     at: Numbers,
     *,
     discount: Numbers = 0.0,
-    method: AbstractMethod | None = None,
+    method: AbstractSolver | None = None,
 ) -> Array:
     """The discounted density of the surplus at the stop: (12) to (14) of Gerber, Shiu and Yang (2012).
 

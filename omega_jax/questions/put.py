@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from ..engines.ask import ask
-from ..engines.base import AbstractMethod
+from ..engines.base import AbstractSolver
 from ..engines.kernels.put import put_in_strikes
 from ..engines.order import choose
 from ..model.component import Domain
@@ -36,7 +36,7 @@ def perpetual_put(
     strike: Numbers,
     *,
     discount: Numbers,
-    method: AbstractMethod | None = None,
+    method: AbstractSolver | None = None,
 ) -> PerpetualPut:
     """The right to sell a stock at `strike` at any time, where `process` is the logarithm of its price.
 

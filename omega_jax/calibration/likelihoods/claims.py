@@ -1,4 +1,7 @@
-"""The likelihood of dated losses: a Poisson process, seen only above a threshold."""
+"""The likelihood of dated losses: a marked Poisson process, seen only above a threshold d for a span T.
+
+Σ log(claim_rate · density(loss)) - claim_rate · T · P(Y > d)
+"""
 
 import dataclasses
 from typing import Any
@@ -15,10 +18,10 @@ from ...model.processes.compound_poisson import CompoundPoisson
 from ...model.sizes.base import AbstractSize
 from ...model.sizes.wide_tails import Pareto
 from ...numerics.faults import Faults
-from .evidence import Background, Evidence, Model, fingerprint_of, in_words
+from .base import AbstractLikelihood, DataSummary, Model, fingerprint_of, in_words
 
 
-def evidence_of(claims: Claims, process: Any, stop: Any) -> "Payments":
+def likelihood_of(claims: Claims, process: Any, stop: Any) -> "ClaimsLikelihood":
     if Feature.CLAIMS not in process.features():
         raise NotImplementedError(f"Claims fit a CompoundPoisson with claims, not {process!r}")
     paid, least = claims.paid, claims.least_paid
@@ -26,10 +29,10 @@ def evidence_of(claims: Claims, process: Any, stop: Any) -> "Payments":
         raise ValueError("no loss is above the deductible, so there is nothing to fit")
     if least and not process.claims.has_density:
         raise NotImplementedError("Empirical sizes say nothing of losses below a threshold: leave that out")
-    return Payments(*map(jnp.asarray, (paid, least, claims.span)))
+    return ClaimsLikelihood(*map(jnp.asarray, (paid, least, claims.span)))
 
 
-def background_of(claims: Claims, process: Any, stop: Any) -> Background:
+def summary_of(claims: Claims, process: Any, stop: Any) -> DataSummary:
     paid, logs = claims.paid, np.log(claims.paid)
     # Losses say nothing of the premium or the stop. The minimum of a Pareto has no standard error.
     others = _unrelated_to_claims(process) + [field.name for field in dataclasses.fields(stop)]
@@ -45,7 +48,7 @@ def background_of(claims: Claims, process: Any, stop: Any) -> Background:
         suggested |= {f"claims.means[{k}]": mean for k, mean in enumerate(means)}
     # With no density for the sizes, the likelihood is that of the times alone.
     seen = paid if process.claims.has_density else len(paid)
-    return Background(
+    return DataSummary(
         in_words(claims),
         fingerprint_of(seen, claims.least_paid, claims.span),
         len(paid),
@@ -75,7 +78,7 @@ def _unrelated_to_claims(process: AbstractProcess) -> list[str]:
     return [name for name in fields if not any(jax.tree.leaves(getattr(is_needed, name)))]
 
 
-class Payments(Evidence):
+class ClaimsLikelihood(AbstractLikelihood):
     paid: Array
     least: Array
     """Smaller payments went unrecorded. The fitted rate and sizes include them."""

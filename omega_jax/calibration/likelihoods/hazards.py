@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from ...engines.ask import ask
-from ...engines.base import AbstractMethod
+from ...engines.base import AbstractSolver
 from ...engines.order import Quick, choose
 from ...model.problem import Problem
 from ...model.processes.base import AbstractProcess
@@ -17,7 +17,7 @@ from ...model.stops.base import AbstractStop, killing_of
 from ...numerics.arrays import divide
 from ...numerics.batching import any_lane
 from ...numerics.faults import Faults, any_of
-from ...numerics.laplace.inversion import invert
+from ...numerics.laplace.bromwich import invert
 from ...numerics.scaled import Scaled
 from ...questions.probabilities import probability
 
@@ -27,7 +27,7 @@ _NOISE = 1e-9
 _SMALLEST_SHARE = 1e-4
 
 
-def _to_come(method: AbstractMethod, problem: Problem, starts: Array, horizon: Array) -> tuple[Array, Faults]:
+def _to_come(method: AbstractSolver, problem: Problem, starts: Array, horizon: Array) -> tuple[Array, Faults]:
     """P(horizon < T < ∞), its absolute error, and P(T = ∞)."""
     method = method.sharpened()
 

@@ -9,7 +9,7 @@ from jax import Array
 
 from ...mc import Estimate
 from ...numerics.arrays import Numbers, as_float, is_traced
-from .evidence import Background, Evidence, Model, Residuals, fingerprint_of
+from .base import AbstractLeastSquares, AbstractLikelihood, DataSummary, Model, fingerprint_of
 
 
 class _Snapshot:
@@ -68,7 +68,7 @@ class Observed(eqx.Module):
         return self._snapshot.function
 
 
-class Matches(Residuals):
+class ObservedValues(AbstractLeastSquares):
     snapshot: _Snapshot = eqx.field(static=True)
     values: Array
     stderr: Array | None
@@ -87,18 +87,18 @@ class Matches(Residuals):
         sizes = jnp.abs(self.values) if self.stderr is None else self.stderr
         return ((value - self.values) / sizes).ravel(), ((noise + jnp.zeros_like(value)) / sizes).ravel()
 
-    def padded(self, others: list[Evidence]) -> "Matches":
+    def padded(self, others: list[AbstractLikelihood]) -> "ObservedValues":
         """Fits that begin together can share one trace."""
-        peers = (other.snapshot for other in others if isinstance(other, Matches))
+        peers = (other.snapshot for other in others if isinstance(other, ObservedValues))
         shared = next(peer for peer in peers if peer.function == self.snapshot.function)
-        return Matches(shared, self.values, self.stderr)
+        return ObservedValues(shared, self.values, self.stderr)
 
 
-def evidence_of(observed: Observed, process: Any, stop: Any) -> Matches:
-    return Matches(observed._snapshot, observed.values, observed.stderr)
+def likelihood_of(observed: Observed, process: Any, stop: Any) -> ObservedValues:
+    return ObservedValues(observed._snapshot, observed.values, observed.stderr)
 
 
-def background_of(observed: Observed, process: Any, stop: Any) -> Background:
+def summary_of(observed: Observed, process: Any, stop: Any) -> DataSummary:
     """The values tell nothing of the units, so the starting model must."""
     process = Model(process, stop).for_engines().process
     if not process.has_jumps:
@@ -113,4 +113,4 @@ def background_of(observed: Observed, process: Any, stop: Any) -> Background:
         )
     size = observed.values.size
     fingerprint = fingerprint_of(observed.values, () if observed.stderr is None else observed.stderr)
-    return Background(f"{size} observed values", fingerprint, size, money, time, suggested={})
+    return DataSummary(f"{size} observed values", fingerprint, size, money, time, suggested={})

@@ -16,12 +16,12 @@ from ...engines.order import Quick
 from ...numerics import faults
 from ...numerics.faults import Faults
 from ...questions.probabilities import probability
-from .evidence import (
+from .base import (
     FAILURES,
-    Background,
-    Evidence,
+    AbstractLeastSquares,
+    AbstractLikelihood,
+    DataSummary,
     Model,
-    Residuals,
     fingerprint_of,
     in_words,
     is_failure,
@@ -35,13 +35,13 @@ _TOO_RARE = (
 )
 
 
-class _Curves(Evidence):
+class _Curves(AbstractLikelihood):
     group: Array
     column: Array
     horizons: Array
     method: Quick | None = eqx.field(default=None, kw_only=True)
 
-    def quick(self) -> "Evidence":
+    def quick(self) -> "AbstractLikelihood":
         return dataclasses.replace(self, method=Quick())
 
     def chances(self, model: Model) -> Array:
@@ -82,7 +82,7 @@ def _angle(share: Any, xp: Any = jnp) -> Any:
     return xp.arctan2(xp.sqrt(share + 1e-12), xp.sqrt(1 - share + 1e-12))
 
 
-class Cumulative(_Curves, Residuals):
+class Cumulative(_Curves, AbstractLeastSquares):
     """Least squares on the arcsine scale, on which a share has the same variance whether it is small or large."""
 
     rate: Array
@@ -136,7 +136,7 @@ def _perfect_fit(table: LifeTable) -> Array:
     return table._binomial(share, jnp.log1p(-share))
 
 
-def evidence_of(rates: DefaultRates, process: Any, stop: Any) -> Evidence:
+def likelihood_of(rates: DefaultRates, process: Any, stop: Any) -> AbstractLikelihood:
     if not is_failure(stop):
         raise NotImplementedError(f"DefaultRates fit {FAILURES}, not {name_of(stop)}")
     horizons, places = np.unique(rates.horizon, return_inverse=True)
@@ -146,7 +146,7 @@ def evidence_of(rates: DefaultRates, process: Any, stop: Any) -> Evidence:
     return LifeTable(group, column, horizons, jnp.asarray(rates.failures), jnp.asarray(rates.at_risk))
 
 
-def background_of(rates: DefaultRates, process: Any, stop: Any) -> Background:
+def summary_of(rates: DefaultRates, process: Any, stop: Any) -> DataSummary:
     process, stop, _ = Model(process, stop).for_engines()
     worst = np.array([rates.cumulative[rates.group == k].max() for k in range(len(rates.groups))])
     # Where a path with no drift would have that chance of touching the level.
@@ -156,13 +156,13 @@ def background_of(rates: DefaultRates, process: Any, stop: Any) -> Background:
             stop.level, process.some_surplus if stop.level <= process.state_space[0] else -jnp.inf
         )
         volatility = float(process.volatility_at(level))
-        starts = process.displaced(level, 0.5 * deviations)
+        starts = process.lamperti_shift(level, 0.5 * deviations)
     else:
         volatility = float(process.typical_jump() * (process.claim_rate + process.gain_rate) ** 0.5)
         starts = stop.level + deviations * volatility
     time = float(np.median(rates.horizon))
     columns = (x for x in (rates.horizon, rates.rate, rates.failures, rates.at_risk) if x is not None)
-    return Background(
+    return DataSummary(
         in_words(rates),
         fingerprint_of(rates.group, *columns),
         len(rates),

@@ -235,7 +235,7 @@ def _size(secants: Array, other_secant: Array, exponents: Array, other_exponent:
 
 def _ever(problem: Problem, request: Request, lines: Lines, secants: Array) -> _Terms:
     process, discount = problem.process, problem.discount_rate
-    own, is_sound = -process.streams[0].flow(), process.trend_at(jnp.zeros(())) != 0
+    own, is_sound = -process.streams[0].mean_flow(), process.trend_at(jnp.zeros(())) != 0
     if problem.laplace.discount is not None:
         root = lundberg.root(process, process.premium, discount, 1)
         own = lundberg.secant(process, jnp.zeros(()), root)

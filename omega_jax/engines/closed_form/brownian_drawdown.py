@@ -12,7 +12,7 @@ from ...numerics import faults
 from ...numerics.arrays import select
 from ...numerics.constant_cell import constant_cell, is_narrow
 from ...numerics.scaled import Scaled
-from ...numerics.sweep import Front, advance
+from ...numerics.sweep import Relation, advance
 from ..base import Solution
 
 
@@ -35,15 +35,15 @@ def solve(problem: Problem, starts: Array) -> Solution:
     """The value does not change with the peak, so its slope there is 0."""
     size, diffusivity = problem.stop.size, problem.process.volatility**2 / 2
     terms = problem.within(-size).terms(jnp.zeros(()))
-    pull, decay = problem.process.drift / diffusivity, terms.killing / diffusivity
+    advection, decay = problem.process.drift / diffusivity, terms.killing / diffusivity
     one = jnp.ones_like(decay)
-    cell = constant_cell(pull, decay, terms.source / diffusivity, size)
-    front = advance(Front(0 * one, one, Scaled.of(problem.final.at_stop * one)), cell)
+    cell = constant_cell(advection, decay, terms.source / diffusivity, size)
+    relation = advance(Relation(0 * one, one, Scaled.of(problem.final.at_stop * one)), cell)
 
-    real, turn = not jnp.iscomplexobj(decay), -(pull**2 + 4 * decay.real) * size**2 / 4
-    infinite = real & ((front.v.real < 0) | (turn >= jnp.pi**2))
-    value = select(infinite, Scaled.of(jnp.inf * one), front.g.times(1 / front.v))
-    missed = ~infinite & ((front.v == 0) | (real & (turn > 0) & ~is_narrow(pull, decay, size)))
+    real, turn = not jnp.iscomplexobj(decay), -(advection**2 + 4 * decay.real) * size**2 / 4
+    infinite = real & ((relation.v.real < 0) | (turn >= jnp.pi**2))
+    value = select(infinite, Scaled.of(jnp.inf * one), relation.g.times(1 / relation.v))
+    missed = ~infinite & ((relation.v == 0) | (real & (turn > 0) & ~is_narrow(advection, decay, size)))
     report = faults.inaccurate(missed, "the drift is so large that the time of the drawdown overflows")
     return Solution(
         jax.tree.map(lambda x: jnp.full(starts.shape, x), value), jnp.ones(starts.shape, bool), report

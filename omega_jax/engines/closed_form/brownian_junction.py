@@ -31,14 +31,14 @@ class HalfLine(NamedTuple):
     diverges: Array
 
 
-def half_line(pull: Array, decay: Array, source: Array, at_escape: Array) -> HalfLine:
-    rise, fall = roots(pull, decay)
+def half_line(advection: Array, decay: Array, source: Array, at_escape: Array) -> HalfLine:
+    rise, fall = roots(advection, decay)
     free = fall == 0
     diverges = free & (source != 0)
     if not jnp.iscomplexobj(decay):
         # Paths that get away gather a negative rate for ever, which matters only if they are paid.
         is_paid = (source != 0) | (at_escape != 0)
-        diverges |= (decay < 0) & (((pull <= 0) & is_paid) | (pull**2 + 4 * decay < 0))
+        diverges |= (decay < 0) & (((advection <= 0) & is_paid) | (advection**2 + 4 * decay < 0))
     return HalfLine(
         rise, jnp.where(free, at_escape * rise, divide(source, fall)), free & (rise != 0), diverges
     )
@@ -74,9 +74,9 @@ def solve(problem: Problem, starts: Array) -> Solution:
     level = problem.stop.level if absorbing else problem.breakpoints()[0]
     diffusivity = problem.process.volatility**2 / 2
     terms = problem.terms(band_probes(level[None]))
-    pulls = jnp.array([1.0, -1.0]) * problem.process.drift / diffusivity
+    advections = jnp.array([1.0, -1.0]) * problem.process.drift / diffusivity
     source = terms.source / diffusivity
-    sides = half_line(pulls, terms.killing / diffusivity, source, problem.final.at_escape)
+    sides = half_line(advections, terms.killing / diffusivity, source, problem.final.at_escape)
 
     if absorbing:
         at_level, never = problem.payoff(level, jnp.asarray(True)), jnp.asarray(False)

@@ -39,8 +39,8 @@ def solve(problem: Problem, starts: Array) -> Solution:
 
     diffusivity = problem.process.volatility**2 / 2
     rises = problem.process.drift > 0
-    pull = jnp.where(rises, problem.process.drift / diffusivity, 1.0)
-    killed, survives = _killed_or_not(pull, slope / diffusivity, heights)
+    advection = jnp.where(rises, problem.process.drift / diffusivity, 1.0)
+    killed, survives = _killed_or_not(advection, slope / diffusivity, heights)
     value = survives.times(problem.final.at_escape).plus(killed.times(at_killing))
 
     zeros = jnp.zeros_like(value.mantissa)
@@ -52,12 +52,12 @@ def solve(problem: Problem, starts: Array) -> Solution:
     return Solution(value, certain & jnp.ones(starts.shape, bool), {})
 
 
-def _killed_or_not(pull: Array, slope: Array, heights: Array) -> tuple[Scaled, Scaled]:
-    """Both probabilities, each to a relative accuracy, for H'' + pull H' = slope · depth · H."""
+def _killed_or_not(advection: Array, slope: Array, heights: Array) -> tuple[Scaled, Scaled]:
+    """Both probabilities, each to a relative accuracy, for H'' + advection H' = slope · depth · H."""
     red = heights < 0
-    # Lengths are in units of 2 / pull, in which t is the argument of the scaled Airy function at the level.
-    depth, rise = jnp.where(red, -heights, 0.0) * pull / 2, jnp.where(red, 0.0, heights) * pull
-    t = 8 * (slope / pull) / pull / pull
+    # Lengths are in units of 2 / advection, in which t is the argument of the scaled Airy function at the level.
+    depth, rise = jnp.where(red, -heights, 0.0) * advection / 2, jnp.where(red, 0.0, heights) * advection
+    t = 8 * (slope / advection) / advection / advection
     root = jnp.sqrt(1 + t * depth)
     airy = scaled_airy(jnp.concatenate([t[None], t / root**3]))
     survives_level = 2 / (2 + airy.excess[0])

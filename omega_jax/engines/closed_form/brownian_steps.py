@@ -1,7 +1,7 @@
 """Brownian motion with rates that are constant between breaks.
 
 This is sections 3 to 5 of Gerber, Shiu and Yang (2012). Their recursion for the coefficients of each band
-overflows when bands are wide or many, so the same solution is carried as a normalised front.
+overflows when bands are wide or many, so the same solution is carried as a normalised relation.
 """
 
 import math
@@ -17,7 +17,7 @@ from ...numerics import faults
 from ...numerics.arrays import divide, select
 from ...numerics.constant_cell import constant_cell, is_narrow
 from ...numerics.scaled import Scaled
-from ...numerics.sweep import Front, advance, meet
+from ...numerics.sweep import Relation, advance, meet
 from ..base import Solution
 from .brownian_junction import band_probes, half_line
 
@@ -31,7 +31,7 @@ def has_stepwise_rates(problem: Problem) -> bool:
 def solve(problem: Problem, starts: Array, *, penalty_inside: bool = True) -> Solution:
     """Solve at each start. Without `penalty_inside`, only a stop at a bound pays."""
     diffusivity = problem.process.volatility**2 / 2
-    pull = problem.process.drift / diffusivity
+    advection = problem.process.drift / diffusivity
     jumps = problem.breakpoints()
     order = jnp.argsort(jumps)
     edges = jumps[order]
@@ -45,20 +45,20 @@ def solve(problem: Problem, starts: Array, *, penalty_inside: bool = True) -> So
     inner = jnp.clip(jax.lax.stop_gradient(starts), lower, upper)
     inner = jnp.where((starts < lower) | (starts > upper), jax.lax.stop_gradient(inner), starts)
 
-    def from_side(sign: Array, bound: Array) -> tuple[Front, Array, Array, Array]:
+    def from_side(sign: Array, bound: Array) -> tuple[Relation, Array, Array, Array]:
         def facing(values: Array) -> Array:
             return jnp.where(sign > 0, values, values[::-1])
 
         payoff = problem.payoff(bound, jnp.isfinite(bound))
         bands = facing(decay), facing(source), sign * facing(edges), facing(masses)
         return _sweep(
-            sign * pull, bands, sign * bound, sign * inner, sign > 0, payoff, problem.final.at_escape
+            sign * advection, bands, sign * bound, sign * inner, sign > 0, payoff, problem.final.at_escape
         )
 
-    fronts, escapes, diverges, unknown = jax.vmap(from_side)(
+    relations, escapes, diverges, unknown = jax.vmap(from_side)(
         jnp.array([1.0, -1.0]), jnp.stack([lower, upper])
     )
-    left, right = (jax.tree.map(lambda x, side=side: x[side], fronts) for side in range(2))
+    left, right = (jax.tree.map(lambda x, side=side: x[side], relations) for side in range(2))
     value, wronskian = meet(left, right)
 
     never = wronskian == 0
@@ -76,39 +76,39 @@ def solve(problem: Problem, starts: Array, *, penalty_inside: bool = True) -> So
 
 
 def _sweep(
-    pull: Array,
+    advection: Array,
     bands: tuple[Array, Array, Array, Array],
     bound: Array,
     starts: Array,
     owns_ties: Array,
     payoff: Array,
     at_escape: Array,
-) -> tuple[Front, Array, Array, Array]:
-    """The front at each start, swept up from `bound`; whether paths escape that way, and whether H is infinite."""
+) -> tuple[Relation, Array, Array, Array]:
+    """The relation at each start, swept up from `bound`; whether paths escape that way, and whether H is infinite."""
     decay, source, edges, masses = bands
     closed = jnp.isfinite(bound)
     real = not jnp.iscomplexobj(decay)
-    far = half_line(pull, jnp.where(closed, 1.0, decay[0]), source[0], at_escape)
+    far = half_line(advection, jnp.where(closed, 1.0, decay[0]), source[0], at_escape)
     ones = jnp.ones(starts.shape, decay.dtype)
     u, v, g = (jnp.where(closed, a, b) * ones for a, b in zip((0.0, 1.0, payoff), (1.0, far.rise, far.gain)))
-    front = Front(u, v, Scaled.of(g))
+    relation = Relation(u, v, Scaled.of(g))
 
     def cross(
-        state: tuple[Front, Array], band: tuple[Array, ...]
-    ) -> tuple[tuple[Front, Array], tuple[Array, Array]]:
-        (front, position), (decay, source, edge, mass, is_first) = state, band
+        state: tuple[Relation, Array], band: tuple[Array, ...]
+    ) -> tuple[tuple[Relation, Array], tuple[Array, Array]]:
+        (relation, position), (decay, source, edge, mass, is_first) = state, band
         passed = jnp.where(owns_ties, edge <= starts, edge < starts)
         end = jnp.where(edge < bound, bound, jnp.where(passed, edge, starts))
-        # In an unbounded band the front is the same everywhere.
+        # In an unbounded band the relation is the same everywhere.
         width = jnp.where(is_first & ~closed, 0.0, end - position)
-        cell = constant_cell(pull, decay, source, width)
-        front = advance(front, cell)
-        front = front._replace(g=front.g.plus(Scaled.of(jnp.where(passed, mass, 0.0) * front.u)))
-        turn = -(pull**2 + 4 * decay.real) * width**2 / 4 * real
-        beyond = (turn > 0) & ~is_narrow(pull, decay, width)
-        return (front, end), ((turn >= math.pi**2) | (real & ~beyond & (front.u.real < 0)), beyond)
+        cell = constant_cell(advection, decay, source, width)
+        relation = advance(relation, cell)
+        relation = relation._replace(g=relation.g.plus(Scaled.of(jnp.where(passed, mass, 0.0) * relation.u)))
+        turn = -(advection**2 + 4 * decay.real) * width**2 / 4 * real
+        beyond = (turn > 0) & ~is_narrow(advection, decay, width)
+        return (relation, end), ((turn >= math.pi**2) | (real & ~beyond & (relation.u.real < 0)), beyond)
 
     rows = decay, source, jnp.append(edges, jnp.inf), jnp.append(masses, 0.0), jnp.arange(len(decay)) == 0
     origin = jnp.where(closed, bound, 0.0) + jnp.zeros_like(starts)
-    (front, _), (oscillates, beyond) = jax.lax.scan(cross, (front, origin), rows)
-    return front, far.escapes, far.diverges | oscillates.any(axis=0), beyond.any(axis=0)
+    (relation, _), (oscillates, beyond) = jax.lax.scan(cross, (relation, origin), rows)
+    return relation, far.escapes, far.diverges | oscillates.any(axis=0), beyond.any(axis=0)

@@ -13,13 +13,20 @@ from ...numerics import faults
 from ...numerics.arrays import float_dtype, require_float64
 from ...numerics.precision import underflow
 from ...numerics.taylor import taylor
-from ..base import AbstractMethod, Expansion, Solution
-from . import brownian_drawdown, brownian_junction, brownian_penalty, brownian_ramp, brownian_steps, ladder
+from ..base import AbstractSolver, Expansion, Solution
+from . import (
+    brownian_drawdown,
+    brownian_junction,
+    brownian_penalty,
+    brownian_ramp,
+    brownian_steps,
+    phase_type,
+)
 
 
 def _formula(problem: Problem) -> Callable[[Problem, Array], Solution] | None:
     if problem.has_jumps:
-        return ladder.solve if ladder.has_ladder(problem) else None
+        return phase_type.solve if phase_type.has_ladder(problem) else None
     if brownian_drawdown.looks_the_same_at_every_peak(problem):
         return brownian_drawdown.solve
     if brownian_junction.has_one_junction(problem):
@@ -33,7 +40,7 @@ def _formula(problem: Problem) -> Callable[[Problem, Array], Solution] | None:
     return brownian_steps.solve
 
 
-class ClosedForm(AbstractMethod):
+class ClosedForm(AbstractSolver):
     """Insist on an exact formula: pass `method=ClosedForm()` to a question.
 
     Finite horizons and distributions still invert the exact transform numerically.
@@ -79,10 +86,10 @@ class ClosedForm(AbstractMethod):
         return _formula(problem) not in (None, brownian_penalty.solve) and super().obstacle(problem) is None
 
     def delay(self, problem: Problem, starts: Array) -> Array | None:
-        return ladder.delay(problem, starts) if problem.has_jumps else None
+        return phase_type.delay(problem, starts) if problem.has_jumps else None
 
     def solve(self, problem: Problem, starts: Array) -> Solution:
-        formula = ladder.solve if problem.has_jumps else _formula(problem)
+        formula = phase_type.solve if problem.has_jumps else _formula(problem)
         assert formula is not None
         solution = formula(problem, starts)
         return solution._replace(faults=faults.merge(solution.faults, underflow(solution.value)))

@@ -33,8 +33,8 @@ class FirstPassage(AbstractQuickEngine):
         process, level = problem.process, problem.stop.level
         assert request.horizons is not None
         is_reached = level > process.state_space[0]
-        height = process.distance(jnp.where(is_reached, level, request.starts), request.starts)
-        drift, root = process.steady_drift(), jnp.sqrt(request.horizons)
+        height = process.lamperti_distance(jnp.where(is_reached, level, request.starts), request.starts)
+        drift, root = process.constant_lamperti_drift(), jnp.sqrt(request.horizons)
         ahead, mirrored = height / root + drift * root, height / root - drift * root
         log_mirrored = _log_tail(mirrored) - 2 * drift * height
         reflected, below, above = jnp.exp(log_mirrored), jnp.exp(_log_tail(ahead)), jnp.exp(_log_tail(-ahead))

@@ -1,4 +1,4 @@
-"""One cell of a sweep, by Lobatto IIIC collocation.
+"""One cell of a sweep, by the Lobatto IIIC method of order 10: section IV.5 of Hairer and Wanner (1996).
 
 The homogeneous solution grows at about the local `rise`. With that taken out the system reads
 
@@ -18,7 +18,7 @@ from jax import Array
 
 from ...numerics.quadrature import lobatto
 from ...numerics.scaled import Scaled
-from ...numerics.sweep import Front, Transfer
+from ...numerics.sweep import Relation, Transfer
 
 STAGES = 6
 ORDER = 2 * STAGES - 2
@@ -48,12 +48,12 @@ class Cell(NamedTuple):
     """Its rows for v and g hold only what is forced within the cell."""
     damping: Array
     """The method's own approximation of exp(-fade)."""
-    folds: Array
+    e_folds: Array
     """By how many factors of e the unwanted solution dies out."""
 
 
 class State(NamedTuple):
-    """A front whose v and g are split in two.
+    """A relation whose v and g are split in two.
 
     What was there at the last break only fades, so it takes the exact exponential and stays accurate at any
     step. What has been forced since then must be damped as the method damps it, to stay on the smooth solution.
@@ -66,11 +66,13 @@ class State(NamedTuple):
     g_new: Array
 
     @staticmethod
-    def of(front: Front) -> "State":
-        return State(front.u, front.v, jnp.zeros_like(front.v), front.g, jnp.zeros_like(front.v))
+    def of(relation: Relation) -> "State":
+        return State(
+            relation.u, relation.v, jnp.zeros_like(relation.v), relation.g, jnp.zeros_like(relation.v)
+        )
 
-    def front(self) -> Front:
-        return Front(self.u, self.v_old + self.v_new, self.g_old.plus(Scaled.of(self.g_new)))
+    def relation(self) -> Relation:
+        return Relation(self.u, self.v_old + self.v_new, self.g_old.plus(Scaled.of(self.g_new)))
 
     def turns(self, cell: Cell) -> Array:
         """Whether a real u passes through 0 in the cell."""
@@ -88,7 +90,7 @@ class State(NamedTuple):
         g_new = cell.damping * self.g_new + t.gu * self.u + t.gv * v
         # Dividing by u, derivatives and all, keeps a factor that would cancel in the end out of the Taylor
         # series. In a sliver of a cell beside an absorbing end it would be the one to cause cancellation.
-        sliver = (jnp.abs(t.uv) < 1e-4) & (cell.folds < 1e-2)
+        sliver = (jnp.abs(t.uv) < 1e-4) & (cell.e_folds < 1e-2)
         scale = 1 / jnp.where(sliver, jax.lax.stop_gradient(jnp.where(u == 0, v, u)), u)
         return State(
             u * scale, v_old * scale, v_new * scale, self.g_old.times_exp(-t.fade).times(scale), g_new * scale
@@ -106,16 +108,16 @@ def _solve(table: Array) -> Array:
     return jax.lax.scan(eliminate, table, length=STAGES)[0][:, : table.shape[1] - STAGES]
 
 
-def collocate(pull: Array, decay: Array, source: Array, width: Array) -> Cell:
+def collocate(advection: Array, decay: Array, source: Array, width: Array) -> Cell:
     """Cells from their coefficients at `NODES`. Nodes run along the first axis, and cells along the second."""
     width = width[None]
-    a, q = pull * width, decay * width * width
+    a, q = advection * width, decay * width * width
     square = a * a + 4 * q
     slack = _SMOOTHING if jnp.iscomplexobj(q) else jnp.where(square < 0, _SMOOTHING - 2 * square, _SMOOTHING)
     gap = jnp.sqrt(square + slack)
     inward = a.sum(axis=0, keepdims=True) >= 0
     size = jnp.where(inward, a, -a)
-    # Each is the other plus or minus the pull, and the smaller is exactly 0 where nothing decays.
+    # Each is the other plus or minus the advection, and the smaller is exactly 0 where nothing decays.
     reciprocal = 1 / (gap + size)
     small = 2 * q * reciprocal
     rise, fall = jnp.where(inward, small, small + size), jnp.where(inward, small + size, small)
@@ -139,5 +141,5 @@ def collocate(pull: Array, decay: Array, source: Array, width: Array) -> Cell:
     sums = jnp.stack([*forced, _WEIGHTS[:, None] * rise, _WEIGHTS[:, None] * fall, entry * weights]).sum(
         axis=1
     )
-    folds = jnp.sqrt(jnp.abs(jax.lax.stop_gradient(square)).max(axis=0))
-    return Cell(Transfer(by_u[_END], by_v[_END], *sums[:-1]), sums[-1], folds)
+    e_folds = jnp.sqrt(jnp.abs(jax.lax.stop_gradient(square)).max(axis=0))
+    return Cell(Transfer(by_u[_END], by_v[_END], *sums[:-1]), sums[-1], e_folds)

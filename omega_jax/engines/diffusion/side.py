@@ -13,7 +13,7 @@ from ...model.processes.other_diffusions import TimeChanged
 from ...numerics import faults
 from ...numerics.arrays import with_value
 from ...numerics.faults import Faults
-from ...numerics.sweep import Front
+from ...numerics.sweep import Relation
 
 VANISHES = "volatility must be positive and finite inside the state space: end that where it vanishes"
 _CLOCK = (
@@ -23,9 +23,9 @@ _CLOCK = (
 
 
 class Coefficients(NamedTuple):
-    """Those of H'' + pull H' - decay H + source = 0, and the weight in the units of `decay`."""
+    """Those of H'' + advection H' - decay H + source = 0, and the weight in the units of `decay`."""
 
-    pull: Array
+    advection: Array
     decay: Array
     source: Array
     weight: Array
@@ -60,7 +60,7 @@ class Side(eqx.Module):
         drift, volatility = process.drift_at(surplus), process.volatility_at(surplus)
         ratio = slope / volatility
         pace = 2 * ratio**2
-        pull = self.sign * (2 * (drift / volatility) * ratio - bend)
+        advection = self.sign * (2 * (drift / volatility) * ratio - bend)
         clocked = isinstance(process, TimeChanged)
         report = faults.merge(
             faults.bad_input(~((volatility > 0) & (volatility < jnp.inf)), VANISHES),
@@ -76,12 +76,18 @@ class Side(eqx.Module):
                 terms.weight < 0, "a distribution needs a weight that is never negative"
             )
         return Coefficients(
-            pull, pace * terms.killing, pace * terms.source, pace * terms.weight, pace, volatility, report
+            advection,
+            pace * terms.killing,
+            pace * terms.source,
+            pace * terms.weight,
+            pace,
+            volatility,
+            report,
         )
 
-    def in_surplus(self, front: Front, surplus: Array) -> Front:
-        """A front with its slope taken in the surplus, and not in the position."""
-        return front._replace(u=front.u * self.chart.surplus(self.chart.position(surplus))[1])
+    def in_surplus(self, relation: Relation, surplus: Array) -> Relation:
+        """A relation with its slope taken in the surplus, and not in the position."""
+        return relation._replace(u=relation.u * self.chart.surplus(self.chart.position(surplus))[1])
 
     def nudged(self) -> "Side":
         return Side(self.problem.nudged(), self.chart, self.sign)

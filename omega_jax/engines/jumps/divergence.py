@@ -19,11 +19,11 @@ from ...numerics.arrays import divide, select
 from ...numerics.batching import any_lane
 from ...numerics.scaled import Scaled
 from ..base import Solution
-from ..diffusion.two_sided import Settings
-from . import outlook, scheme
+from ..diffusion.boundary_value import Settings
+from . import adaptive, asymptotics
 from .basis import MODES
-from .mesh import filled, first_mesh, marks_of
-from .motion import between, motion_on
+from .generator import between, discretise
+from .mesh import breakpoints_of, filled, first_mesh
 from .system import Solver, system_on
 
 _SIDES = np.array([-1.0, 1.0])
@@ -36,9 +36,9 @@ _SOME_STARTS = (
 
 
 def _most_negative(problem: Problem, start: Array) -> tuple[Array, Array]:
-    """Where the killing is lowest, and what it is there. Of equal points, the one nearest to a mark."""
-    (lower, upper), marks = problem.stop.bounds(), marks_of(problem)
-    origins = jnp.append(jnp.where(jnp.isfinite(marks), marks, start), start)
+    """Where the killing is lowest, and what it is there. Of equal points, the one nearest to a breakpoint."""
+    (lower, upper), breakpoints = problem.stop.bounds(), breakpoints_of(problem)
+    origins = jnp.append(jnp.where(jnp.isfinite(breakpoints), breakpoints, start), start)
     offsets = problem.process.typical_jump() * np.outer(_DISTANCES, _SIDES).ravel()
     points = (offsets[:, None] + origins[None]).ravel()
     inside = (lower < points) & (points < upper)
@@ -50,13 +50,15 @@ def _most_negative(problem: Problem, start: Array) -> tuple[Array, Array]:
 def _exceeds_one(problem: Problem, lower: Array, upper: Array, panels: int) -> Array:
     """Whether the largest eigenvalue in a window is surely above 1, by the power method on two bases."""
     window = problem.replace(stop=Window(problem.stop, lower, upper), penalty=None)
-    marks, unit = marks_of(window), problem.process.typical_jump()
+    breakpoints, unit = breakpoints_of(window), problem.process.typical_jump()
     mesh, _ = first_mesh(window, lower[None], panels)
-    motion = motion_on(window, filled(mesh, marks, lambda mesh: jnp.diff(mesh.edges(marks)), unit), 1e-9)
-    inside = motion.inside[None, :, None]
-    killing = window.terms(jnp.where(inside, motion.nodes, (lower + upper) / 2)).killing
+    generator = discretise(
+        window, filled(mesh, breakpoints, lambda mesh: jnp.diff(mesh.edges(breakpoints)), unit), 1e-9
+    )
+    inside = generator.inside[None, :, None]
+    killing = window.terms(jnp.where(inside, generator.nodes, (lower + upper) / 2)).killing
     negative_part = between(jnp.where(inside, jnp.maximum(-killing, 0.0), 0.0))
-    matrix = system_on(window, motion).matrix
+    matrix = system_on(window, generator).matrix
     on_diagonal = np.eye(panels)[None, :, None, :, None] * negative_part[:, :, :, None, :]
     solver = Solver.of(matrix - on_diagonal.reshape(matrix.shape))
 
@@ -92,7 +94,7 @@ def _far_out(problem: Problem) -> Array:
     """Whether a negative killing that lasts makes it infinite by paths which get away, or which stay long away."""
     process = problem.process
     far = 1e60 * process.typical_jump() * _SIDES
-    outward = _SIDES * outlook.far_trend(process, far)
+    outward = _SIDES * asymptotics.far_trend(process, far)
     # The logarithm of what a path gains while its distance changes by a factor of e.
     gain = -problem.terms(far).killing * jnp.abs(far) / jnp.minimum(jnp.abs(outward), 1e200)
     heavy = jnp.zeros(2, bool)
@@ -110,19 +112,19 @@ def solve(problem: Problem, starts: Array, settings: Settings) -> Solution:
     frozen, first = jax.lax.stop_gradient((problem, jnp.clip(starts[0], *problem.stop.bounds())))
     centre, least = _most_negative(frozen, first)
     is_negative = (least < 0) & ~faults.any_of(frozen.faults())
-    mixes, infinite = outlook.fate(frozen).mixes, _far_out(frozen)
-    in_a_window = _in_some_window(frozen, centre, is_negative & ~infinite, scheme.panels_for(settings) // 2)
+    mixes, infinite = asymptotics.long_run(frozen).mixes, _far_out(frozen)
+    in_a_window = _in_some_window(frozen, centre, is_negative & ~infinite, adaptive.panels_for(settings) // 2)
     infinite |= in_a_window
 
     # Just beyond the pole no window is sure. That shows where the killing is negative, but perhaps not at the starts.
-    marks = marks_of(frozen)
-    nearest = marks[jnp.argmin(jnp.abs(marks - centre))]
+    breakpoints = breakpoints_of(frozen)
+    nearest = breakpoints[jnp.argmin(jnp.abs(breakpoints - centre))]
     unit = frozen.process.typical_jump()
     witness = jnp.where(is_negative & ~infinite, jnp.clip(centre, nearest - unit, nearest + unit), starts[0])
     harmless = eqx.tree_at(
         lambda p: p.laplace.argument, problem, jnp.where(infinite, 0.0, problem.laplace.argument)
     )
-    both = scheme.solve(harmless, jnp.append(starts, jax.lax.stop_gradient(witness)), settings)
+    both = adaptive.solve(harmless, jnp.append(starts, jax.lax.stop_gradient(witness)), settings)
     if problem.final.penalty is None:
         infinite |= is_negative & (both.value.mantissa[-1] < 0) & ~faults.any_of(both.faults)[-1]
 

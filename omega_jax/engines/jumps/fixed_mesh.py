@@ -17,8 +17,8 @@ from ...numerics.laplace import laguerre
 from ..base import AbstractQuickEngine, Attempt, Request, largest, paid
 from ..claims import Fourier
 from .basis import MODES
-from .mesh import Mesh, distinct_marks, extent_of, marks_of, region_of
-from .motion import AT_ENDS, Motion, motion_on
+from .generator import AT_ENDS, DiscreteGenerator, discretise
+from .mesh import Mesh, breakpoints_of, distinct_breakpoints, extent_of, region_of
 from .refinement import values_at
 from .system import Solver, System, system_on
 
@@ -49,21 +49,22 @@ class Galerkin(AbstractQuickEngine):
 
 def _solve(problem: Problem, request: Request) -> Attempt:
     horizons, starts = request.horizons, clamp(request.starts, *region_of(problem))
-    motion = motion_on(problem, _mesh(*jax.lax.stop_gradient((problem, starts)), horizons is None), 1e-10)
+    generator = discretise(problem, _mesh(*jax.lax.stop_gradient((problem, starts)), horizons is None), 1e-10)
     if horizons is None:
         tried, case = request.wanted, 0
-        system = system_on(problem, motion)
-        solutions = Solver.of(system.matrix).solve(_loads(system, motion)).mT[:, :, None]
+        system = system_on(problem, generator)
+        solutions = Solver.of(system.matrix).solve(_loads(system, generator)).mT[:, :, None]
         in_time = jnp.zeros_like(solutions)
     else:
         longest = largest(horizons, request.wanted)
         tried = request.wanted & (horizons >= longest * laguerre.SHORTEST)
         case = np.arange(horizons.size).reshape(horizons.shape)
         system = system_on(
-            problem.replace(discount=problem.discount_rate + laguerre.RATE / longest, weight=Unit()), motion
+            problem.replace(discount=problem.discount_rate + laguerre.RATE / longest, weight=Unit()),
+            generator,
         )
         solutions, in_time = _evolved(
-            system, motion, jnp.where(horizons <= longest, horizons / longest, 1.0), longest
+            system, generator, jnp.where(horizons <= longest, horizons / longest, 1.0), longest
         )
 
     # By version, column, horizon, panel and mode.
@@ -72,17 +73,19 @@ def _solve(problem: Problem, request: Request) -> Attempt:
     last_modes = fine * (np.arange(MODES) == MODES - 1)[None, None]
     # The coarse version lacks two modes, so its error is many times that of the fine one.
     rows = jnp.stack([fine, (fine - coarse) / 3, in_time[0, 0], last_modes, *beyond])
-    value, *errors, below, above = values_at(motion, rows, starts.ravel())[
+    value, *errors, below, above = values_at(generator, rows, starts.ravel())[
         :, case, np.arange(starts.size).reshape(starts.shape)
     ]
-    steps = _steps_at_ends(problem, motion, fine)[:, case]
+    steps = _steps_at_ends(problem, generator, fine)[:, case]
     size = jnp.where(
-        motion.inside[None] & _is_near(problem, motion, starts)[None], jnp.abs(fine[..., 0]), 0.0
+        generator.inside[None] & _is_near(problem, generator, starts)[None], jnp.abs(fine[..., 0]), 0.0
     ).max(axis=1)
     error = sum(map(jnp.abs, (*errors, below * steps[0], above * steps[1])))
     error += jax.lax.stop_gradient(_ROUNDING * size[case]) * (horizons is not None)
 
-    is_sound = tried & (motion.edges[0] <= starts) & (starts <= motion.edges[-1]) & motion.inside.any()
+    is_sound = (
+        tried & (generator.edges[0] <= starts) & (starts <= generator.edges[-1]) & generator.inside.any()
+    )
     is_sound &= ~faults.any_of(system.faults) & ~lacks_moments(problem, starts.ravel()[0], (1.0,))[0]
     if horizons is None:
         # With no discount, a cost or the slope in the discount may be infinite.
@@ -91,61 +94,69 @@ def _solve(problem: Problem, request: Request) -> Attempt:
         is_sound &= is_discounted | (
             is_bounded and not (request.moving is not None and request.moving.laplace.discount)
         )
-        is_certain = motion.fate.certain & ~is_discounted & problem.pays_only_at_the_end
+        is_certain = generator.long_run.certain & ~is_discounted & problem.pays_only_at_the_end
         value, error = jnp.where(is_certain, 1.0, value), jnp.where(is_certain, 0.0, error)
     return Attempt(value, jnp.where(is_sound, error, jnp.inf), tried)
 
 
-def _is_near(problem: Problem, motion: Motion, starts: Array) -> Array:
+def _is_near(problem: Problem, generator: DiscreteGenerator, starts: Array) -> Array:
     """The panels between the starts and the nearest break."""
-    marks = marks_of(problem)
-    span = jnp.append(starts, marks[jnp.argmin(jnp.abs(marks - starts.mean()))])
-    return (motion.edges[1:] >= span.min()) & (motion.edges[:-1] <= span.max())
+    breakpoints = breakpoints_of(problem)
+    span = jnp.append(starts, breakpoints[jnp.argmin(jnp.abs(breakpoints - starts.mean()))])
+    return (generator.edges[1:] >= span.min()) & (generator.edges[:-1] <= span.max())
 
 
 def _mesh(problem: Problem, starts: Array, is_endless: bool) -> Mesh:
-    """Panels that widen geometrically away from each mark, at whatever pace uses them all."""
+    """Panels that widen geometrically away from each breakpoint, at whatever pace uses them all."""
     process, ends = problem.process, jnp.stack(extent_of(problem))
     unit, signs = process.typical_jump(), np.array([[-1.0], [1.0]])
-    all_marks, useful = distinct_marks(problem, unit)
-    marks = jnp.where(useful, all_marks, 0.0)
-    gaps = jnp.where(useful[None, None], signs[..., None] * (marks[None] - marks[:, None])[None], -1.0)
+    all_breakpoints, useful = distinct_breakpoints(problem, unit)
+    breakpoints = jnp.where(useful, all_breakpoints, 0.0)
+    gaps = jnp.where(
+        useful[None, None], signs[..., None] * (breakpoints[None] - breakpoints[:, None])[None], -1.0
+    )
     halfway = jnp.where(gaps > 0, gaps, jnp.inf).min(axis=2) / 2
     is_outermost = jnp.isinf(halfway)
     near = jnp.maximum(
-        2 * (signs * (jnp.stack([starts.min(), starts.max()])[:, None] - marks[None])), 24 * unit
+        2 * (signs * (jnp.stack([starts.min(), starts.max()])[:, None] - breakpoints[None])), 24 * unit
     )
     # A heavy tail reaches far down, and with no horizon it matters far up too.
     farthest = near * np.array([[1e4], [1e7 if is_endless else 1e4]])
-    room = jnp.where(is_outermost, jnp.minimum(signs * (ends[:, None] - marks[None]), farthest), halfway)
+    room = jnp.where(
+        is_outermost, jnp.minimum(signs * (ends[:, None] - breakpoints[None]), farthest), halfway
+    )
     room = jnp.where(useful[None] & (room > 1e-13 * unit), room, 0.0)
     # A little noise makes a boundary layer.
-    layer = process.volatility**2 / jnp.abs(process.premium_at(marks))
+    layer = process.volatility**2 / jnp.abs(process.premium_at(breakpoints))
     finest = jnp.where(layer > 0, jnp.clip(layer, 1e-6 * unit, unit / 16), unit / 16)[None]
 
     knee, whole = jnp.log1p(near / finest), jnp.log1p(room / finest)
     lengths = jnp.minimum(whole, knee + (whole - knee) / _HASTE)
     panels = _PANELS + 2 * len(problem.breakpoints())
     counts = jnp.ceil(lengths / lengths.sum() * (panels - 2 - (room > 0).sum()))[..., None]
-    rungs = np.arange(1.0, panels)[None, None]
-    positions = lengths[..., None] * rungs / jnp.maximum(counts, 1)
+    distances = np.arange(1.0, panels)[None, None]
+    positions = lengths[..., None] * distances / jnp.maximum(counts, 1)
     positions = jnp.maximum(positions, knee[..., None] + _HASTE * (positions - knee[..., None]))
     offsets = (
-        jnp.where(rungs < counts, finest[..., None] * jnp.expm1(positions), room[..., None])
+        jnp.where(distances < counts, finest[..., None] * jnp.expm1(positions), room[..., None])
         * signs[..., None]
     )
-    # Two marks share the edge halfway between them.
-    valid = (rungs < counts) | ((rungs == counts) & (is_outermost | (signs > 0))[..., None])
-    index = np.arange(len(marks))
+    # Two breakpoints share the edge halfway between them.
+    valid = (distances < counts) | ((distances == counts) & (is_outermost | (signs > 0))[..., None])
+    index = np.arange(len(breakpoints))
     anchors = jnp.append(index, np.broadcast_to(index[None, :, None], offsets.shape))
     return Mesh.of(
-        all_marks, anchors, jnp.append(jnp.zeros(len(marks)), offsets), jnp.append(useful, valid), panels
+        all_breakpoints,
+        anchors,
+        jnp.append(jnp.zeros(len(breakpoints)), offsets),
+        jnp.append(useful, valid),
+        panels,
     )
 
 
-def _loads(system: System, motion: Motion) -> Array:
+def _loads(system: System, generator: DiscreteGenerator) -> Array:
     """That of the problem, and those which pay 1 for a jump or a journey beyond each end of the mesh."""
-    is_beyond, is_first = jnp.diff(motion.edges) == 0, np.arange(len(motion.inside)) == 0
+    is_beyond, is_first = jnp.diff(generator.edges) == 0, np.arange(len(generator.inside)) == 0
     sides = jnp.stack([is_beyond & is_first, is_beyond & ~is_first], axis=1)
     constant = (sides[:, None] & (np.arange(MODES) == 0)[None, :, None]).reshape(1, -1, 2)
     return jnp.concatenate(
@@ -153,15 +164,17 @@ def _loads(system: System, motion: Motion) -> Array:
     )
 
 
-def _steps_at_ends(problem: Problem, motion: Motion, solution: Array) -> Array:
+def _steps_at_ends(problem: Problem, generator: DiscreteGenerator, solution: Array) -> Array:
     """By side and horizon: how far the value beyond an open end is from that one panel within it."""
-    last = jnp.where(jnp.diff(motion.edges) > 0, np.arange(len(motion.inside)), 0).max()
+    last = jnp.where(jnp.diff(generator.edges) > 0, np.arange(len(generator.inside)), 0).max()
     within = jnp.stack([solution[:, 1] @ AT_ENDS[0], solution[:, last] @ AT_ENDS[1]])
     steps = within - solution[:, np.array([0, -1]), 0].T
     return jnp.where(jnp.isinf(jnp.stack(extent_of(problem)))[:, None], steps, 0.0)
 
 
-def _evolved(system: System, motion: Motion, times: Array, longest: Array) -> tuple[Array, Array]:
+def _evolved(
+    system: System, generator: DiscreteGenerator, times: Array, longest: Array
+) -> tuple[Array, Array]:
     """By version, column, horizon and unknown. `system` has the discount of the series, and its weight is the mass."""
     solver = Solver.of(system.matrix)
     inverse = -jnp.linalg.inv(solver.matrix * solver.scales) * (solver.scales * solver.kept).swapaxes(1, 2)
@@ -173,5 +186,5 @@ def _evolved(system: System, motion: Motion, times: Array, longest: Array) -> tu
         transposed, response = parts
         return laguerre.evolve(lambda rows: rows @ transposed, response, times.ravel())
 
-    results = jax.lax.map(of_version, (resolvent.mT, (inverse @ _loads(system, motion)).mT))
+    results = jax.lax.map(of_version, (resolvent.mT, (inverse @ _loads(system, generator)).mT))
     return results[0].swapaxes(1, 2), results[1].swapaxes(1, 2)

@@ -13,7 +13,7 @@ from ...model.problem import Problem
 _FARTHEST = 1e90
 
 
-def marks_of(problem: Problem) -> Array:
+def breakpoints_of(problem: Problem) -> Array:
     """Where several coincide the first counts, so a level goes before a mere kink in the premium."""
     own = [jnp.stack(problem.stop.bounds())]
     own += [x[None] for x in (problem.barrier, problem.running.point) if x is not None]
@@ -47,22 +47,22 @@ def extent_of(problem: Problem) -> tuple[Array, Array]:
 
 
 class Mesh(NamedTuple):
-    """Each edge is an offset from a mark. The first is repeated once, and the last fills the places that are free."""
+    """Each edge is an offset from a breakpoint. The first is repeated once, and the last fills the free places."""
 
     anchors: Array
     offsets: Array
 
-    def edges(self, marks: Array) -> Array:
-        return marks[self.anchors] + self.offsets
+    def edges(self, breakpoints: Array) -> Array:
+        return breakpoints[self.anchors] + self.offsets
 
     @staticmethod
-    def of(marks: Array, anchors: Array, offsets: Array, valid: Array, panels: int) -> "Mesh":
-        order = jnp.argsort(jnp.where(valid, marks[anchors] + offsets, jnp.inf))
+    def of(breakpoints: Array, anchors: Array, offsets: Array, valid: Array, panels: int) -> "Mesh":
+        order = jnp.argsort(jnp.where(valid, breakpoints[anchors] + offsets, jnp.inf))
         chosen = order[jnp.clip(jnp.arange(panels + 1) - 1, 0, jnp.minimum(valid.sum(), panels - 1) - 1)]
         return Mesh(anchors[chosen], offsets[chosen])
 
 
-def _last_surprise(problem: Problem, origins: Array) -> Array:
+def _last_change(problem: Problem, origins: Array) -> Array:
     """How far beyond two points something that was constant begins to change. A shorter mesh would not see it."""
     unit, (lower, upper) = problem.process.typical_jump(), problem.stop.bounds()
     distances = unit * 2.0 ** np.arange(36)
@@ -83,55 +83,65 @@ def _last_surprise(problem: Problem, origins: Array) -> Array:
     return jnp.where(begins, distances[None, None, 2:], 0.0).max()
 
 
-def distinct_marks(problem: Problem, unit: Array) -> tuple[Array, Array]:
-    """The marks, and which of them are within the extent and no repeat of an earlier one."""
-    marks, (lower, upper) = marks_of(problem), extent_of(problem)
-    index = np.arange(len(marks))
-    useful = jnp.isfinite(marks) & (marks >= lower) & (marks <= upper)
-    # The last mark is only there in case there is no other.
+def distinct_breakpoints(problem: Problem, unit: Array) -> tuple[Array, Array]:
+    """The breakpoints, and which of them are within the extent and no repeat of an earlier one."""
+    breakpoints, (lower, upper) = breakpoints_of(problem), extent_of(problem)
+    index = np.arange(len(breakpoints))
+    useful = jnp.isfinite(breakpoints) & (breakpoints >= lower) & (breakpoints <= upper)
+    # The last breakpoint is only there in case there is no other.
     useful = useful.at[-1].set(~useful[:-1].any())
-    gaps = jnp.where(useful[None] & useful[:, None], marks[None] - marks[:, None], jnp.inf)
-    repeats = (jnp.abs(gaps) <= 1e-13 * (unit + jnp.abs(marks[:, None]))) & (index[None] < index[:, None])
-    return marks, useful & ~repeats.any(axis=1)
+    gaps = jnp.where(useful[None] & useful[:, None], breakpoints[None] - breakpoints[:, None], jnp.inf)
+    repeats = (jnp.abs(gaps) <= 1e-13 * (unit + jnp.abs(breakpoints[:, None]))) & (
+        index[None] < index[:, None]
+    )
+    return breakpoints, useful & ~repeats.any(axis=1)
 
 
 def first_mesh(problem: Problem, starts: Array, panels: int, *, is_check: bool = False) -> tuple[Mesh, Array]:
-    """Panels that widen eightfold away from each mark, and whether they all had room.
+    """Panels that widen eightfold away from each breakpoint, and whether they all had room.
 
-    The mesh for a check shares no edge with the usual one but the marks.
+    The mesh for a check shares no edge with the usual one but the breakpoints.
     """
     lower, upper = extent_of(problem)
     unit = problem.process.typical_jump() * (0.7 if is_check else 1.0)
-    marks, useful = distinct_marks(problem, unit)
+    breakpoints, useful = distinct_breakpoints(problem, unit)
     index, gaps = (
-        np.arange(len(marks)),
-        jnp.where(useful[None] & useful[:, None], marks[None] - marks[:, None], jnp.inf),
+        np.arange(len(breakpoints)),
+        jnp.where(useful[None] & useful[:, None], breakpoints[None] - breakpoints[:, None], jnp.inf),
     )
 
-    reached = jnp.concatenate([jnp.where(useful, marks, jnp.nan), jnp.clip(starts, *region_of(problem))])
+    reached = jnp.concatenate(
+        [jnp.where(useful, breakpoints, jnp.nan), jnp.clip(starts, *region_of(problem))]
+    )
     origins = jnp.stack([jnp.nanmin(reached), jnp.nanmax(reached)])
-    reach = 1.5 * (origins[1] - origins[0]) + jnp.maximum(64 * unit, 2 * _last_surprise(problem, origins))
-    rungs = unit * 8.0 ** np.arange(16)
+    reach = 1.5 * (origins[1] - origins[0]) + jnp.maximum(64 * unit, 2 * _last_change(problem, origins))
+    distances = unit * 8.0 ** np.arange(16)
     sides = []
     for sign, end in ((-1, lower), (1, upper)):
         nearest = jnp.where(useful[None] & (sign * gaps > 0), sign * gaps, jnp.inf).min(axis=1)
-        outermost = jnp.minimum(sign * (end - marks), reach)
+        outermost = jnp.minimum(sign * (end - breakpoints), reach)
         room = jnp.where(jnp.isinf(nearest), outermost, nearest)[:, None]
-        offsets = jnp.concatenate([jnp.broadcast_to(rungs[None], (len(marks), len(rungs))), room], axis=1)
+        offsets = jnp.concatenate(
+            [jnp.broadcast_to(distances[None], (len(breakpoints), len(distances))), room], axis=1
+        )
         last = jnp.isinf(nearest)[:, None] & (room > 1e-13 * unit)
-        sides.append((sign * offsets, jnp.concatenate([rungs[None] < 0.4 * room, last], axis=1)))
-    offsets = jnp.concatenate([jnp.zeros((len(marks), 1)), sides[0][0], sides[1][0]], axis=1)
+        sides.append((sign * offsets, jnp.concatenate([distances[None] < 0.4 * room, last], axis=1)))
+    offsets = jnp.concatenate([jnp.zeros((len(breakpoints), 1)), sides[0][0], sides[1][0]], axis=1)
     valid = useful[:, None] & jnp.concatenate([useful[:, None], sides[0][1], sides[1][1]], axis=1)
     anchors = np.repeat(index, offsets.shape[1])
-    return Mesh.of(marks, jnp.asarray(anchors), offsets.ravel(), valid.ravel(), panels), valid.sum() < panels
+    return Mesh.of(
+        breakpoints, jnp.asarray(anchors), offsets.ravel(), valid.ravel(), panels
+    ), valid.sum() < panels
 
 
-def refined(mesh: Mesh, marks: Array, unit: Array, errors: Array, at_ends: Array, tolerance: float) -> Mesh:
+def refined(
+    mesh: Mesh, breakpoints: Array, unit: Array, errors: Array, at_ends: Array, tolerance: float
+) -> Mesh:
     """Split the panels with the largest `errors`, and reach further at an end that matters, as far as there is room."""
-    edges, panels = mesh.edges(marks), len(errors)
+    edges, panels = mesh.edges(breakpoints), len(errors)
     widths, (left, right) = jnp.diff(edges), (mesh.offsets[:-1], mesh.offsets[1:])
     shared = mesh.anchors[:-1] == mesh.anchors[1:]
-    # Beside a mark the trouble is usually on it. Further out, a power law is split evenly in its logarithm.
+    # Beside a breakpoint the trouble is usually on it. Further out, a power law is split evenly in its logarithm.
     spread = jnp.sign(left + right) * jnp.sqrt(jnp.abs(left) + unit) * jnp.sqrt(jnp.abs(right) + unit)
     middle = jnp.where(left * right == 0, (left + right) / 5, spread - jnp.sign(left + right) * unit)
     middle = jnp.where(
@@ -157,7 +167,7 @@ def refined(mesh: Mesh, marks: Array, unit: Array, errors: Array, at_ends: Array
     wanted &= (scores[None] > scores[:, None]).sum(axis=1) < free
     wanted &= jnp.cumsum(wanted) <= free
     return Mesh.of(
-        marks,
+        breakpoints,
         jnp.concatenate([mesh.anchors, mesh.anchors[:-1], mesh.anchors[jnp.array([0, -1])]]),
         jnp.concatenate([mesh.offsets, middle, further]),
         jnp.concatenate([jnp.append(True, widths > 0), wanted]),
@@ -165,27 +175,27 @@ def refined(mesh: Mesh, marks: Array, unit: Array, errors: Array, at_ends: Array
     )
 
 
-def filled(mesh: Mesh, marks: Array, coarseness: Callable[[Mesh], Array], unit: Array) -> Mesh:
+def filled(mesh: Mesh, breakpoints: Array, coarseness: Callable[[Mesh], Array], unit: Array) -> Mesh:
     """Use the panels that are free to split those that are coarsest."""
 
     def split(_: int, mesh: Mesh) -> Mesh:
         scores = coarseness(mesh)
-        return refined(mesh, marks, unit, (scores / scores.max()) ** 4, jnp.zeros(2), 0.0)
+        return refined(mesh, breakpoints, unit, (scores / scores.max()) ** 4, jnp.zeros(2), 0.0)
 
     return jax.lax.fori_loop(0, 6, split, mesh)
 
 
 def for_high_orders(problem: Problem, mesh: Mesh) -> Mesh:
     """A mesh that suits the value, made to reach further and to be finer far out, where high derivatives live."""
-    marks, unit = marks_of(problem), problem.process.typical_jump()
+    breakpoints, unit = breakpoints_of(problem), problem.process.typical_jump()
     is_open = jnp.isinf(jnp.stack(extent_of(problem)))
 
     def coarseness(mesh: Mesh) -> Array:
         nearest = jnp.minimum(jnp.abs(mesh.offsets[:-1]), jnp.abs(mesh.offsets[1:]))
-        return jnp.log1p(jnp.diff(mesh.edges(marks)) / (nearest + unit))
+        return jnp.log1p(jnp.diff(mesh.edges(breakpoints)) / (nearest + unit))
 
-    longer = refined(mesh, marks, unit, jnp.zeros(len(mesh.offsets) - 1), 1.0 * is_open, 0.0)
-    return filled(longer, marks, coarseness, unit)
+    longer = refined(mesh, breakpoints, unit, jnp.zeros(len(mesh.offsets) - 1), 1.0 * is_open, 0.0)
+    return filled(longer, breakpoints, coarseness, unit)
 
 
 def locate(edges: Array, inside: Array, points: Array) -> tuple[Array, Array]:

@@ -1,7 +1,7 @@
-"""Finding a mesh that suits the starts.
+"""Mesh refinement by dual weighted residuals (Becker and Rannacher, 2001).
 
-The adjoint equation tells how much each panel matters to them. So the mesh is fine only where it must be, and
-reaches only as far as it must. A value that keeps growing with that reach is infinite.
+The error at the starts is the residual of each panel, weighted by the solution of the adjoint equation. So the mesh is
+fine only where it must be, and reaches only as far as it must. A value that keeps growing with that reach is infinite.
 """
 
 from typing import NamedTuple
@@ -15,10 +15,10 @@ from ...model.problem import Problem
 from ...numerics.arrays import divide
 from ...numerics.faults import Faults, any_of
 from ...numerics.function_parameters import change, has_parameters
-from . import basis, outlook
+from . import asymptotics, basis
 from .basis import MODES
-from .mesh import Mesh, extent_of, locate, marks_of, refined
-from .motion import Motion, motion_on, project
+from .generator import DiscreteGenerator, discretise, project
+from .mesh import Mesh, breakpoints_of, extent_of, locate, refined
 from .system import Solver, System, system_on
 
 _MOST_ROUNDS = 60
@@ -43,13 +43,13 @@ def series(system: System, solver: Solver, order: int) -> Array:
     )
 
 
-def values_at(motion: Motion, solution: Array, points: Array) -> Array:
-    panel, place = locate(motion.edges, motion.inside, points)
+def values_at(generator: DiscreteGenerator, solution: Array, points: Array) -> Array:
+    panel, place = locate(generator.edges, generator.inside, points)
     values = basis.evaluate(place).T
     return (solution[..., panel, :] * jnp.expand_dims(values, tuple(range(solution.ndim - 2)))).sum(axis=-1)
 
 
-class Found(NamedTuple):
+class Refined(NamedTuple):
     mesh: Mesh
     solution: Array
     """By order, panel and mode."""
@@ -64,10 +64,10 @@ class Found(NamedTuple):
     faults: Faults
 
 
-def _roughness(problem: Problem, motion: Motion, influence: Array, solution: Array) -> Array:
+def _roughness(problem: Problem, generator: DiscreteGenerator, influence: Array, solution: Array) -> Array:
     """The relative error that each panel would leave in a derivative in the parameters of a user's function."""
-    nodes, inside, (lower, upper) = motion.nodes, motion.inside[None, :, None], problem.stop.bounds()
-    within = jnp.where(inside, nodes, nodes[0, jnp.argmax(motion.inside), 0])
+    nodes, inside, (lower, upper) = generator.nodes, generator.inside[None, :, None], problem.stop.bounds()
+    within = jnp.where(inside, nodes, nodes[0, jnp.argmax(generator.inside), 0])
     size, unit = jnp.abs(solution).max(axis=1)[None, :, None], problem.process.typical_jump()
 
     def coefficients(problem: Problem) -> Array:
@@ -89,21 +89,21 @@ def _roughness(problem: Problem, motion: Motion, influence: Array, solution: Arr
 
 def _assess(
     problem: Problem, mesh: Mesh, points: Array, live: Array, order: int, tolerance: float
-) -> tuple[Found, Array, Array]:
+) -> tuple[Refined, Array, Array]:
     """The result on a mesh, the error that is due to each panel by order, and each panel's `_roughness`."""
-    motion = motion_on(problem, mesh, tolerance / 10)
-    system = system_on(problem, motion)
+    generator = discretise(problem, mesh, tolerance / 10)
+    system = system_on(problem, generator)
     solver = Solver.of(system.matrix)
     solution = series(system, solver, order)
     (fine, coarse), orders = solution.swapaxes(0, 1), np.arange(order + 1)
-    values, rough = values_at(motion, solution, points).swapaxes(0, 1)
-    panel, place = locate(motion.edges, motion.inside, points)
+    values, rough = values_at(generator, solution, points).swapaxes(0, 1)
+    panel, place = locate(generator.edges, generator.inside, points)
     # A value of either sign may pass through 0.
     scale = jnp.maximum(jnp.abs(values), 1e-5 * jnp.abs(fine).max(axis=2)[:, panel])
     shares = jnp.where(live[None] & (scale > 0), 1 / scale, 0.0)
     unresolved = jnp.abs(fine[..., -2:]).sum(axis=2)[:, panel] * shares
 
-    goals = jnp.zeros((len(motion.inside), MODES, order + 1), values.dtype)
+    goals = jnp.zeros((len(generator.inside), MODES, order + 1), values.dtype)
     goals = (
         goals.at[panel].add(basis.evaluate(place).T[:, :, None] * shares.T[:, None]).reshape(-1, order + 1)
     )
@@ -135,22 +135,22 @@ def _assess(
         / count
     )
     # Rounding also leaves a false drift, which counts where the premium and the jumps nearly cancel.
-    carried = jnp.einsum("pmn,kpn->kpm", motion.own[0], fine)
+    carried = jnp.einsum("pmn,kpn->kpm", generator.own[0], fine)
     rounding += 4e-13 * jnp.abs(summed((influence * carried[None]).sum(axis=(2, 3)))) / count
 
     # What is assumed beyond an open end may be wrong by as much as the solution varies on the way there.
-    index, offsets = np.arange(len(motion.inside)), mesh.offsets
-    pads = jnp.stack([index == 0, (jnp.diff(motion.edges) == 0) & (index > 0)])
+    index, offsets = np.arange(len(generator.inside)), mesh.offsets
+    pads = jnp.stack([index == 0, (jnp.diff(generator.edges) == 0) & (index > 0)])
     outer = jnp.stack([offsets[:-1] < offsets[0] / 8, offsets[1:] > offsets[-1] / 8])
     outer &= jnp.stack([mesh.anchors[:-1] == mesh.anchors[0], mesh.anchors[1:] == mesh.anchors[-1]])
     beyond = fine[:, np.array([0, -1]), 0]
     variation = jnp.abs((fine @ _AT_ENDS.T)[:, None] - beyond[:, :, None, None]).max(axis=3)
     mismatch = jnp.where(outer[None], variation, 0.0).max(axis=2)
-    pull = influence[..., 0] * jnp.diagonal(system.matrix[0])[None, None, ::MODES]
-    chance = jnp.abs(jnp.where(pads[None, None], pull[:, :, None], 0.0).sum(axis=3))
+    advection = influence[..., 0] * jnp.diagonal(system.matrix[0])[None, None, ::MODES]
+    chance = jnp.abs(jnp.where(pads[None, None], advection[:, :, None], 0.0).sum(axis=3))
     # Where paths come back, all that is missed is what they gather out there.
     gathered = summed((influence * loads_of(fine)[None]).sum(axis=3))
-    gathered = jnp.abs(jnp.where((outer & motion.inside[None])[None], gathered[:, None], 0.0).sum(axis=2))
+    gathered = jnp.abs(jnp.where((outer & generator.inside[None])[None], gathered[:, None], 0.0).sum(axis=2))
     truncation = jnp.where(system.copies[None], gathered, summed(chance * mismatch[None]))
     truncation = jnp.where(jnp.isinf(jnp.stack(extent_of(problem)))[None], truncation, 0.0)
 
@@ -158,14 +158,14 @@ def _assess(
     interior = jnp.where(live[None], interior, 0.0)
     errors = jnp.where(live[None], interior + truncation.sum(axis=1)[:, None], 0.0)
     finite = jnp.zeros(order + 1, bool)
-    found = Found(mesh, fine, values, errors, interior.max(axis=1), truncation, finite, system.faults)
+    found = Refined(mesh, fine, values, errors, interior.max(axis=1), truncation, finite, system.faults)
     if not has_parameters(problem):
         return found, by_panel, jnp.zeros(len(index))
-    return found, by_panel, _roughness(problem, motion, influence[order, 0], fine[0])
+    return found, by_panel, _roughness(problem, generator, influence[order, 0], fine[0])
 
 
 class _Search(NamedTuple):
-    found: Found
+    found: Refined
     trial: Mesh
     rounds: Array
     sizes: Array
@@ -175,10 +175,10 @@ class _Search(NamedTuple):
     done: Array
 
 
-def refine(problem: Problem, mesh: Mesh, points: Array, live: Array, order: int, tolerance: float) -> Found:
+def refine(problem: Problem, mesh: Mesh, points: Array, live: Array, order: int, tolerance: float) -> Refined:
     """Refine until the values at the `live` points meet the tolerance, or no more can be done. No derivatives."""
-    marks, unit, ends = marks_of(problem), problem.process.typical_jump(), np.array([0, -1])
-    steady = 300 * outlook.reach(problem, marks[mesh.anchors[ends]] + unit * np.array([-1.0, 1.0]))
+    breakpoints, unit, ends = breakpoints_of(problem), problem.process.typical_jump(), np.array([0, -1])
+    steady = 300 * asymptotics.reach(problem, breakpoints[mesh.anchors[ends]] + unit * np.array([-1.0, 1.0]))
     steady = jnp.maximum(steady, 4 * jnp.abs(mesh.offsets[ends]))
 
     assess = jax.jit(lambda mesh: _assess(problem, mesh, points, live, order, tolerance), inline=True)
@@ -210,7 +210,7 @@ def refine(problem: Problem, mesh: Mesh, points: Array, live: Array, order: int,
         # Derivatives get the panels that the value leaves free.
         rough = ~unmet.any() & ~infinite.any() & (roughness.max() > _ROUGHEST * tolerance)
         within = jnp.where(rough, roughness, within)
-        following = refined(trial, marks, unit, within, at_ends.max(axis=0), tolerance)
+        following = refined(trial, breakpoints, unit, within, at_ends.max(axis=0), tolerance)
         done = ~(unmet.any() | rough) | (following.offsets == trial.offsets).all() | any_of(found.faults)
         return _Search(
             found, following, search.rounds + 1, jnp.where(resolved, sizes, search.sizes), growths, done

@@ -20,8 +20,8 @@ from ...model.problem import Problem
 from ...model.processes.compound_poisson import Stream
 from ...numerics.arrays import divide, with_value
 from ...numerics.transport import change
-from .mesh import locate, marks_of, region_of
-from .motion import Motion, jump_sources
+from .generator import DiscreteGenerator, jump_sources
+from .mesh import breakpoints_of, locate, region_of
 from .refinement import values_at
 
 # The equation multiplies the error of a value by the rate of events, and the polynomial by about 100 / width.
@@ -40,7 +40,7 @@ def step_inside(problem: Problem, points: Array) -> Array:
 
 def _mean_step(
     problem: Problem,
-    motion: Motion,
+    generator: DiscreteGenerator,
     solution: Array,
     is_value: Array,
     stream: Stream,
@@ -50,29 +50,31 @@ def _mean_step(
     """E[H(point ± Y)] - H(point). Only the value itself, and none of its Taylor coefficients, is paid anything."""
     direction, _, size = stream
     bound = problem.stop.bounds()[direction > 0]
-    here = values_at(motion, solution, point[None])[0]
+    here = values_at(generator, solution, point[None])[0]
 
     def step(jump: Array) -> Array:
         landing = (point + direction * jump).ravel()
         # Compared as a size, since a tiny jump is lost in rounding beside a large level.
         fatal = jump.ravel() > direction * (bound - point)
-        value = values_at(motion, solution, jnp.clip(landing, *region_of(problem)))
+        value = values_at(generator, solution, jnp.clip(landing, *region_of(problem)))
         if problem.barrier is not None:
             value = value + is_value * jnp.maximum(landing - problem.barrier, 0.0)
         return (jnp.where(fatal, is_value * problem.payoff(landing, fatal), value) - here).reshape(jump.shape)
 
-    marks = marks_of(problem)
+    breakpoints = breakpoints_of(problem)
     return size.expectation(
-        step, tolerance, direction * (jnp.where(jnp.isfinite(marks), marks, point) - point)
+        step, tolerance, direction * (jnp.where(jnp.isfinite(breakpoints), breakpoints, point) - point)
     )[0]
 
 
-def correction(problem: Problem, motion: Motion, solution: Array, points: Array, tolerance: float) -> Array:
+def correction(
+    problem: Problem, generator: DiscreteGenerator, solution: Array, points: Array, tolerance: float
+) -> Array:
     """0 by order and point, with the derivative that turns the slope of the polynomial into that of the equation."""
     process = problem.process
-    panel, place = locate(motion.edges, motion.inside, points)
-    left = motion.edges[panel]
-    width = motion.edges[panel + 1] - left
+    panel, place = locate(generator.edges, generator.inside, points)
+    left = generator.edges[panel]
+    width = generator.edges[panel + 1] - left
     # The place in the panel, which moves with the mesh and not with the start.
     anchored = with_value(left + jax.lax.stop_gradient(place) * width, points)
     offset = change(points - anchored)
@@ -86,13 +88,15 @@ def correction(problem: Problem, motion: Motion, solution: Array, points: Array,
     source = source + jump_sources(problem, nodes, jnp.ones(len(points), bool), tolerance)[0][0, :, 0]
 
     is_value = 1.0 * (np.arange(len(solution)) == 0)
-    values, slope = jax.jvp(lambda x: values_at(motion, solution, x), (anchored,), (jnp.ones_like(anchored),))
+    values, slope = jax.jvp(
+        lambda x: values_at(generator, solution, x), (anchored,), (jnp.ones_like(anchored),)
+    )
     lower_order = jnp.concatenate([jnp.zeros_like(values[:1]), values[:-1]])
     balance = killing[None] * values + weight[None] * lower_order - is_value[:, None] * source[None]
     for stream in process.streams:
 
         def mean_step(row: Array, is_value: Array, point: Array, stream: Any = stream) -> Array:
-            return _mean_step(problem, motion, row, is_value, stream, point, tolerance)
+            return _mean_step(problem, generator, row, is_value, stream, point, tolerance)
 
         steps = jax.vmap(jax.vmap(mean_step, (None, None, 0)), (0, 0, None))(solution, is_value, anchored)
         balance = balance - stream.rate * steps

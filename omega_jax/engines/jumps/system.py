@@ -13,7 +13,7 @@ from ...numerics import faults
 from ...numerics.arrays import divide
 from ...numerics.faults import Faults
 from .basis import MODES
-from .motion import AT_ENDS, Motion, between, project
+from .generator import AT_ENDS, DiscreteGenerator, between, project
 
 _KEPT = np.arange(MODES) < np.array([[MODES], [MODES - 2]])
 
@@ -29,36 +29,36 @@ class System(NamedTuple):
     faults: Faults
 
 
-def system_on(problem: Problem, motion: Motion) -> System:
-    inside, nodes, widths = motion.inside[None, :, None], motion.nodes, jnp.diff(motion.edges)
+def system_on(problem: Problem, generator: DiscreteGenerator) -> System:
+    inside, nodes, widths = generator.inside[None, :, None], generator.nodes, jnp.diff(generator.edges)
     index, (lower, upper) = np.arange(len(widths)), problem.stop.bounds()
     stopped = ((nodes < lower) | (nodes > upper))[:1, :, :1]
     capped = ~stopped & ~inside & (False if problem.barrier is None else nodes[:1, :, :1] > problem.barrier)
     remote = ~(inside | stopped | capped)
-    some = nodes[0, jnp.argmax(motion.inside), 0]
+    some = nodes[0, jnp.argmax(generator.inside), 0]
     killing, source, rate, weight = problem.terms(jnp.where(inside | remote, nodes, some))
     # Beyond the mesh the surplus is taken to stay where it is.
     local = inside | (remote & (killing != 0))
-    far_out = jnp.where(motion.fate.certain, problem.final.at_stop, problem.final.at_escape)
+    far_out = jnp.where(generator.long_run.certain, problem.final.at_stop, problem.final.at_escape)
     given = jnp.where(remote, far_out, problem.payoff(nodes, jnp.broadcast_to(stopped, nodes.shape)))
     # Where paths return it is worth about as much as on the edge. Any other value would leave a boundary layer.
     side, last = (index > 0) * 1, jnp.where(widths > 0, index, 0).max()
-    copies = remote & ~local & motion.fate.reflects[side][None, :, None]
+    copies = remote & ~local & generator.long_run.reflects[side][None, :, None]
     given = jnp.where(copies, 0.0, given)
-    shared = motion.shared.at[index, jnp.where(side, last, 1), 0].add(copies[0, :, :1] * AT_ENDS[1 - side])
+    shared = generator.shared.at[index, jnp.where(side, last, 1), 0].add(copies[0, :, :1] * AT_ENDS[1 - side])
     if problem.barrier is not None:
         given = jnp.where(capped, nodes - problem.barrier, given)
-        top = jnp.where(motion.inside, index, 0).max()
+        top = jnp.where(generator.inside, index, 0).max()
         shared = shared.at[:, top, 0].add(capped[0] * AT_ENDS[:1])
-    own = motion.own - between(jnp.where(local, killing, 1.0))
-    load = jnp.where(inside, motion.load, 0.0) + project(jnp.where(local, source, given))
+    own = generator.own - between(jnp.where(local, killing, 1.0))
+    load = jnp.where(inside, generator.load, 0.0) + project(jnp.where(local, source, given))
 
     diagonal = np.eye(len(index))[None, :, None, :, None]
     matrix = shared.transpose(0, 2, 1, 3)[None] + diagonal * own[:, :, :, None, :]
     report = faults.merge(
-        motion.faults,
+        generator.faults,
         faults.bad_input((inside & ~(rate >= 0)).any(), NEGATIVE_RATE),
-        faults.bad_input(~jnp.isfinite(motion.own).all(), "premium must be finite at every surplus"),
+        faults.bad_input(~jnp.isfinite(generator.own).all(), "premium must be finite at every surplus"),
     )
     size = len(index) * MODES
     return System(

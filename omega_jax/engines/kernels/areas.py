@@ -10,13 +10,11 @@ from jax import Array
 
 from ...model.problem import Problem
 from ...numerics import faults
-from ...numerics.arrays import (
-    float_dtype,
-)
+from ...numerics.arrays import float_dtype
 from ...numerics.faults import Faults
 from ...numerics.raw_moments import from_coefficients
 from ..ask import ask
-from ..base import AbstractMethod
+from ..base import AbstractSolver
 from ..closed_form import ClosedForm
 from ..numerical import Numerical
 from ..order import Method, choose
@@ -38,7 +36,7 @@ def ask_transform(
 
 
 def transform(
-    method: AbstractMethod, problem: Problem, starts: Array, *, guarded: bool = False, any_sign: bool = False
+    method: AbstractSolver, problem: Problem, starts: Array, *, guarded: bool = False, any_sign: bool = False
 ) -> tuple[Array, Faults]:
     s = problem.laplace.argument
     posed = problem
@@ -63,7 +61,7 @@ def transform(
 
 
 def raw_moments(
-    method: AbstractMethod, problem: Problem, starts: Array, *, order: int
+    method: AbstractSolver, problem: Problem, starts: Array, *, order: int
 ) -> tuple[Array, Faults]:
     coefficients, finite, report = method.expand(problem, starts, order)
     values = from_coefficients(coefficients)

@@ -15,7 +15,7 @@ from ...model.profiles import Bands
 from ...numerics import faults
 from ...numerics.faults import Faults
 from ...numerics.raw_moments import cancellation
-from ..base import AbstractMethod
+from ..base import AbstractSolver
 from .areas import transform
 
 
@@ -29,7 +29,7 @@ def with_rates(problem: Problem, rates: Array) -> Problem:
 
 
 def _joint(
-    method: AbstractMethod, problem: Problem, starts: Array, wanted: Array
+    method: AbstractSolver, problem: Problem, starts: Array, wanted: Array
 ) -> Callable[[Array], tuple[Array, Faults]]:
     """The transform less 1, whose derivatives at 0 do not cancel. They are right in the bands that are `wanted`."""
     if problem.has_jumps:
@@ -49,7 +49,7 @@ def _joint(
     return deficit
 
 
-def _finite(method: AbstractMethod, problem: Problem, starts: Array, order: int) -> Array:
+def _finite(method: AbstractSolver, problem: Problem, starts: Array, order: int) -> Array:
     """Whether each band's time has its moments, by start, band and order."""
     units = jnp.eye(len(bands_of(problem).edges))
     return jax.vmap(lambda unit: method.has_moments(with_rates(problem, unit), starts, order), out_axes=1)(
@@ -62,14 +62,14 @@ def _is_wanted(problem: Problem, starts: Array, finite: Array) -> Array:
     return (finite & ~problem.is_stopped_at(starts)[:, None]).any(axis=0)
 
 
-def mean_times(method: AbstractMethod, problem: Problem, starts: Array) -> tuple[Array, Faults]:
+def mean_times(method: AbstractSolver, problem: Problem, starts: Array) -> tuple[Array, Faults]:
     finite = _finite(method, problem, starts, 1)[..., 0]
     joint = _joint(method, problem, starts, _is_wanted(problem, starts, finite))
     slopes, report = jax.jacfwd(joint, has_aux=True)(bands_of(problem).heights)
     return jnp.where(finite, 0.0 - slopes, jnp.inf), report
 
 
-def covariance_of_times(method: AbstractMethod, problem: Problem, starts: Array) -> tuple[Array, Faults]:
+def covariance_of_times(method: AbstractSolver, problem: Problem, starts: Array) -> tuple[Array, Faults]:
     finite = _finite(method, problem, starts, 2)[..., 1]
 
     def cumulants(rates: Array) -> tuple[Array, Faults]:
@@ -88,7 +88,7 @@ def covariance_of_times(method: AbstractMethod, problem: Problem, starts: Array)
 
 
 def mixed_moment(
-    method: AbstractMethod, problem: Problem, starts: Array, *, powers: tuple[int, ...]
+    method: AbstractSolver, problem: Problem, starts: Array, *, powers: tuple[int, ...]
 ) -> tuple[Array, Faults]:
     def along(
         function: Callable[[Array], tuple[Array, Faults]], band: int

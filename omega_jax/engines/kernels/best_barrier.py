@@ -17,11 +17,11 @@ from ...numerics import faults
 from ...numerics.faults import Faults
 from ...numerics.roots import implicit_root
 from ..ask import answer, ask
-from ..base import AbstractMethod, AbstractQuickEngine, Attempt, Request
+from ..base import AbstractQuickEngine, AbstractSolver, Attempt, Request
 from ..claims import ScaleFunction
 from ..order import Method, choose
 
-_RIVALS = 3
+_CANDIDATES = 3
 # An optimum that the scan puts this far behind the best, in the logarithm of its worth, is not solved for.
 _HOPELESS = 0.02
 _FAILED = "the search for the barrier failed"
@@ -46,11 +46,11 @@ def find(problem: Problem, method: Method) -> Array:
     return answer(_from_scale_function, method, inputs, last_resort, among=[ScaleFunction()])
 
 
-def _rivals(log_worths: Array) -> tuple[Array, Array]:
+def _candidates(log_worths: Array) -> tuple[Array, Array]:
     """The indices of the highest local maxima, and which of those could be the highest of all."""
     padded = jnp.pad(jnp.nan_to_num(log_worths, nan=-jnp.inf, neginf=-jnp.inf), 1, constant_values=-jnp.inf)
     is_peak = (padded[1:-1] > padded[:-2]) & (padded[1:-1] >= padded[2:])
-    worths, indices = jax.lax.top_k(jnp.where(is_peak, padded[1:-1], -jnp.inf), _RIVALS)
+    worths, indices = jax.lax.top_k(jnp.where(is_peak, padded[1:-1], -jnp.inf), _CANDIDATES)
     return indices, worths >= worths[0] - _HOPELESS
 
 
@@ -68,7 +68,7 @@ def _from_scale_function(engine: AbstractQuickEngine, problem: Problem, request:
     return attempt._replace(faults=Domain.POSITIVE.check(problem.laplace.discount, "discount"))
 
 
-def _of_diffusion(method: AbstractMethod, problem: Problem, starts: Array) -> tuple[Array, Faults]:
+def _of_diffusion(method: AbstractSolver, problem: Problem, starts: Array) -> tuple[Array, Faults]:
     process, level = problem.process, problem.stop.level
     bottom, top = process.state_space
     inside = (bottom < level) & (level < top)
@@ -92,8 +92,8 @@ def _of_diffusion(method: AbstractMethod, problem: Problem, starts: Array) -> tu
         return bends, jnp.log(solution.lag) - solution.value.log_size(), solution.faults
 
     bends, log_worths, report = bend(frozen, positions)
-    rivals, contends = _rivals(log_worths)
-    at_level, never = (rivals == 0) & (bends[0] >= 0), rivals == _DIFFUSION_POINTS - 1
+    candidates, contends = _candidates(log_worths)
+    at_level, never = (candidates == 0) & (bends[0] >= 0), candidates == _DIFFUSION_POINTS - 1
 
     def solved(index: Array, is_settled: Array) -> Array:
         guess = positions[index]
@@ -104,7 +104,7 @@ def _of_diffusion(method: AbstractMethod, problem: Problem, starts: Array) -> tu
 
         return implicit_root(margin, guess, jnp.asarray(0.02), tolerance=1e-13, growth=1.5, reach=40.0)
 
-    found = jax.vmap(solved)(rivals, at_level | never | ~contends)
+    found = jax.vmap(solved)(candidates, at_level | never | ~contends)
     lost = contends & ~jnp.isfinite(found)
     compared = jax.lax.stop_gradient(jnp.where(contends & ~lost, found, found[0]))
     best = jnp.argmax(bend(frozen, compared)[1])
@@ -128,7 +128,7 @@ def _of_diffusion(method: AbstractMethod, problem: Problem, starts: Array) -> tu
     return jnp.select([at_level, never], ends, _on_a_break(problem, barrier))[None], report
 
 
-def _scan(method: AbstractMethod, problem: Problem, unit: Array) -> tuple[Array, Array]:
+def _scan(method: AbstractSolver, problem: Problem, unit: Array) -> tuple[Array, Array]:
     """The log worth of a start beside the level, by height and fraction; and the bend at the lowest barrier.
 
     With gains the worth is exact only at the heights themselves, and a guide in between.
@@ -158,7 +158,7 @@ def _scan(method: AbstractMethod, problem: Problem, unit: Array) -> tuple[Array,
     return jnp.log(worths), bends[0]
 
 
-def _with_jumps(method: AbstractMethod, problem: Problem, starts: Array) -> tuple[Array, Faults]:
+def _with_jumps(method: AbstractSolver, problem: Problem, starts: Array) -> tuple[Array, Faults]:
     frozen = jax.lax.stop_gradient(problem)
     level, unit = problem.stop.level, frozen.process.typical_jump()
 
@@ -170,11 +170,11 @@ def _with_jumps(method: AbstractMethod, problem: Problem, starts: Array) -> tupl
 
     log_worths, first_bend = _scan(method, frozen, unit)
     positions = jnp.log(np.append(_HEIGHTS[0], np.outer(_HEIGHTS[1:], _FRACTIONS)))
-    rivals, contends = _rivals(jnp.append(log_worths[0, -1], log_worths[1:]))
-    at_level, never = (rivals == 0) & (first_bend >= 0), rivals == len(positions) - 1
+    candidates, contends = _candidates(jnp.append(log_worths[0, -1], log_worths[1:]))
+    at_level, never = (candidates == 0) & (first_bend >= 0), candidates == len(positions) - 1
 
-    def solved(rival: tuple[Array, Array]) -> Array:
-        guess, is_settled = positions[rival[0]], rival[1]
+    def solved(candidate: tuple[Array, Array]) -> Array:
+        guess, is_settled = positions[candidate[0]], candidate[1]
 
         def margin(position: Array) -> Array:
             return jnp.where(is_settled, position - guess, solve(problem, position)[1])
@@ -182,7 +182,7 @@ def _with_jumps(method: AbstractMethod, problem: Problem, starts: Array) -> tupl
         return implicit_root(margin, guess, jnp.asarray(0.016), tolerance=1e-10, growth=1.5, reach=400.0)
 
     # One that is out of the running is left at the lowest barrier, where a solve costs least.
-    found = jax.lax.map(solved, (jnp.where(contends, rivals, 0), at_level | never | ~contends))
+    found = jax.lax.map(solved, (jnp.where(contends, candidates, 0), at_level | never | ~contends))
     worths = jax.lax.map(lambda position: solve(frozen, position)[0], jax.lax.stop_gradient(found))
     best = jnp.argmax(jnp.where(contends, jnp.where(never, jnp.inf, worths), -jnp.inf))
     lost = (contends & ~never & ~jnp.isfinite(found + worths)).any() | jnp.isnan(log_worths[:, -1]).any()

@@ -11,7 +11,7 @@ from ...numerics.arrays import clamp
 from ...numerics.faults import Faults
 from ...numerics.roots import implicit_root
 from ..ask import bad_horizon
-from ..base import AbstractMethod, AbstractQuickEngine, Attempt, Request, point_by_point
+from ..base import AbstractQuickEngine, AbstractSolver, Attempt, Request, point_by_point
 from .probabilities import chance, quick_chance
 from .searches import where_it_meets
 
@@ -57,7 +57,7 @@ def quick_capital(engine: AbstractQuickEngine, problem: Problem, request: Reques
 
 
 def capital_by(
-    method: AbstractMethod,
+    method: AbstractSolver,
     problem: Problem,
     starts: Array,
     target: Array,

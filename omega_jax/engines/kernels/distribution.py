@@ -11,7 +11,7 @@ from ...numerics import faults
 from ...numerics.arrays import with_value
 from ...numerics.faults import Faults
 from ...numerics.roots import implicit_root
-from ..base import AbstractMethod
+from ..base import AbstractSolver
 from .in_time import FEWER_DIGITS, allowed_error, invert_problem
 
 _MISSED = (
@@ -32,7 +32,7 @@ class Law(NamedTuple):
     density_error: Array
 
 
-def law(method: AbstractMethod, problem: Problem, starts: Array, size: Array) -> tuple[Law, Faults]:
+def law(method: AbstractSolver, problem: Problem, starts: Array, size: Array) -> tuple[Law, Faults]:
     """Invert both tails at a positive `size`, and take from each what it gives more accurately."""
 
     def tail(upper: Array) -> tuple:
@@ -53,19 +53,19 @@ def law(method: AbstractMethod, problem: Problem, starts: Array, size: Array) ->
     return result, faults.reduce(report, axis=0)
 
 
-def laplace(method: AbstractMethod, problem: Problem, starts: Array, s: Array) -> tuple[Array, Faults]:
+def laplace(method: AbstractSolver, problem: Problem, starts: Array, s: Array) -> tuple[Array, Faults]:
     solution = method.solve(problem.replace(argument=s), starts)
     return solution.value.value(), solution.faults
 
 
-def atom(method: AbstractMethod, problem: Problem, starts: Array) -> tuple[Array, Faults]:
+def atom(method: AbstractSolver, problem: Problem, starts: Array) -> tuple[Array, Faults]:
     """P(A = 0), the limit of the transform. It is 0 if the transform is still falling at a vast argument."""
     (near, far), report = jax.vmap(lambda s: laplace(method, problem, starts, s))(jnp.array([1e45, 1e70]))
     return jnp.where(far > near / 2, far, 0.0), faults.reduce(report, axis=0)
 
 
 def _at_any_size(
-    method: AbstractMethod, problem: Problem, starts: Array, size: Array
+    method: AbstractSolver, problem: Problem, starts: Array, size: Array
 ) -> tuple[Law, Array, Faults]:
     regular = (size > 0) & (size < jnp.inf)
     result, report = law(method, problem, starts, jnp.where(regular, size, 1.0))
@@ -79,7 +79,7 @@ def _at_any_size(
 
 
 def cumulative(
-    method: AbstractMethod, problem: Problem, starts: Array, size: Array, *, upper: bool, may_be_zero: bool
+    method: AbstractSolver, problem: Problem, starts: Array, size: Array, *, upper: bool, may_be_zero: bool
 ) -> tuple[Array, Faults]:
     result, regular, report = _at_any_size(method, problem, starts, size)
     at_edge = 1.0 * (size > 0)
@@ -94,7 +94,7 @@ def cumulative(
 
 
 def penalised(
-    method: AbstractMethod, problem: Problem, starts: Array, size: Array, *, upper: bool, may_be_zero: bool
+    method: AbstractSolver, problem: Problem, starts: Array, size: Array, *, upper: bool, may_be_zero: bool
 ) -> tuple[Array, Faults]:
     """`cumulative` with a penalty. The upper tail is what is left of the whole, so its accuracy is absolute."""
     regular = (size > 0) & (size < jnp.inf)
@@ -128,13 +128,13 @@ def penalised(
     return with_value(value, jnp.maximum(value, 0.0)), report
 
 
-def density(method: AbstractMethod, problem: Problem, starts: Array, size: Array) -> tuple[Array, Faults]:
+def density(method: AbstractSolver, problem: Problem, starts: Array, size: Array) -> tuple[Array, Faults]:
     result, regular, report = _at_any_size(method, problem, starts, size)
     missed = regular & ~(result.density_error <= allowed_error(method) * result.density + _TAIL_FLOOR / size)
     return jnp.where(regular, result.density, 0.0), faults.merge(report, faults.inaccurate(missed, _MISSED))
 
 
-def quantile(method: AbstractMethod, problem: Problem, starts: Array, level: Array) -> tuple[Array, Faults]:
+def quantile(method: AbstractSolver, problem: Problem, starts: Array, level: Array) -> tuple[Array, Faults]:
     """For one start."""
     mass, report = atom(method, problem, starts)
     searched = (level > mass[0]) & (level < 1)

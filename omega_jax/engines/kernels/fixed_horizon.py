@@ -10,10 +10,10 @@ from ...model.problem import Problem
 from ...model.stops.local import Never
 from ...numerics import faults
 from ...numerics.faults import Faults
-from ...numerics.laplace.inversion import Inverse, invert
+from ...numerics.laplace.bromwich import Inverse, invert
 from ...numerics.raw_moments import from_coefficients
 from ...numerics.scaled import Scaled
-from ..base import AbstractMethod
+from ..base import AbstractSolver
 from .in_time import FEWER_DIGITS, allowed_error, invert_family, invert_problem
 
 
@@ -32,7 +32,7 @@ def _checked(inverse: Inverse, report: Faults, horizon: Array, allowed: float) -
 
 
 def transform(
-    method: AbstractMethod, problem: Problem, starts: Array, horizon: Array
+    method: AbstractSolver, problem: Problem, starts: Array, horizon: Array
 ) -> tuple[Array, Faults]:
     endless = isinstance(problem.stop, Never)
 
@@ -58,7 +58,7 @@ def transform(
 
 
 def moments(
-    method: AbstractMethod, problem: Problem, starts: Array, horizon: Array, *, order: int
+    method: AbstractSolver, problem: Problem, starts: Array, horizon: Array, *, order: int
 ) -> tuple[Array, Faults]:
     if problem.has_jumps:
         return _moments_with_jumps(method, problem, starts, horizon, order)
@@ -89,7 +89,7 @@ def moments(
 
 
 def _moments_with_jumps(
-    method: AbstractMethod, problem: Problem, starts: Array, horizon: Array, order: int
+    method: AbstractSolver, problem: Problem, starts: Array, horizon: Array, order: int
 ) -> tuple[Array, Faults]:
     time = jnp.where(horizon > 0, horizon, 1.0)
 

@@ -10,21 +10,21 @@ from jax.typing import ArrayLike
 from ...model.problem import Problem
 from ...numerics.arrays import with_value
 from ...numerics.faults import Faults
-from ...numerics.laplace.inversion import Inverse, Transform, invert
+from ...numerics.laplace.bromwich import Inverse, Transform, invert
 from ...numerics.scaled import Scaled
-from ..base import AbstractMethod
+from ..base import AbstractSolver
 from ..claims.atoms import ripple
 
 FEWER_DIGITS = "For fewer digits, pass method=Numerical(tolerance=1e-3); or simulate"
 
 
-def allowed_error(method: AbstractMethod) -> float:
+def allowed_error(method: AbstractSolver) -> float:
     """Of an inversion. Beside a kink its estimate runs low, so that must be within a tenth of a loose tolerance."""
     return max(1e-6, 10 * method.noise)
 
 
 def invert_problem(
-    method: AbstractMethod,
+    method: AbstractSolver,
     at: Callable[[Problem, Array], Problem],
     problem: Problem,
     starts: Array,
@@ -75,7 +75,7 @@ def invert_family(
 
 
 def invert_after_delay(
-    method: AbstractMethod, problem: Problem, starts: Array, horizon: Array, survives: bool
+    method: AbstractSolver, problem: Problem, starts: Array, horizon: Array, survives: bool
 ) -> tuple[Array, Inverse, Faults]:
     """For one start: whether the stop can come by the horizon, and its law from the first moment that it can."""
 

@@ -17,7 +17,7 @@ from ...numerics.arrays import with_value
 from ...numerics.faults import Faults
 from ...numerics.precision import UNDERFLOWS, full_precision
 from ..ask import bad_horizon, expectation
-from ..base import AbstractMethod, AbstractQuickEngine, Attempt, Request
+from ..base import AbstractQuickEngine, AbstractSolver, Attempt, Request
 from .in_time import FEWER_DIGITS, allowed_error, invert_after_delay, invert_problem, with_ripple
 
 
@@ -42,7 +42,7 @@ def _with_fixed_baseline(problem: Problem) -> Problem:
 
 
 def chance(
-    method: AbstractMethod,
+    method: AbstractSolver,
     problem: Problem,
     starts: Array,
     horizon: Array,
@@ -69,13 +69,13 @@ def chance(
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1))
-def _ever(method: AbstractMethod, survives: bool, problem: Problem, starts: Array) -> tuple[Array, Faults]:
+def _ever(method: AbstractSolver, survives: bool, problem: Problem, starts: Array) -> tuple[Array, Faults]:
     return _outcome(method, problem, starts, float(not survives))
 
 
 @_ever.defjvp
 @full_precision
-def _ever_with_derivatives(method: AbstractMethod, survives: bool, primals: Any, tangents: Any) -> Any:
+def _ever_with_derivatives(method: AbstractSolver, survives: bool, primals: Any, tangents: Any) -> Any:
     # The derivative of a probability close to 1 would cancel, so it is taken from its complement.
     def from_smaller(problem: Problem, starts: Array) -> tuple[Array, Faults]:
         at_stops = jnp.array([float(not survives), float(survives)])
@@ -91,7 +91,7 @@ def _ever_with_derivatives(method: AbstractMethod, survives: bool, primals: Any,
     return jax.jvp(from_smaller, primals, tangents)
 
 
-def _outcome(method: AbstractMethod, problem: Problem, starts: Array, at_stop: Any) -> tuple[Array, Faults]:
+def _outcome(method: AbstractSolver, problem: Problem, starts: Array, at_stop: Any) -> tuple[Array, Faults]:
     problem = problem.replace(at_stop=at_stop, at_escape=1 - at_stop)
     solution = method.solve(problem, starts)
     value = solution.value.value()
@@ -107,7 +107,7 @@ def _outcome(method: AbstractMethod, problem: Problem, starts: Array, at_stop: A
 
 
 def _by(
-    method: AbstractMethod, problem: Problem, starts: Array, horizon: Array, survives: bool
+    method: AbstractSolver, problem: Problem, starts: Array, horizon: Array, survives: bool
 ) -> tuple[Array, Faults]:
     baseline = problem.stop.baseline_rate()
     problem = problem.with_baseline(jnp.zeros(()))

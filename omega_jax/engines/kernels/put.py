@@ -17,7 +17,7 @@ from ...numerics import faults
 from ...numerics.arrays import divide
 from ...numerics.faults import Faults
 from ...numerics.quadrature import gauss
-from ..base import AbstractMethod
+from ..base import AbstractSolver
 
 _EDGES = np.append(0.0, 40 * 3.0 ** np.arange(-18, 1))
 
@@ -38,7 +38,7 @@ def _rule(count: int) -> tuple[np.ndarray, np.ndarray]:
     return depths, np.outer(np.diff(_EDGES), weights).ravel() * np.exp(-depths)
 
 
-def _boundary_by_survival(method: AbstractMethod, problem: Problem) -> tuple[Array, Faults]:
+def _boundary_by_survival(method: AbstractSolver, problem: Problem) -> tuple[Array, Faults]:
     """E[exp(I)] is the chance of staying above an exponential depth. Two rules show whether a kink spoils that."""
     (depths, weights), (other_depths, other_weights) = _rule(10), _rule(8)
     staying = problem.replace(at_escape=1.0, per_time=problem.laplace.discount)
@@ -67,7 +67,7 @@ def _boundary_by_roots(process: CompoundPoisson, discount: Array) -> Array:
 
 
 def put_in_strikes(
-    method: AbstractMethod, problem: Problem, starts: Array
+    method: AbstractSolver, problem: Problem, starts: Array
 ) -> tuple[tuple[Array, Array], Faults]:
     process = problem.process
     if problem.has_jumps and process.gains is None:

@@ -10,7 +10,7 @@ from ...model.stops.local import Never
 from ...numerics import faults
 from ..ask import expectation
 from ..base import AbstractQuickEngine, Attempt, Request, point_by_point
-from ..closed_form.transform import ExactTransform
+from ..closed_form.exact_transform import ExactTransform
 from ..order import QUICK_ENGINES
 from ..spectral import SpectralPeaks
 from .probabilities import quick_chance

@@ -11,13 +11,11 @@ from jax import Array
 
 from ...model.problem import Problem
 from ...numerics import faults
-from ...numerics.arrays import (
-    with_value,
-)
+from ...numerics.arrays import with_value
 from ...numerics.batching import any_lane
 from ...numerics.faults import Faults
 from ...numerics.laplace.tabulation import tabulate
-from ..base import AbstractMethod
+from ..base import AbstractSolver
 from ..simulation import occupation
 from .distribution import atom, laplace
 
@@ -36,13 +34,13 @@ class _Table(NamedTuple):
     faults: Faults
 
 
-def _laplace(method: AbstractMethod, problem: Problem, starts: Array, s: Array) -> tuple[Array, Faults]:
+def _laplace(method: AbstractSolver, problem: Problem, starts: Array, s: Array) -> tuple[Array, Faults]:
     values, report = laplace(method, problem, starts, s)
     return values[0], faults.reduce(report)
 
 
 def _bracket(
-    method: AbstractMethod, problem: Problem, starts: Array, mass: Array
+    method: AbstractSolver, problem: Problem, starts: Array, mass: Array
 ) -> tuple[Array, Array, Faults]:
     """Values of log A with little mass beyond them, by Markov's inequality; and P(A < ∞)."""
     logs = math.log(2) * np.arange(-round(_REACH / math.log(2)), round(_REACH / math.log(2)) + 1)
@@ -62,7 +60,7 @@ def _bracket(
     )
 
 
-def _table(method: AbstractMethod, problem: Problem, starts: Array, mass: Array) -> tuple[_Table, Array]:
+def _table(method: AbstractSolver, problem: Problem, starts: Array, mass: Array) -> tuple[_Table, Array]:
     ends, finite, report = _bracket(method, *jax.lax.stop_gradient((problem, starts, mass)))
 
     @jax.jit
@@ -100,7 +98,7 @@ def _table(method: AbstractMethod, problem: Problem, starts: Array, mass: Array)
 
 
 def draw(
-    method: AbstractMethod, problem: Problem, starts: Array, key: Array, *, count: int
+    method: AbstractSolver, problem: Problem, starts: Array, key: Array, *, count: int
 ) -> tuple[Array, Faults]:
     """Samples for one start, by inverting a table of the distribution function in log A."""
     mass, atom_report = atom(method, problem, starts)
@@ -122,7 +120,7 @@ def draw(
     return sizes[None], faults.merge(atom_report, report, missed)
 
 
-def require_table(method: AbstractMethod, problem: Problem) -> None:
+def require_table(method: AbstractSolver, problem: Problem) -> None:
     """A table takes thousands of solves, each of which is slow with jumps or with an integral over the maximum."""
     if method.shares_solves and (problem.has_jumps or problem.stop.follows_maximum):
         raise NotImplementedError(
@@ -137,6 +135,6 @@ def is_exact(problem: Problem) -> bool:
 
 
 def draw_exactly(
-    method: AbstractMethod, problem: Problem, starts: Array, key: Array, *, count: int
+    method: AbstractSolver, problem: Problem, starts: Array, key: Array, *, count: int
 ) -> tuple[Array, Faults]:
     return occupation.draw(problem, starts[0], key, count)[None], {}

@@ -20,11 +20,11 @@ from ...model.profiles import Unit
 from ...numerics import faults
 from ...numerics.arrays import select, varies
 from ...numerics.faults import Faults
-from ...numerics.laplace.inversion import invert
+from ...numerics.laplace.bromwich import invert
 from ...numerics.precision import full_precision
 from ...numerics.scaled import Scaled
 from ..ask import bad_horizon, expectation, paid_at_once
-from ..base import AbstractMethod, AbstractQuickEngine, Attempt, Request
+from ..base import AbstractQuickEngine, AbstractSolver, Attempt, Request
 from .in_time import FEWER_DIGITS, allowed_error, invert_family, with_ripple
 
 # A barrier on the level would leave no room for a mesh. This is the least room, in typical jumps.
@@ -62,7 +62,7 @@ def quick_value(engine: AbstractQuickEngine, problem: Problem, request: Request)
 
 
 def value_by(
-    method: AbstractMethod, problem: Problem, starts: Array, horizon: Array, *, ever: tuple[bool, bool]
+    method: AbstractSolver, problem: Problem, starts: Array, horizon: Array, *, ever: tuple[bool, bool]
 ) -> tuple[Array, Faults]:
     some_infinite, all_infinite = ever
     starts, excess, report = _below_barrier(problem, starts)
@@ -84,7 +84,7 @@ def value_by(
     return value + excess, faults.merge(own, report, discount, bad_horizon(horizon))
 
 
-def _solved(method: AbstractMethod, problem: Problem, starts: Array) -> tuple[Scaled, Array, Faults]:
+def _solved(method: AbstractSolver, problem: Problem, starts: Array) -> tuple[Scaled, Array, Faults]:
     """The value, and whether a path is sure to end. Under a barrier b it is h(start) / h'(b) for a diffusion."""
     if problem.has_jumps or (level := problem.barrier) is None:
         return method.solve(problem, starts)[:3]
@@ -100,7 +100,7 @@ def _solved(method: AbstractMethod, problem: Problem, starts: Array) -> tuple[Sc
     return value, jnp.zeros(starts.shape, bool), faults.reduce(solution.faults)
 
 
-def present_value(method: AbstractMethod, problem: Problem, starts: Array) -> tuple[Array, Faults]:
+def present_value(method: AbstractSolver, problem: Problem, starts: Array) -> tuple[Array, Faults]:
     scaled, certain, report = _solved(method, problem, starts)
     value = scaled.value()
     # The engines for jumps see an infinite slope themselves.
@@ -109,7 +109,7 @@ def present_value(method: AbstractMethod, problem: Problem, starts: Array) -> tu
     return value, faults.merge(report, Domain.NON_NEGATIVE.check(problem.laplace.discount, "discount"))
 
 
-def _by(method: AbstractMethod, problem: Problem, starts: Array, horizon: Array) -> tuple[Array, Faults]:
+def _by(method: AbstractSolver, problem: Problem, starts: Array, horizon: Array) -> tuple[Array, Faults]:
     """The transform in the horizon is the value at the discount plus s, over s."""
     waits = (horizon > 0) & ~problem.is_stopped_at(starts)
     time = jnp.where(horizon > 0, horizon, 1.0)
@@ -141,14 +141,14 @@ def _by(method: AbstractMethod, problem: Problem, starts: Array, horizon: Array)
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
-def _infinite_slope(method: AbstractMethod, problem: Problem, starts: Array, sign: Array) -> Array:
+def _infinite_slope(method: AbstractSolver, problem: Problem, starts: Array, sign: Array) -> Array:
     """0. Its slope in a discount of 0 is infinite where the stop is certain and its time has no mean."""
     return jnp.zeros_like(starts)
 
 
 @functools.partial(_infinite_slope.defjvp, symbolic_zeros=True)
 @full_precision
-def _with_slope(method: AbstractMethod, primals: Any, tangents: Any) -> tuple[Array, Any]:
+def _with_slope(method: AbstractSolver, primals: Any, tangents: Any) -> tuple[Array, Any]:
     problem, starts, sign = jax.lax.stop_gradient(primals)
     zeros = jnp.zeros_like(starts)
     if not varies(tangents[0].laplace.discount):
@@ -168,7 +168,7 @@ def require_density(problem: Problem) -> None:
         )
 
 
-def density_at_stop(method: AbstractMethod, problem: Problem, starts: Array) -> tuple[Array, Faults]:
+def density_at_stop(method: AbstractSolver, problem: Problem, starts: Array) -> tuple[Array, Faults]:
     occupation, report = present_value(method, problem, starts)
     # With jumps the engine counts each way of being stopped at the point.
     rate = 1.0 if problem.has_jumps else problem.stop.rate(problem.running.point)

@@ -1,7 +1,7 @@
 """The probability of bankruptcy of Brownian motion, by paths that carry weights.
 
 A step runs to the next proposal of bankruptcy. By the Wiener-Hopf factorisation it is an exponential distance
-towards a fence and another back, and takes an inverse Gaussian time. Descents from above the level are not
+towards an edge and another back, and takes an inverse Gaussian time. Descents from above the level are not
 drawn at all: together they are one passage over their total distance, whose law weighs the path. Paths drift
 down whatever the true drift, and Girsanov's theorem puts that right, so a rare event is as easy as any other.
 """
@@ -13,22 +13,20 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from omega_jax.model.processes.diffusions import Brownian
-from omega_jax.model.stops.local import Bankruptcy
-
 from ...model.omega import NEGATIVE_RATE
 from ...model.problem import Problem
-from ...model.stops.local import Ruin
+from ...model.processes.diffusions import Brownian
+from ...model.stops.local import Bankruptcy, Ruin
 from ...numerics import faults
 from ...numerics.batching import by_partials, stored
 from ...numerics.faults import Faults
 from ...numerics.transport import carried, change
 from ...numerics.vector_math import scaled_normal_tail
 from . import draws, lanes
+from .breakpoints import breakpoints_of
 from .draws import Variates
 from .lanes import Dynamics, Share
-from .marks import marks_of
-from .zones import MARGIN, zones_for
+from .rate_bounds import MARGIN, rate_bounds_for
 
 # A path lighter than this plays Russian roulette.
 _LIGHT = 0.03
@@ -50,7 +48,7 @@ def suits(problem: Problem) -> bool:
 
 
 def is_bridged(problem: Problem) -> bool:
-    """Whether the problem is the probability of ruin, for which a path is one smooth function of one variate."""
+    """Whether it asks for the probability of ruin, where a path is a smooth function of one variate."""
     return suits(problem) and not problem.stop.has_rate and problem.laplace.discount is None
 
 
@@ -110,10 +108,10 @@ def _ruin(problem: Problem, start: Array, horizon: Array, share: Share) -> tuple
 
 
 def _log_density(
-    to_fence: Array, move: Array, volatility: Array, side: Array, touched: Array, wait: Array, speed: Array
+    to_edge: Array, move: Array, volatility: Array, side: Array, touched: Array, wait: Array, speed: Array
 ) -> Array:
-    """Of a step that ends on the fence or misses it, up to a term that does not depend on the model."""
-    before, move = jnp.abs(to_fence) / volatility, move / volatility
+    """Of a step that ends on the edge or misses it, up to a term that does not depend on the model."""
+    before, move = jnp.abs(to_edge) / volatility, move / volatility
     misses = jnp.where(before < jnp.inf, -jnp.expm1(-2 * before * (before - side * move) / wait), 1.0)
     return jnp.log(jnp.where(touched > 0, before, misses / volatility)) - (move + speed * wait) ** 2 / (
         2 * wait
@@ -125,10 +123,10 @@ def _bankruptcy(
 ) -> tuple[Array, Faults]:
     """Thinning is carried as a weight. A bound that is too low only makes that negative, so any rate will do."""
     stop, volatility = problem.stop, problem.process.volatility
-    drift, marks = problem.process.drift / volatility, marks_of(problem)
+    drift, breakpoints = problem.process.drift / volatility, breakpoints_of(problem)
     fixed, fixed_start = jax.lax.stop_gradient((problem.nudged() if differentiated else problem, start))
     level, unit = fixed.stop.level, fixed.process.volatility
-    fixed_drift, zones = fixed.process.drift / unit, zones_for(fixed.stop, fixed.process)
+    fixed_drift, rate_bounds = fixed.process.drift / unit, rate_bounds_for(fixed.stop, fixed.process)
 
     def log_reach(points: Array) -> Array:
         factor, exponent = _passage(jnp.maximum(fixed_start - points, 0.0) / unit, fixed_drift, horizon)
@@ -137,18 +135,18 @@ def _bankruptcy(
     least = jnp.maximum(
         jnp.maximum(fixed_drift, 0.0) ** 2, jnp.maximum(2 / horizon, (unit / (level - fixed.stop.floor)) ** 2)
     )
-    spot = zones.hotspot(log_reach, least, fixed.stop.floor)
-    speed = jnp.maximum(jnp.abs(fixed_drift), (fixed_start - spot.likeliest) / unit / horizon)
-    speed = jnp.where(spot.lies_below(fixed_start), speed, -fixed_drift)
-    zones = zones._replace(
+    region = rate_bounds.stop_region(log_reach, least, fixed.stop.floor)
+    speed = jnp.maximum(jnp.abs(fixed_drift), (fixed_start - region.likeliest) / unit / horizon)
+    speed = jnp.where(region.lies_below(fixed_start), speed, -fixed_drift)
+    rate_bounds = rate_bounds._replace(
         bounds=jnp.where(
-            zones.bounds > 0,
-            jnp.maximum(MARGIN * zones.bounds, jnp.maximum(least, speed**2 - fixed_drift**2)),
+            rate_bounds.bounds > 0,
+            jnp.maximum(MARGIN * rate_bounds.bounds, jnp.maximum(least, speed**2 - fixed_drift**2)),
             0.0,
         )
     )
 
-    def odds(surplus: Array, descent: Array, time: Array) -> tuple[Array, Array]:
+    def log_ratio(surplus: Array, descent: Array, time: Array) -> tuple[Array, Array]:
         """Girsanov's ratio, times the chance that the descents fit into the time that is left."""
         factor, exponent = by_partials(_passage, (descent / volatility, drift, horizon - time))
         exponent += (drift + speed) * (surplus - start + descent) / volatility + (
@@ -157,33 +155,33 @@ def _bankruptcy(
         return jnp.where(time < horizon, factor, 0.0), exponent
 
     def importance(surplus: Array, exponent: Array) -> Array:
-        return exponent - (fixed_drift + speed) * jnp.maximum(surplus - spot.lowest, 0.0) / unit
+        return exponent - (fixed_drift + speed) * jnp.maximum(surplus - region.lowest, 0.0) / unit
 
     zero = jnp.zeros_like(start)
     first = jnp.where(start < stop.level, start, stop.level)
     floored = start <= stop.floor
     fresh = _Path(first, start - first, zero, zero + 1, zero + floored, floored)
-    factor, exponent = odds(*fresh[:3])
+    factor, exponent = log_ratio(*fresh[:3])
     typical = jax.lax.stop_gradient(importance(first, exponent) + jnp.log(factor))
 
     def step(path: _Path, noise: list[Array]) -> tuple[_Path, Faults]:
         toward, back, passage_normal, passage_uniform, roulette = noise
         x = jax.lax.stop_gradient(path.surplus)
-        fence, bound = zones.at(x)
-        side, pace = jnp.where(fence < x, -1.0, 1.0), jnp.sqrt(speed**2 + 2 * bound)
+        edge, bound = rate_bounds.at(x)
+        side, pace = jnp.where(edge < x, -1.0, 1.0), jnp.sqrt(speed**2 + 2 * bound)
         # The two mean distances, written so that neither cancels.
         with_drift, against = (pace + jnp.abs(speed)) / (2 * bound), 1 / (pace + jnp.abs(speed))
         toward = toward * jnp.where(side * speed < 0, with_drift, against)
-        back, gap = back * jnp.where(side * speed < 0, against, with_drift), jnp.abs(fence - x) / unit
+        back, gap = back * jnp.where(side * speed < 0, against, with_drift), jnp.abs(edge - x) / unit
         touched = ~(toward < gap)
-        y = jnp.where(touched, fence, x + side * unit * (toward - back))
+        y = jnp.where(touched, edge, x + side * unit * (toward - back))
         wait = draws.passage_time(
             jnp.where(touched, gap, toward + back), pace, passage_normal, passage_uniform
         )
         lost, weight = ~(jnp.abs(y) < jnp.inf), path.weight
         if differentiated:
-            (y, stretch), fence = stored(x, lambda: (carried(y, marks), carried(fence, marks)[0]))
-            moves = fence - path.surplus, y - path.surplus
+            (y, stretch), edge = stored(x, lambda: (carried(y, breakpoints), carried(edge, breakpoints)[0]))
+            moves = edge - path.surplus, y - path.surplus
             constants = jax.lax.stop_gradient((side, 1.0 * touched, wait, speed))
             log_density = by_partials(_log_density, (*moves, volatility, *constants))
             weight = stored(x, lambda: weight * (1 + change(log_density + jnp.where(touched, 0.0, stretch))))
@@ -192,18 +190,23 @@ def _bankruptcy(
         killed = jnp.where(touched, 1.0 * (y <= stop.floor), rate / bound)
         surplus = jnp.where(y < stop.level, y, stop.level)
         descent, time = path.descent + (y - surplus), path.time + wait
-        factor, exponent = odds(surplus, descent, time)
+        factor, exponent = log_ratio(surplus, descent, time)
         ratio = factor * jnp.exp(exponent)
         if differentiated:
             killed, ratio = stored(x, lambda: (1.0 * killed, factor * jnp.exp(exponent)))
         paid = path.paid + jnp.where(lost | (factor == 0), 0.0, weight * killed * ratio)
         weight = weight * (1 - killed)
-        heft = (
+        relative_weight = (
             jax.lax.stop_gradient(jnp.abs(weight) * factor * jnp.exp(importance(surplus, exponent) - typical))
             / _LIGHT
         )
         moved = _Path(
-            surplus, descent, time, weight / jnp.minimum(heft, 1.0), paid, ~(roulette < heft) | lost
+            surplus,
+            descent,
+            time,
+            weight / jnp.minimum(relative_weight, 1.0),
+            paid,
+            ~(roulette < relative_weight) | lost,
         )
         return moved, faults.bad_input(~touched & ~lost & ~(rate >= 0), NEGATIVE_RATE)
 

@@ -16,9 +16,9 @@ from ...numerics.faults import Faults
 from ...numerics.source import Source, exponential
 from .draws import Variates
 from .lanes import Dynamics
-from .safety import Safety
+from .path import PathState
+from .safe_level import SafeLevel
 from .tilting import Tilting
-from .walk import Walk
 
 _CLAIMS = 8
 
@@ -35,55 +35,59 @@ class Classical:
 
     def __init__(self, problem: Problem, start: Array, tilting: Tilting | None = None) -> None:
         process = problem.process
-        self.problem, self.weighs, self.safety = problem, tilting is not None, Safety.of(problem, start)
+        self.problem, self.weighs, self.safe_level = (
+            problem,
+            tilting is not None,
+            SafeLevel.of(problem, start),
+        )
         self.claim_rate = process.claim_rate if tilting is None else tilting.rates(process.streams[0])[0]
         self.sampler = (tilting or Tilting.none()).claim_sampler(process)
 
-    def begin(self, starts: Array) -> Walk:
+    def begin(self, starts: Array) -> PathState:
         stopped, zeros = self.problem.is_stopped_at(starts), jnp.zeros_like(starts)
-        walk = Walk(starts, zeros, stopped, stopped)
-        return walk._replace(odds=zeros, paid=zeros + stopped) if self.weighs else walk
+        path = PathState(starts, zeros, stopped, stopped)
+        return path._replace(log_ratio=zeros, paid=zeros + stopped) if self.weighs else path
 
     def until(self, time: Array) -> Dynamics:
-        return Dynamics(lambda walk, noise: self._step(walk, time, *noise), Variates(0, 0, 0, self._draw))
+        return Dynamics(lambda path, noise: self._step(path, time, *noise), Variates(0, 0, 0, self._draw))
 
     def _draw(self, source: Source) -> list[Array]:
         source = stored(source.state[0], lambda: source)
         waits, claims = (source.branch(side).several(_CLAIMS) for side in range(2))
-        claims, favours = self.sampler(claims)
-        rows = exponential(*waits.uniforms(1)), claims, favours
+        claims, log_tilts = self.sampler(claims)
+        rows = exponential(*waits.uniforms(1)), claims, log_tilts
         return [row.reshape(_CLAIMS, -1) for row in rows[: 2 + self.weighs]]
 
     def _step(
-        self, walk: Walk, until: Array, waits: Array, claims: Array, *favours: Array
-    ) -> tuple[Walk, Faults]:
+        self, path: PathState, until: Array, waits: Array, claims: Array, *log_tilts: Array
+    ) -> tuple[PathState, Faults]:
         process, level = self.problem.process, self.problem.stop.level
         premium, has_claims = process.premium, self.claim_rate > 0
         mean_wait = divide(1.0, self.claim_rate)
 
         def last_claim() -> tuple[Array, Array, Array, Any]:
-            """The surplus and the time after the last claim, or the first that ends the path; its size; the odds."""
-            x, time, last, odds = walk.surplus, walk.time, jnp.zeros_like(walk.time), walk.odds
-            for wait, claim, *favour in zip(waits, claims, *favours):
+            """The surplus and the time after the last claim, or the fatal one; its size; and the log ratio."""
+            x, time, last, log_ratio = path.surplus, path.time, jnp.zeros_like(path.time), path.log_ratio
+            for wait, claim, *log_tilt in zip(waits, claims, *log_tilts):
                 going, before = (x >= level) & (time < until) & has_claims, x + premium * mean_wait * wait
                 x, last = jnp.where(going, before - claim, x), jnp.where(going, claim, last)
                 time = jnp.where(going, time + mean_wait * wait, time)
-                if favour:
-                    odds = odds - jnp.where(going & (before >= level), favour[0], 0.0)
-            return x, time, last, odds
+                if log_tilt:
+                    log_ratio = log_ratio - jnp.where(going & (before >= level), log_tilt[0], 0.0)
+            return x, time, last, log_ratio
 
-        x, time, last, odds = stored(walk.time, last_claim)
+        x, time, last, log_ratio = stored(path.time, last_claim)
         before = x + last
         creeps = (premium < 0) & ((before < level) | ~has_claims)
         end = jnp.where(creeps, time + (level - before) / premium, jnp.where(has_claims, time, jnp.inf))
         stopped = jnp.where(
             creeps, end <= until * (1 + 64 * jnp.finfo(x.dtype).eps), (x < level) & (end < until)
         )
-        expired = ~stopped & ((end >= until) | ((until == jnp.inf) & (x > self.safety.level)))
+        expired = ~stopped & ((end >= until) | ((until == jnp.inf) & (x > self.safe_level.level)))
         at_horizon = before + jnp.where(premium == 0, 0.0, premium * (until - time))
         x = jnp.where(expired, at_horizon, jnp.where(creeps, level, x))
-        walk = Walk(x, jnp.where(expired, until, jnp.minimum(end, until)), stopped, stopped | expired)
+        path = PathState(x, jnp.where(expired, until, jnp.minimum(end, until)), stopped, stopped | expired)
         if self.weighs:
-            ratio = jnp.exp(odds + (self.claim_rate - process.claim_rate) * end)
-            walk = walk._replace(odds=odds, paid=jnp.where(stopped, ratio, 0.0))
-        return walk, self.safety.faults(until == jnp.inf)
+            ratio = jnp.exp(log_ratio + (self.claim_rate - process.claim_rate) * end)
+            path = path._replace(log_ratio=log_ratio, paid=jnp.where(stopped, ratio, 0.0))
+        return path, self.safe_level.faults(until == jnp.inf)

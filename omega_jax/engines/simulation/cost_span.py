@@ -8,8 +8,8 @@ import numpy as np
 from jax import Array
 
 from ...model.problem import Problem
-from .terrain import Outlook
-from .walk import Walk
+from .path import PathState
+from .scale_table import ScaleTable
 
 _OFFSETS = 2.0 ** np.arange(-30, 70, 1 / 8)
 _NEGLIGIBLE = 1e-11
@@ -35,12 +35,12 @@ class CostSpan(NamedTuple):
         bounds = space if stop.follows_maximum else jnp.stack(stop.bounds())[:, None]
         # Times its sign, each side runs upwards to its edge.
         first, edges = signs * start, jnp.minimum(signs * space, signs * bounds)
-        marks, limits = jnp.concatenate([signs * breaks[None], edges], axis=1), jnp.finfo(start.dtype)
+        breakpoints, limits = jnp.concatenate([signs * breaks[None], edges], axis=1), jnp.finfo(start.dtype)
         beside, offsets = (
-            8 * limits.eps * jnp.abs(marks) + limits.tiny**0.5,
+            8 * limits.eps * jnp.abs(breakpoints) + limits.tiny**0.5,
             unit * jnp.asarray(_OFFSETS)[None],
         )
-        points = jnp.concatenate([first + offsets, marks - beside, marks + beside], axis=1)
+        points = jnp.concatenate([first + offsets, breakpoints - beside, breakpoints + beside], axis=1)
 
         def outermost(points: Array, chosen: Array) -> Array:
             return jnp.where(chosen & (first < points) & (points < edges), points, first).max(axis=1)
@@ -51,15 +51,15 @@ class CostSpan(NamedTuple):
         reach = outermost(points, shares > _NEGLIGIBLE * shares.max(axis=1, keepdims=True))
         is_endless = reach - first[:, 0] > farthest * unit
         lasts = is_endless | (reach == outermost(points, inside))
-        reach = jnp.where(lasts, outermost(marks, jnp.isfinite(marks)), reach)
+        reach = jnp.where(lasts, outermost(breakpoints, jnp.isfinite(breakpoints)), reach)
         return CostSpan(signs[:, 0] * reach, lasts, is_endless & jnp.isinf(edges[:, 0]))
 
-    def is_left(self, problem: Problem, walk: Walk, outlook: Outlook) -> tuple[Array, Array]:
+    def is_left(self, problem: Problem, path: PathState, scale_table: ScaleTable) -> tuple[Array, Array]:
         """Whether a path has left the costs for good, and the end for which it is bound."""
-        deduction = None if walk.boundary is None else problem.stop.deduction(walk.boundary)
+        deduction = None if path.boundary is None else problem.stop.deduction(path.boundary)
         low, high = (end + (0.0 if deduction is None else deduction) for end in self.ends)
-        x, (bottom, top) = jax.lax.stop_gradient(walk.surplus), problem.process.state_space
-        beyond = outlook.has_left(x, jnp.where(x > high, high, low)) | outlook.is_at_an_end(x)
+        x, (bottom, top) = jax.lax.stop_gradient(path.surplus), problem.process.state_space
+        beyond = scale_table.has_left(x, jnp.where(x > high, high, low)) | scale_table.is_at_an_end(x)
         return ((x > high) | (x < low)) & beyond, jnp.where(x > high, top, bottom)
 
 
@@ -80,13 +80,13 @@ def jumps_pay_far_out(problem: Problem, start: Array, safe: Array) -> Array:
 
 
 def still_pays(
-    problem: Problem, span: CostSpan | None, walk: Walk, looks: Array, destination: Array | float
+    problem: Problem, span: CostSpan | None, path: PathState, proposals: Array, destination: Array | float
 ) -> Array:
     """Whether a path that has got away would go on gathering running costs that matter."""
-    x = walk.surplus
+    x = path.surplus
     size, is_endless = jnp.zeros_like(x), False
     if problem.running.cost is not None and span is not None:
         side = (destination > x).astype(jnp.int32)
         is_endless = span.is_endless[side]
-        size = jnp.where(span.lasts[side], jnp.abs(problem.running.cost(x)) / looks, 0.0)
-    return is_endless | (walk.weight * size > 1e-9 * jnp.abs(walk.paid))
+        size = jnp.where(span.lasts[side], jnp.abs(problem.running.cost(x)) / proposals, 0.0)
+    return is_endless | (path.weight * size > 1e-9 * jnp.abs(path.paid))

@@ -21,8 +21,8 @@ from ...numerics import faults
 from ...numerics.arrays import without_derivatives
 from ...numerics.faults import Faults
 from ...numerics.precision import full_precision
-from .blind_spots import blind_spots
 from .lanes import GROUPS
+from .unresolved_slopes import unresolved_slopes
 
 Estimator = Callable[..., tuple[Array, Faults]]
 
@@ -56,7 +56,7 @@ def _with_derivatives(estimator: Estimator, primals: Any, tangents: Any) -> Any:
             problem, start = eqx.combine(restore(point), rest)
             sums, report = estimator(problem, start, *settings, differentiated=True)
             horizon, _, share = settings
-            return sums + blind_spots(
+            return sums + unresolved_slopes(
                 problem, start, horizon, 1.0 * GROUPS * jnp.maximum(share.last, 1)
             ), report
 
@@ -104,15 +104,15 @@ def _obstacle(problem: Problem, varies: Problem, start_varies: bool) -> str | No
         return f"per_jump compares more than one surplus with a level, and a simulation would miss that jump. {INSTEAD}"
 
     # Points stay where they are, unless the surplus flows or something that carries them moves.
-    marks = [varies.barrier, *(curve.breaks for curve in _curves(varies))]
-    marks += [
+    breakpoints = [varies.barrier, *(curve.breaks for curve in _curves(varies))]
+    breakpoints += [
         watched for curve, watched in zip(_curves(problem), _curves(varies)) if curve.traced.program.switches
     ]
     if isinstance(stop, Bankruptcy):
-        marks += [varies.stop.level, varies.stop.floor, getattr(varies.stop.omega, "breaks", False)]
+        breakpoints += [varies.stop.level, varies.stop.floor, getattr(varies.stop.omega, "breaks", False)]
     else:
-        marks += [varies.stop]
-    moves = problem.has_jumps or any(jax.tree.leaves(marks)) or (stop.follows_maximum and start_varies)
+        breakpoints += [varies.stop]
+    moves = problem.has_jumps or any(jax.tree.leaves(breakpoints)) or (stop.follows_maximum and start_varies)
     for curve, watched in zip(_curves(problem), _curves(varies)):
         is_coefficient = any(curve is other for other in _curves(process))
         if not curve.breaks.size and curve.traced.may_jump_elsewhere(

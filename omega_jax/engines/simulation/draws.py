@@ -48,7 +48,8 @@ class Variates(NamedTuple):
     def draw_for(self, source: Source, group: Array, index: Array, step: Array) -> list[Array]:
         """The same for paths that are averaged. In their first steps, those of a group form a shifted lattice.
 
-        Each path still has independent uniforms, so there is no bias. Together they fill the cube more evenly.
+        With the random shift of Cranley and Patterson (1976), each path still has independent uniforms, so there is
+        no bias. Together they fill the cube more evenly.
         """
         others = source.branch(index + 1, group).branch(step, 1)
         if not self._count:

@@ -31,7 +31,7 @@ class Totals(NamedTuple):
     paths: Array
     regular: Array
     """Positive if no rare path can differ much from the others, as where all are stopped at once."""
-    wild: Array
+    is_heavy: Array
     """Positive if the payments have too heavy a tail for their spread to say anything."""
 
 
@@ -107,7 +107,7 @@ def pooled(totals: Totals, *, is_chance: bool, is_bounded: bool) -> Estimate:
         groups,
         one_path,
         jnp.full_like(value, 1.0 if is_bounded else _OUTLIER),
-        unpaid | totals.wild.any(axis=-1),
+        unpaid | totals.is_heavy.any(axis=-1),
     )
     if is_chance:
         # However little the paths show, none that they missed is paid more than 1.
@@ -142,9 +142,9 @@ def grad(function: Callable[..., Estimate], argnums: int | Sequence[int] = 0) ->
         rows, sample = slopes(*arguments)
         values = jax.tree.map(lambda row: row[0], rows)
         errors = jax.tree.map(lambda row: jnp.moveaxis(row[1:], 0, -1), rows)
-        blind = jnp.where(sample.is_blind, jnp.inf, 0.0)
+        unresolved = jnp.where(sample.is_blind, jnp.inf, 0.0)
         stderr = jax.tree.map(
-            lambda value, error: _standard_error(value, error, sample) + blind, values, errors
+            lambda value, error: _standard_error(value, error, sample) + unresolved, values, errors
         )
         return Estimate(values, stderr, errors, sample)
 

@@ -1,4 +1,8 @@
-"""Drawing the jumps of a compound Poisson process, and weighing them if they are drawn out of proportion."""
+"""Drawing the jumps of a compound Poisson process, with their likelihood ratio under importance sampling.
+
+Under the Esscher transform with the tilt θ, claims come at the rate claim_rate · E[exp(θ Y)], with sizes weighted by
+exp(θ Y). Gains are thinned: each is kept with the probability exp(-θ Y).
+"""
 
 from typing import Any
 
@@ -12,17 +16,17 @@ from ...numerics import vector_math
 from ...numerics.arrays import select
 from ...numerics.source import Source, exponential
 from ...numerics.transport import carried, change
-from .marks import marks_of, unknown_slope
+from .breakpoints import breakpoints_of, unknown_slope
+from .path import Move, PathState
 from .strata import has_wide_tail
 from .tilting import Tilting
-from .walk import Move, Walk
 
 
 class Jumps:
-    """Under a tilt, claims come more often and larger, and some gains are called off.
+    """A premium that varies has several tilts, and `level` is the index of the one in force.
 
-    Where the result is a probability and wide-tailed claims are not tilted, the chance that one is fatal is scored, and
-    the path goes on with one that is not.
+    Heavy-tailed claims may have no tilt. Then a path scores the chance that its next claim is fatal, and goes on with
+    one that is not: this is conditional Monte Carlo, as in Asmussen and Kroese (2006).
     """
 
     def __init__(
@@ -31,7 +35,7 @@ class Jumps:
         self.problem, self.fixed = problem, jax.lax.stop_gradient(problem.process)
         self.weighs, self.differentiated, self.is_tilted = weighs, differentiated, tilting is not None
         self.tilting = Tilting.none() if tilting is None else tilting
-        self.conditions = self.is_tilted and has_wide_tail(problem)
+        self.scores_fatal_claims = self.is_tilted and has_wide_tail(problem)
         rates = {
             s.direction: self.tilting.rates(s) if self.is_tilted else s.rate[None] for s in self.fixed.streams
         }
@@ -42,77 +46,87 @@ class Jumps:
         self.claims = None if self.fixed.claims is None else self.tilting.claim_sampler(self.fixed)
 
     def level_at(self, surplus: Array) -> Any:
-        """Of tilt, for a step from there."""
+        """The index of the tilt for a step from there."""
         return self.tilting.level_at(self.fixed, jax.lax.stop_gradient(surplus))
 
     def rate(self, level: Any) -> Array:
-        """At which jumps are drawn, including the gains that are then called off."""
+        """The rate at which jumps are drawn, including the gains that are then thinned out."""
         return self.claim_rates[level] + self.fixed.gain_rate
 
     def draw(self, source: Source) -> list[Any]:
         """Claims and their weights by level, gains, and two uniforms: each only where `land` needs it."""
         gains = self.fixed.gains
         claims = (None, None) if self.claims is None else self.claims(source.branch(0, 1))
-        uniforms = source.uniforms(2) if self.conditions or (self.is_tilted and gains is not None) else []
+        uniforms = (
+            source.uniforms(2) if self.scores_fatal_claims or (self.is_tilted and gains is not None) else []
+        )
         return [
             *claims,
             None if gains is None else gains.sampler(jnp.zeros(()))(source.branch(2, 1)),
             *uniforms,
         ]
 
-    def odds_of(self, before: Walk, move: Move, level: Any) -> Array:
-        """What a move with no jump adds to the odds."""
+    def log_ratio_of(self, before: PathState, move: Move, level: Any) -> Array:
+        """What a move with no jump adds to the logarithm of the likelihood ratio."""
         process, tilt = self.problem.process, self.tilting.tilts[level]
-        # Jumps that never come show nothing of what they would do.
+        # At a rate of 0 no jump is drawn, so the paths cannot give the derivative in that rate.
         true_rate = sum(rate + unknown_slope(rate, rate == 0) for _, rate, _ in process.streams)
-        odds = (self.kept_rates[level] - true_rate) * move.elapsed
+        log_ratio = (self.kept_rates[level] - true_rate) * move.elapsed
         if self.is_tilted and process.has_noise and process.is_levy:
-            noise = move.walk.surplus - before.surplus - process.premium * move.elapsed
-            odds += jax.lax.stop_gradient(tilt * noise + (tilt * process.volatility) ** 2 / 2 * move.elapsed)
-        return odds
+            noise = move.path.surplus - before.surplus - process.premium * move.elapsed
+            log_ratio += jax.lax.stop_gradient(
+                tilt * noise + (tilt * process.volatility) ** 2 / 2 * move.elapsed
+            )
+        return log_ratio
 
-    def land(self, walk: Walk, level: Any, choice: Array, noise: list[Any]) -> Walk:
+    def land(self, path: PathState, level: Any, choice: Array, noise: list[Any]) -> PathState:
         """The path after a jump. `choice` is uniform up to `rate`."""
-        problem, x, tilt, (claims, favours, gain, *uniforms) = (
+        problem, x, tilt, (claims, log_tilts, gain, *uniforms) = (
             self.problem,
-            walk.surplus,
+            path.surplus,
             self.tilting.tilts[level],
             noise,
         )
         is_claim = jnp.asarray(gain is None) | (choice < self.claim_rates[level])
-        jump = odds = jnp.zeros_like(x)
+        jump = log_ratio = jnp.zeros_like(x)
         if gain is not None:
             jump = jnp.where(exponential(uniforms[0]) < tilt * gain, 0.0, gain) if self.is_tilted else gain
-            odds = tilt * jump
+            log_ratio = tilt * jump
         if claims is not None:
-            claim, favour = (
-                rows[level, jnp.arange(len(x))] if len(rows) > 1 else rows[0] for rows in (claims, favours)
+            claim, log_tilt = (
+                rows[level, jnp.arange(len(x))] if len(rows) > 1 else rows[0] for rows in (claims, log_tilts)
             )
-            if self.conditions:
-                claim, survivor = self._not_fatal(walk, claim, *uniforms)
-                walk = select(is_claim, survivor, walk)
-            jump, odds = jnp.where(is_claim, -claim, jump), jnp.where(is_claim, -favour, odds)
+            if self.scores_fatal_claims:
+                claim, survivor = self._survived_claim(path, claim, *uniforms)
+                path = select(is_claim, survivor, path)
+            jump, log_ratio = jnp.where(is_claim, -claim, jump), jnp.where(is_claim, -log_tilt, log_ratio)
         landing = x + jump
         if self.weighs:
             score = 0.0
             if self.differentiated:
-                landing, score = self._follow(walk, jump)
-            walk = walk._replace(odds=walk.odds + odds + score)
+                landing, score = self._differentiated_landing(path, jump)
+            path = path._replace(log_ratio=path.log_ratio + log_ratio + score)
         if problem.running.per_jump is not None:
-            walk = walk._replace(
-                paid=walk.paid + walk.weight * jnp.exp(walk.odds) * problem.running.per_jump(x, landing)
+            path = path._replace(
+                paid=path.paid + path.weight * jnp.exp(path.log_ratio) * problem.running.per_jump(x, landing)
             )
         fatal = problem.is_stopped_at(landing)
-        return walk._replace(surplus=landing, stopped=fatal, done=fatal)
+        return path._replace(surplus=landing, stopped=fatal, done=fatal)
 
-    def _not_fatal(self, walk: Walk, tilted: Array, choice: Array, uniform: Array) -> tuple[Array, Walk]:
-        """A claim, drawn by its chance of being exceeded. A boosted one has a density like that chance to the -5/4."""
-        process, claims, x = self.problem.process, self.fixed.claims, walk.surplus
+    def _survived_claim(
+        self, path: PathState, tilted: Array, choice: Array, uniform: Array
+    ) -> tuple[Array, PathState]:
+        """A claim that the path survives, and the path after scoring the chance of one that it does not.
+
+        The claim is drawn through p = P(Y > claim), which is uniform above the fatal chance. A share `boost` of the
+        draws instead has a density like p ** -1.25, so that large claims that come close are not rare.
+        """
+        process, claims, x = self.problem.process, self.fixed.claims, path.surplus
         anchor, boost, lower = self.tilting.anchor, self.tilting.boost, self.problem.stop.bounds()[0]
         untilted = self.tilting.tilts[0] == 0
         fatal = jnp.where(untilted & (lower > -jnp.inf), process.claims.sf(x - lower), 0.0)
-        odds = walk.odds + change(jnp.log(process.claim_rate))
-        paid = walk.paid + walk.weight * jnp.exp(odds) * fatal
+        log_ratio = path.log_ratio + change(jnp.log(process.claim_rate))
+        paid = path.paid + path.weight * jnp.exp(log_ratio) * fatal
 
         fatal, x = jax.lax.stop_gradient((fatal, x))
         offset = jnp.maximum(claims.sf(x - anchor), jnp.finfo(x.dtype).tiny ** 0.5)
@@ -121,23 +135,25 @@ class Jumps:
             (first - uniform * (first - last)) ** -4 - offset, fatal, 1 - jnp.finfo(x.dtype).epsneg
         )
         chance = jnp.where(choice < boost, boosted, fatal + uniform * (1 - fatal))
-        crowding = (
+        density_ratio = (
             (1 - fatal) * jax.lax.rsqrt(jnp.sqrt(chance + offset)) / (4 * (chance + offset) * (first - last))
         )
-        odds = walk.odds - jnp.where(boost > 0, vector_math.log(1 - boost + boost * crowding), 0.0)
+        log_ratio = path.log_ratio - jnp.where(
+            boost > 0, vector_math.log(1 - boost + boost * density_ratio), 0.0
+        )
         size = jnp.where(untilted, claims.inverse_survival(chance), tilted)
-        return size, walk._replace(
-            paid=paid, weight=walk.weight * (1 - fatal), odds=jnp.where(fatal < 1, odds, 0.0)
+        return size, path._replace(
+            paid=paid, weight=path.weight * (1 - fatal), log_ratio=jnp.where(fatal < 1, log_ratio, 0.0)
         )
 
-    def _follow(self, walk: Walk, jump: Array) -> tuple[Array, Array]:
-        """The landing point, carried along by the marks, and the change in the logarithm of its density."""
-        x = walk.surplus
+    def _differentiated_landing(self, path: PathState, jump: Array) -> tuple[Array, Array]:
+        """The landing point, moved with the breakpoints, and the score: the derivative of its log density."""
+        x = path.surplus
         landing, score = x, jnp.zeros_like(x)
         for direction, rate, size in self.problem.process.streams:
             assert isinstance(size, AbstractDensity)
             nearest = x + direction * size.least()
-            point, stretch = carried(x + jump, [*marks_of(self.problem, walk), nearest])
+            point, stretch = carried(x + jump, [*breakpoints_of(self.problem, path), nearest])
             own = direction * jump > 0
             density = jnp.log(rate) + jnp.log(size.pdf(direction * (point - x))) + stretch
             landing, score = jnp.where(own, point, landing), jnp.where(own, change(density), score)

@@ -1,7 +1,8 @@
-"""The probability of ruin with wide-tailed claims and no horizon, by the falls to each new low.
+"""The probability of ruin with wide-tailed claims and no horizon, by the ladder heights.
 
-There is a geometric number of those, so no path needs to be followed upwards for ever. Each step scores the chance
-that the next fall is fatal, and goes on with one that is not, tilted as in `strata`.
+These are the falls to each new low. By the formula of Pollaczek and Khinchine there is a geometric number of them,
+with a density in proportion to P(claim > fall), so no path needs to be followed upwards for ever. Each step scores
+the chance that the next fall is fatal, and goes on with one that is not, tilted as in `strata`.
 """
 
 from typing import NamedTuple

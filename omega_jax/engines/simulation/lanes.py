@@ -1,4 +1,4 @@
-"""Running many paths of unequal length side by side."""
+"""Running many paths of unequal length side by side, each in one lane of a vector."""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple

@@ -1,4 +1,8 @@
-"""How to draw paths with jumps so that a rare stop is common."""
+"""Importance sampling for paths with jumps, so that a rare stop is common.
+
+Paths are drawn under the Esscher transform at Lundberg's root, which is the algorithm of Siegmund (1976), or at a
+larger tilt if they must fall faster to be in time.
+"""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -15,8 +19,8 @@ from ...model.processes.compound_poisson import CompoundPoisson, Stream
 from ...model.sizes.base import AbstractWideTail
 from ...model.stops.local import Bankruptcy, Ruin
 from ...numerics.source import Source
+from .rate_bounds import RateBounds, StopRegion
 from .strata import Strata, largest_tilt
-from .zones import Hotspot, Zones
 
 _LEVELS = 8
 # Below this chance of a fatal claim, such claims may be drawn more often than they come.
@@ -48,29 +52,31 @@ class Tilting(NamedTuple):
         return Tilting(jnp.zeros(1), jnp.zeros(1), jnp.zeros(()), jnp.zeros(()))
 
     @staticmethod
-    def toward_stop(problem: Problem, zones: Zones | None, start: Array, horizon: Array) -> "Tilting":
+    def toward_stop(
+        problem: Problem, rate_bounds: RateBounds | None, start: Array, horizon: Array
+    ) -> "Tilting":
         process, stop = problem.process, problem.stop
         if not isinstance(stop, Ruin | Bankruptcy):
             return Tilting.none()
 
-        def hotspot(log_reach: Callable[[Array], Array]) -> Hotspot:
-            if zones is None:
-                return Hotspot(stop.level, stop.level, stop.level)
+        def stop_region(log_reach: Callable[[Array], Array]) -> StopRegion:
+            if rate_bounds is None:
+                return StopRegion(stop.level, stop.level, stop.level)
             pace = process.claim_rate + process.gain_rate
-            return zones.hotspot(
+            return rate_bounds.stop_region(
                 lambda points: log_reach(jnp.maximum(start - points, 0.0)), pace, stop.bounds()[0]
             )
 
         if isinstance(claims := process.claims, AbstractWideTail):
-            spot = hotspot(lambda fall: jnp.log(claims.sf(fall)))
-            tilting = _for_wide_tail(process, claims, jnp.maximum(start - spot.likeliest, 0.0), horizon)
+            region = stop_region(lambda fall: jnp.log(claims.sf(fall)))
+            tilting = _for_wide_tail(process, claims, jnp.maximum(start - region.likeliest, 0.0), horizon)
         else:
             premium = process.premium_at(stop.level + (start - stop.level) * np.linspace(0, 1.01, 102)).max()
             tilt = lundberg.root(process, premium, jnp.zeros(()), -1)
             tilt = jnp.where(jnp.isfinite(tilt) & (process.is_levy or not process.has_noise), tilt, 0.0)
-            spot = hotspot(lambda fall: -tilt * fall)
-            tilting = _for_light_tail(process, tilt, (start - spot.likeliest) / horizon)
-        return tilting._replace(tilts=tilting.tilts * spot.lies_below(start), anchor=spot.lowest)
+            region = stop_region(lambda fall: -tilt * fall)
+            tilting = _for_light_tail(process, tilt, (start - region.likeliest) / horizon)
+        return tilting._replace(tilts=tilting.tilts * region.lies_below(start), anchor=region.lowest)
 
     def level_at(self, process: CompoundPoisson, surplus: Array) -> Any:
         if len(self.tilts) == 1:

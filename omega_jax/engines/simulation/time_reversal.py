@@ -92,9 +92,9 @@ def ruin(problem: Problem, start: Array, horizon: Array, share: Share) -> tuple[
         )
         rise = jnp.clip(claims.inverse_survival(chance) - depth, 0.0, path.height)
         weight = path.weight * scale * (reached - passed) * allowed * span
-        heft = weight * jnp.exp(jnp.minimum(tilt * (capital - path.room + depth), 80.0)) / _LIGHT
-        goes_on = ~path.done & (noise[2] < heft)
-        weight = jnp.where(goes_on, weight / jnp.minimum(heft, 1.0), 0.0)
+        relative_weight = weight * jnp.exp(jnp.minimum(tilt * (capital - path.room + depth), 80.0)) / _LIGHT
+        goes_on = ~path.done & (noise[2] < relative_weight)
+        weight = jnp.where(goes_on, weight / jnp.minimum(relative_weight, 1.0), 0.0)
         return _Falls(path.room - depth, path.height - rise, weight, paid, ~goes_on), None
 
     def step(path: _Falls, noise: list[Array]) -> tuple[_Falls, Faults]:

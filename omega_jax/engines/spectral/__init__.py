@@ -1,6 +1,6 @@
 """Diffusions in time."""
 
 from .engine import Spectral, SpectralTails
-from .peaks import SpectralPeaks
+from .running_max import SpectralPeaks
 
 __all__ = ["Spectral", "SpectralPeaks", "SpectralTails"]

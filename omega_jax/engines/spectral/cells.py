@@ -1,6 +1,6 @@
 """The equation on each cell of a mesh, solved once for every value of the Laplace variable s.
 
-    u'' + 2 pull u' = stiffness · ((killing + s clock) u - source - s clock · at_end)
+    u'' + 2 advection u' = stiffness · ((killing + s clock) u - source - s clock · at_end)
 
 An initial value problem is an entire function of s. So Gauss collocation gives each cell's solutions as power series
 in s, as in the method of Kravchenko and Porter (2010), and a node of a contour then costs only a tridiagonal solve.
@@ -37,7 +37,7 @@ _TO_END = np.stack([_WEIGHTS * (1 - NODES), _WEIGHTS])
 
 
 class Coefficients(NamedTuple):
-    pull: Array
+    advection: Array
     """drift / volatility²"""
     stiffness: Array
     """2 / volatility²"""
@@ -77,14 +77,14 @@ def solve_cells(widths: Array, at_nodes: Coefficients, at_end: Array, terms: int
     """The first `terms` powers of s. `at_end` is paid when the clock runs out."""
     scale = widths[None] ** 2 * at_nodes.stiffness
     unbounded = jnp.stack(
-        [2 * widths[None] * at_nodes.pull, scale * at_nodes.killing, scale * at_nodes.clock]
+        [2 * widths[None] * at_nodes.advection, scale * at_nodes.killing, scale * at_nodes.clock]
     )
     fits = jnp.abs(unbounded) < np.array([_WIDEST, _WIDEST**2, _WIDEST**2])[:, None, None]
-    pull, killing, clock = jnp.where(fits, unbounded, 0.0)
+    advection, killing, clock = jnp.where(fits, unbounded, 0.0)
 
     once, twice, nodes = _ONCE[..., None], _TWICE[..., None], NODES[:, None]
-    inverse = _inverse(np.eye(DEGREE)[..., None] + pull[:, None] * once - killing[:, None] * twice)
-    forcing = jnp.stack([killing, killing * nodes - pull, -scale * at_nodes.source], axis=1)
+    inverse = _inverse(np.eye(DEGREE)[..., None] + advection[:, None] * once - killing[:, None] * twice)
+    forcing = jnp.stack([killing, killing * nodes - advection, -scale * at_nodes.source], axis=1)
     initial = jnp.stack([jnp.ones(DEGREE), NODES, jnp.full(DEGREE, -at_end)], axis=1)[..., None]
 
     def next_power(forcing: Array, is_first: Array) -> tuple[Array, Array]:
@@ -93,7 +93,7 @@ def solve_cells(widths: Array, at_nodes: Coefficients, at_end: Array, terms: int
         return clock[:, None] * values, curvature
 
     curvatures = jax.lax.scan(next_power, forcing, np.eye(terms)[0])[1]
-    return Cells(curvatures, jnp.exp(-_WEIGHTS @ pull), ~fits.all(axis=(0, 1)))
+    return Cells(curvatures, jnp.exp(-_WEIGHTS @ advection), ~fits.all(axis=(0, 1)))
 
 
 def far_ends(cells: Cells) -> Array:

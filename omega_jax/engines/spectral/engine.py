@@ -1,4 +1,10 @@
-"""Any diffusion with any rate of killing, up to a horizon."""
+"""Any diffusion with any rate of killing, up to a horizon.
+
+    ∂H/∂t = volatility² H'' / 2 + drift H' - killing · H + source
+
+Its Laplace transform in time is solved on each cell as a power series (`cells`), joined across the mesh (`resolvent`),
+and inverted on a parabola (Weideman and Trefethen, 2007). The WKB approximation places the mesh (`wkb`).
+"""
 
 from typing import ClassVar
 
@@ -10,14 +16,14 @@ from jax import Array
 from ...model.features import LOCAL_STOPS, Feature
 from ...model.problem import Problem
 from ...numerics.arrays import clamp, divide
-from ...numerics.laplace.contour import LEEWAY, USUAL_CROSSING, Contour
+from ...numerics.laplace.parabola import LEEWAY, USUAL_CROSSING, Contour
 from ..base import UNDERFLOW, AbstractQuickEngine, Attempt, Request, largest
 from ..closed_form.first_passage import FirstPassage
 from .cells import NODES, POWERS, Cells, evaluate, polynomials, solve_cells
 from .mesh import Mesh, mesh_for
 from .resolvent import Condition, amounts_of_solutions
-from .survey import Survey, survey_of
 from .terms import coefficients_of, ends_of
+from .wkb import Wkb, wkb_of
 
 # The crossings among which the saddle point of a tail is looked for.
 _CROSSINGS = USUAL_CROSSING + 1.5 * np.arange(36)
@@ -46,12 +52,10 @@ class Spectral(AbstractQuickEngine):
         longest = largest(horizons, request.wanted)
         tried = request.wanted & (horizons >= longest * contour.shortest_time())
         hull = _hull(starts, tried)
-        survey = survey_of(frozen, request.moving, hull[0], longest, count=64, finest=0.1)
+        wkb = wkb_of(frozen, request.moving, hull[0], longest, count=64, finest=0.1)
         shortest = jnp.where(tried, horizons, longest).min() / longest
         count = 20 + 12 * (starts.size > 1) + 40 * (not one_horizon)
-        mesh = mesh_for(
-            problem, survey, hull, contour.crossing[0] ** 2, contour.largest_rate(shortest), count
-        )
+        mesh = mesh_for(problem, wkb, hull, contour.crossing[0] ** 2, contour.largest_rate(shortest), count)
         value, error = _solve(problem, request, mesh, contour, longest, jnp.zeros(mesh.edges.shape))
         return Attempt(
             value, jnp.where(tried & ((value != 0) | frozen.is_stopped_at(starts)), error, jnp.inf), tried
@@ -68,10 +72,10 @@ class SpectralTails(Spectral):
         frozen, starts, horizons = _frozen(problem, request)
         longest = largest(horizons, request.wanted)
         lowest = _hull(starts, request.wanted & (horizons == longest))[0]
-        survey = survey_of(frozen, request.moving, lowest, longest, count=192, finest=1e-4)
+        wkb = wkb_of(frozen, request.moving, lowest, longest, count=192, finest=1e-4)
         times = horizons / longest
-        saddles, bounds = _saddles(survey, starts, times, longest)
-        vanishes = (bounds < UNDERFLOW).all(axis=0) & survey.is_valid & _is_surveyed(survey, starts)
+        saddles, bounds = _saddles(wkb, starts, times, longest)
+        vanishes = (bounds < UNDERFLOW).all(axis=0) & wkb.is_valid & _is_on_grid(wkb, starts)
 
         is_first = request.wanted & (horizons == longest)
         nearest = jnp.where(is_first & ~vanishes, saddles, jnp.inf).min()
@@ -83,8 +87,8 @@ class SpectralTails(Spectral):
         hull = jnp.where(tried.any(), _hull(starts, tried), lowest)
         rate = contour.crossing[0] ** 2
         shortest = jnp.where(tried, times, 1.0).min()
-        mesh = mesh_for(problem, survey, hull, rate, contour.largest_rate(shortest), 320)
-        offsets = survey.log_worths(rate, jax.lax.stop_gradient(mesh.edges).ravel())[0].max(axis=1)
+        mesh = mesh_for(problem, wkb, hull, rate, contour.largest_rate(shortest), 320)
+        offsets = wkb.log_worths(rate, jax.lax.stop_gradient(mesh.edges).ravel())[0].max(axis=1)
         offsets = jnp.where(offsets > -jnp.inf, offsets, 0.0).reshape(mesh.edges.shape)
         value, error = _solve(problem, request, mesh, contour, longest, offsets)
 
@@ -106,24 +110,20 @@ def _hull(starts: Array, chosen: Array) -> Array:
     return jnp.stack([jnp.where(chosen, starts, jnp.inf).min(), jnp.where(chosen, starts, -jnp.inf).max()])
 
 
-def _is_surveyed(survey: Survey, starts: Array) -> Array:
-    return (survey.points[0] <= starts) & (starts <= survey.points[-1])
+def _is_on_grid(wkb: Wkb, starts: Array) -> Array:
+    return (wkb.points[0] <= starts) & (starts <= wkb.points[-1])
 
 
-def _saddles(survey: Survey, starts: Array, times: Array, longest: Array) -> tuple[Array, Array]:
+def _saddles(wkb: Wkb, starts: Array, times: Array, longest: Array) -> tuple[Array, Array]:
     """The best crossing for each point, and the logarithm of Chernoff's bound there, for each row of payments."""
-    # Nothing is known of what lies beyond the survey, so its open ends count as paying.
-    is_open_end = (survey.widths > 0) & (np.arange(len(survey.widths)) % (len(survey.widths) - 1) == 0)
-    survey = survey._replace(
-        payments=jnp.where(is_open_end[None], survey.payments + 1 / longest, survey.payments)
-    )
-    at_points = jax.vmap(lambda s: survey.log_worths(s, survey.points).max(axis=2))(
-        jnp.asarray(_CROSSINGS**2)
-    )
+    # Nothing is known of what lies beyond the grid, so its open ends count as paying.
+    is_open_end = (wkb.widths > 0) & (np.arange(len(wkb.widths)) % (len(wkb.widths) - 1) == 0)
+    wkb = wkb._replace(payments=jnp.where(is_open_end[None], wkb.payments + 1 / longest, wkb.payments))
+    at_points = jax.vmap(lambda s: wkb.log_worths(s, wkb.points).max(axis=2))(jnp.asarray(_CROSSINGS**2))
     at_points = jnp.maximum(at_points, -1e9)
-    at_starts = jnp.vectorize(
-        lambda row: jnp.interp(starts.ravel(), survey.points, row), signature="(p)->(s)"
-    )(at_points)
+    at_starts = jnp.vectorize(lambda row: jnp.interp(starts.ravel(), wkb.points, row), signature="(p)->(s)")(
+        at_points
+    )
     growth = _CROSSINGS.reshape(-1, 1, *[1] * times.ndim) ** 2 * times[None, None]
     bounds = at_starts.reshape(*at_starts.shape[:2], *starts.shape) + growth
     return jnp.asarray(_CROSSINGS)[jnp.argmin(bounds[:, 0], axis=0)], bounds.min(axis=0)

@@ -1,4 +1,4 @@
-"""Cells that each span the same number of folds, and meet at every break."""
+"""Cells that each span the same number of e-folds, and meet at every break."""
 
 from typing import NamedTuple
 
@@ -11,10 +11,10 @@ from ...model.features import Feature
 from ...model.omega import Constant, Linear, Piecewise, Spline
 from ...model.problem import Problem
 from ...model.stops.local import Bankruptcy
-from .survey import Survey, reach
 from .terms import ends_of
+from .wkb import Wkb, reach
 
-# The two meshes end this many folds beyond what matters, so their difference shows the error of ending at all.
+# The two meshes end this many e-folds beyond what matters, so their difference shows the error of ending at all.
 _MARGINS = np.array([30.0, 26.0])
 _GRADING = 6.0 ** -np.arange(1, 8)
 
@@ -39,21 +39,21 @@ def _may_be_singular(problem: Problem) -> bool:
 
 
 def mesh_for(
-    problem: Problem, survey: Survey, starts: Array, crossing_rate: Array, largest_rate: Array, count: int
+    problem: Problem, wkb: Wkb, starts: Array, crossing_rate: Array, largest_rate: Array, count: int
 ) -> Mesh:
     """`count` cells and one more for each break, for all starts between two. Only bounds and breaks have slopes."""
     bounds = ends_of(problem)[0]
-    ends, at_limit = reach(survey, crossing_rate, starts, jnp.asarray(_MARGINS))
-    on_bound = at_limit & (survey.points[np.array([0, -1])] == bounds)[None]
+    ends, at_limit = reach(wkb, crossing_rate, starts, jnp.asarray(_MARGINS))
+    on_bound = at_limit & (wkb.points[np.array([0, -1])] == bounds)[None]
 
     # A volatility that changes fast needs small cells too.
-    unevenness = jnp.abs(jnp.diff(jnp.log(survey.between.stiffness), append=jnp.nan))
-    folds = survey.rates(largest_rate).max(axis=0) + 4 * jnp.where(unevenness < 2, unevenness, 0.0)
-    first, last = (survey.shares_below(ends) @ folds).T
+    unevenness = jnp.abs(jnp.diff(jnp.log(wkb.between.stiffness), append=jnp.nan))
+    e_folds = wkb.rates(largest_rate).max(axis=0) + 4 * jnp.where(unevenness < 2, unevenness, 0.0)
+    first, last = (wkb.shares_below(ends) @ e_folds).T
     # The second mesh is staggered, so that the two do not share their errors.
     shares = (np.arange(1, count)[None] - np.array([[0.0], [0.3]])) / (count - np.array([[0.0], [0.3]]))
     totals = first[:, None] + (last - first)[:, None] * shares
-    inner = survey.surplus_at(folds, totals.ravel()).reshape(totals.shape)
+    inner = wkb.surplus_at(e_folds, totals.ravel()).reshape(totals.shape)
 
     breaks = jnp.broadcast_to(problem.breakpoints()[None], (2, len(problem.breakpoints())))
     if _may_be_singular(problem):
@@ -72,7 +72,7 @@ def mesh_for(
     )
 
     frozen = jax.lax.stop_gradient(edges)
-    step = (frozen[..., None] > survey.points[None, None, 1:-1]).sum(axis=-1)
-    lengths = (survey.widths / folds)[step]
+    step = (frozen[..., None] > wkb.points[None, None, 1:-1]).sum(axis=-1)
+    lengths = (wkb.widths / e_folds)[step]
     lengths = jnp.where(lengths > 0, lengths, (frozen[:, -1:] - frozen[:, :1]) / count)
-    return Mesh(edges, lengths, on_bound, survey.is_valid & (on_bound | ~at_limit).all())
+    return Mesh(edges, lengths, on_bound, wkb.is_valid & (on_bound | ~at_limit).all())

@@ -13,7 +13,7 @@ def coefficients_of(problem: Problem, surplus: Array, time: Array) -> Coefficien
     volatility = problem.process.volatility_at(surplus)
     terms = problem.terms(surplus)
     return Coefficients(
-        pull=problem.process.drift_at(surplus) / volatility**2,
+        advection=problem.process.drift_at(surplus) / volatility**2,
         stiffness=2 / (volatility * jnp.abs(volatility)),
         killing=jnp.where(terms.rate >= problem.stop.baseline_rate(), terms.killing, -1.0),
         source=terms.source,

@@ -10,7 +10,7 @@ from jax import Array
 from ...numerics.arrays import Numbers, as_float, is_always
 from ..component import Domain, known, nudged, parameter, part
 from ..features import Feature
-from ..premiums import as_rate, jumps_of, rate_at
+from ..premiums import as_rate, breakpoints_of_rate, rate_at
 from ..profiles import AbstractProfile
 from ..sizes.base import AbstractSize, as_size
 from .base import AbstractGenerator
@@ -23,7 +23,7 @@ class Stream(NamedTuple):
     rate: Array
     size: AbstractSize
 
-    def flow(self) -> Array:
+    def mean_flow(self) -> Array:
         """The expected amount in a unit of time."""
         mean = self.size.expected()
         return self.rate * jnp.where((self.rate == 0) & jnp.isinf(mean), 0.0, mean)
@@ -109,19 +109,21 @@ class CompoundPoisson(AbstractGenerator):
         return rate_at(self.premium, surplus)
 
     def drift_at(self, surplus: Array) -> Array:
-        return self.premium_at(surplus) + sum(stream.direction * stream.flow() for stream in self.streams)
+        return self.premium_at(surplus) + sum(
+            stream.direction * stream.mean_flow() for stream in self.streams
+        )
 
     def trend_at(self, surplus: Array) -> Array:
         """The drift, with a remainder that is only rounding taken as 0."""
         drift = self.drift_at(surplus)
-        gross = jnp.abs(self.premium_at(surplus)) + sum(stream.flow() for stream in self.streams)
+        gross = jnp.abs(self.premium_at(surplus)) + sum(stream.mean_flow() for stream in self.streams)
         return jnp.where(jnp.abs(drift) < 4 * jnp.finfo(drift.dtype).eps * gross, 0.0, drift)
 
     def typical_jump(self) -> Array:
         return jnp.stack([stream.size.typical() for stream in self.streams]).max()
 
     def breakpoints(self) -> Array:
-        return jumps_of(self.premium)
+        return breakpoints_of_rate(self.premium)
 
     def can_rest_on(self, level: Array) -> Array:
         """Whether a path on a level stays at or above it for a while, and so is not ruined there at once."""

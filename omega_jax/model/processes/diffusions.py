@@ -31,35 +31,35 @@ class AbstractDiffusion(AbstractGenerator):
     def breakpoints(self) -> Array:
         return jnp.zeros(0)
 
-    def distance(self, origin: Array, goal: Array) -> Array:
+    def lamperti_distance(self, origin: Array, goal: Array) -> Array:
         """The signed distance. By default it is accurate between nearby points, and a rough guide otherwise."""
         gap = goal - origin
         nodes = (0.5 - 0.15**0.5, 5 / 18), (0.5, 8 / 18), (0.5 + 0.15**0.5, 5 / 18)
         return gap * sum(weight / self.volatility_at(origin + fraction * gap) for fraction, weight in nodes)
 
-    def displaced(self, origin: Array, distance: Array) -> Array:
+    def lamperti_shift(self, origin: Array, distance: Array) -> Array:
         """The point at a short `distance`, by one Runge-Kutta step."""
         slopes = [self.volatility_at(origin)]
         for fraction in (0.5, 0.5, 1.0):
             slopes.append(self.volatility_at(origin + fraction * distance * slopes[-1]))
         return origin + distance * (slopes[0] + 2 * slopes[1] + 2 * slopes[2] + slopes[3]) / 6
 
-    def steady_drift(self) -> Array | None:
-        """The drift in units of distance, if it is the same everywhere. Then simulation needs no time grid."""
+    def constant_lamperti_drift(self) -> Array | None:
+        """The drift in Lamperti's coordinate, if it is the same everywhere. Then simulation needs no time grid."""
         return None
 
-    def scaled_drift_at(self, surplus: Array) -> Array:
-        """The drift in units of distance."""
-        if (steady := self.steady_drift()) is not None:
+    def lamperti_drift_at(self, surplus: Array) -> Array:
+        """The drift in Lamperti's coordinate."""
+        if (steady := self.constant_lamperti_drift()) is not None:
             return steady + jnp.zeros_like(surplus)
         volatility, slope = jax.jvp(self.volatility_at, (surplus,), (jnp.ones_like(surplus),))
         return self.drift_at(surplus) / volatility - slope / 2
 
     def transition(self, surplus: Array, time: Array, normal: Array) -> Array:
-        """The surplus after `time`. Heun's step is exact for a steady drift, and otherwise of weak order 2."""
-        noise, drift = jnp.sqrt(time) * normal, self.scaled_drift_at(surplus)
-        later = self.scaled_drift_at(self.displaced(surplus, drift * time + noise))
-        return self.displaced(surplus, (drift + later) / 2 * time + noise)
+        """The surplus after `time`, by Heun's step of weak order 2: section 15.1 of Kloeden and Platen (1992)."""
+        noise, drift = jnp.sqrt(time) * normal, self.lamperti_drift_at(surplus)
+        later = self.lamperti_drift_at(self.lamperti_shift(surplus, drift * time + noise))
+        return self.lamperti_shift(surplus, (drift + later) / 2 * time + noise)
 
 
 class Brownian(AbstractDiffusion):
@@ -86,11 +86,11 @@ class Brownian(AbstractDiffusion):
     def volatility_at(self, surplus: Array) -> Array:
         return self.volatility * jnp.ones_like(surplus)
 
-    def distance(self, origin: Array, goal: Array) -> Array:
+    def lamperti_distance(self, origin: Array, goal: Array) -> Array:
         return (goal - origin) / self.volatility
 
-    def displaced(self, origin: Array, distance: Array) -> Array:
+    def lamperti_shift(self, origin: Array, distance: Array) -> Array:
         return origin + self.volatility * distance
 
-    def steady_drift(self) -> Array:
+    def constant_lamperti_drift(self) -> Array:
         return self.drift / self.volatility

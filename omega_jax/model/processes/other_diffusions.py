@@ -38,13 +38,13 @@ class GeometricBrownian(AbstractDiffusion):
     def volatility_at(self, surplus: Array) -> Array:
         return self.volatility * surplus
 
-    def distance(self, origin: Array, goal: Array) -> Array:
+    def lamperti_distance(self, origin: Array, goal: Array) -> Array:
         return (jnp.log(jnp.maximum(goal, 0.0)) - jnp.log(origin)) / self.volatility
 
-    def displaced(self, origin: Array, distance: Array) -> Array:
+    def lamperti_shift(self, origin: Array, distance: Array) -> Array:
         return origin * jnp.exp(self.volatility * distance)
 
-    def steady_drift(self) -> Array:
+    def constant_lamperti_drift(self) -> Array:
         return self.drift / self.volatility - self.volatility / 2
 
 
@@ -70,10 +70,10 @@ class OrnsteinUhlenbeck(AbstractDiffusion):
     def volatility_at(self, surplus: Array) -> Array:
         return self.volatility * jnp.ones_like(surplus)
 
-    def distance(self, origin: Array, goal: Array) -> Array:
+    def lamperti_distance(self, origin: Array, goal: Array) -> Array:
         return (goal - origin) / self.volatility
 
-    def displaced(self, origin: Array, distance: Array) -> Array:
+    def lamperti_shift(self, origin: Array, distance: Array) -> Array:
         return origin + self.volatility * distance
 
     def transition(self, surplus: Array, time: Array, normal: Array) -> Array:

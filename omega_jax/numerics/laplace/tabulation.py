@@ -1,7 +1,7 @@
 """Inverting a Laplace transform at many times, to an absolute accuracy.
 
-One Bromwich line serves all the times within a factor of e. Its Fourier series is summed under a smooth
-filter, and lengthened until a shorter filter gives the same.
+One Bromwich line serves all the times within a factor of e. Its Fourier series (Abate and Whitt, 1992) is summed
+under a smooth filter, and lengthened until a shorter filter gives the same.
 """
 
 import math

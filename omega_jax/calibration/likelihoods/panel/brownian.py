@@ -16,7 +16,7 @@ from ....model.processes.diffusions import Brownian
 from ....model.stops.base import AbstractKilling
 from ....model.stops.local import Bankruptcy, Ruin
 from ....numerics.arrays import divide, select
-from .observations import Fates, Moves
+from .observations import Endings, Moves
 from .resolvent import FARTHEST_LINE, NODES, WEIGHTS, Table, interpolate, nearest_line, square_root
 
 Model = tuple[Brownian, Ruin | Bankruptcy, Table | None]
@@ -51,10 +51,12 @@ def near_red(process: Brownian, stop: Ruin | Bankruptcy, moves: Moves) -> Array:
     return (moves.counts & (2 * before * after / moves.gap < 25)).any(axis=1)
 
 
-def within_reach(process: Brownian, stop: Ruin | Bankruptcy, fates: Fates) -> Array:
-    time = fates.time[..., 0]
-    height = fates.surplus - stop.level + jnp.minimum(process.drift, 0.0) * time
-    return (fates.counts & (fates.failed | (height < 7 * process.volatility * jnp.sqrt(time)))).any(axis=1)
+def within_reach(process: Brownian, stop: Ruin | Bankruptcy, endings: Endings) -> Array:
+    time = endings.time[..., 0]
+    height = endings.surplus - stop.level + jnp.minimum(process.drift, 0.0) * time
+    return (endings.counts & (endings.failed | (height < 7 * process.volatility * jnp.sqrt(time)))).any(
+        axis=1
+    )
 
 
 def bridges(model: Model, moves: Moves) -> tuple[Array, Array]:
@@ -99,30 +101,30 @@ def bridges(model: Model, moves: Moves) -> tuple[Array, Array]:
     return jnp.where(moves.counts, jnp.where(impossible, -jnp.inf, value), 0.0), (lost & moves.counts).any()
 
 
-def failure(model: Model, fates: Fates) -> Failure:
+def failure(model: Model, endings: Endings) -> Failure:
     process, stop, tables = model
-    surplus = fates.surplus[:, None]
-    unit, time = process.volatility * jnp.sqrt(fates.scale), fates.time / fates.scale
-    position, drift = (surplus - stop.level) / unit, process.drift * fates.scale / unit
+    surplus = endings.surplus[:, None]
+    unit, time = process.volatility * jnp.sqrt(endings.scale), endings.time / endings.scale
+    position, drift = (surplus - stop.level) / unit, process.drift * endings.scale / unit
     at_once = Failure(*jnp.array([0.0, -1e3, 0.0]))
     if isinstance(stop, Ruin) or tables is None:
         height = jnp.where(position > 0, position, 1.0)
         by, near = log_passage(height, drift, time), height / jnp.sqrt(time)
-        at = jnp.log(near / fates.time) + norm.logpdf(near + drift * jnp.sqrt(time))
+        at = jnp.log(near / endings.time) + norm.logpdf(near + drift * jnp.sqrt(time))
         return select(position > 0, Failure(by, at, jnp.zeros_like(by)), at_once)
 
     height = jnp.where(position > 0, position, 0.0)
     best = jnp.sqrt(jax.lax.stop_gradient(jnp.maximum((height / time) ** 2 - drift**2, 0.0)))
     line = nearest_line(best)
-    depth = jnp.where(position > 0, 0.0, jnp.maximum(position, tables.grid[fates.table, 0]))
+    depth = jnp.where(position > 0, 0.0, jnp.maximum(position, tables.grid[endings.table, 0]))
     w, over_w = jnp.asarray(NODES)[line], jnp.asarray(1 / NODES)[line]
     descent = drift[..., None] + square_root(drift[..., None] ** 2 + w**2)
     exponent = time[..., None] * w**2 / 2 - descent * height[..., None]
     shift = jax.lax.stop_gradient(exponent[..., 0].real)
-    terms = interpolate(tables, fates.table, 1, line, depth) * jnp.exp(exponent - shift[..., None])
+    terms = interpolate(tables, endings.table, 1, line, depth) * jnp.exp(exponent - shift[..., None])
     totals = (
         ((terms * factor).real * WEIGHTS[None, None]).sum(axis=-1)
-        for factor in (2 * over_w, w / fates.scale[..., None])
+        for factor in (2 * over_w, w / endings.scale[..., None])
     )
     by, at = (shift + jnp.log(jnp.maximum(total, 1e-300)) for total in totals)
     first, last = (jnp.abs(jax.lax.stop_gradient(terms * over_w)[..., k]) for k in (0, -1))

@@ -1,7 +1,8 @@
 """The likelihood of a panel for any diffusion, apart from the baseline rate.
 
-The transition matrix of a short step is squared up to each gap. Its entries are sums of positive terms, so an
-outlier keeps its digits. What is interpolated is its ratio to the Gaussian density, which is smooth.
+The transition matrix of a short step is squared up to each gap, by the equation of Chapman and Kolmogorov. Its
+entries are sums of positive terms, so an outlier keeps its digits. What is interpolated is its ratio
+to the Gaussian density, which is smooth.
 """
 
 import functools
@@ -17,8 +18,8 @@ from ....numerics.batching import any_lane
 from ....numerics.faults import Faults
 from .brownian import Failure, log_passage
 from .lattice import Lattice, lattice_for
-from .observations import Fates, Moves, Observations
-from .schedule import FATE_TIMES, HALVINGS, MOVE_TIMES, Schedule
+from .observations import Endings, Moves, Observations
+from .schedule import ENDING_TIMES, HALVINGS, MOVE_TIMES, Schedule
 
 _TINY = 1e-280
 
@@ -49,7 +50,7 @@ def tabulate(process: Any, stop: Any, data: Observations, *, rough: bool = False
         process, stop, data.ends, data.reach, coarsening * jnp.sqrt(shortest), count
     )
     nodes, spacing = jnp.arange(float(count)), lattice.spacing
-    both, climb = (
+    both, potential_rise = (
         lattice.valid[:, None] & lattice.valid[None],
         lattice.potential[None] - lattice.potential[:, None],
     )
@@ -64,8 +65,10 @@ def tabulate(process: Any, stop: Any, data: Observations, *, rough: bool = False
         return spacing**2 <= 1.3 * time
 
     def one_step(time: Array) -> tuple[Array, Array]:
-        matrix = jnp.where(both, jnp.exp(jnp.minimum(free(time) + climb - time * mean_cost, 50.0)), 0.0)
-        spread = jnp.exp(free(time) + jnp.clip(climb, -600.0, 600.0)) * both
+        matrix = jnp.where(
+            both, jnp.exp(jnp.minimum(free(time) + potential_rise - time * mean_cost, 50.0)), 0.0
+        )
+        spread = jnp.exp(free(time) + jnp.clip(potential_rise, -600.0, 600.0)) * both
         later = spread @ lattice.rate / jnp.maximum(spread.sum(axis=1), 1e-100)
         hit = jnp.where(lattice.bounded, jnp.exp(log_passage(height, lattice.drift, time)), 0.0)
         return matrix, hit - (1 - hit) * jnp.expm1(-time * (lattice.rate + later) / 2)
@@ -94,7 +97,7 @@ def tabulate(process: Any, stop: Any, data: Observations, *, rough: bool = False
         if level % 2:
             matrix = matrix @ matrices[shorter]
         exact = is_resolved(shortest * 2.0**shorter) & (matrix > _TINY)
-        direct = climb - time * jnp.where(is_resolved(shortest * 2.0**shorter), along, mean_cost)
+        direct = potential_rise - time * jnp.where(is_resolved(shortest * 2.0**shorter), along, mean_cost)
         return jnp.where(exact, jnp.log(jnp.where(exact, matrix, 1.0)) - free(time), direct)
 
     def failure_at(level: int) -> Array:
@@ -109,7 +112,7 @@ def tabulate(process: Any, stop: Any, data: Observations, *, rough: bool = False
     along = jnp.where(
         apart == 0, mean_cost, (total[None] - total[:, None]) / jnp.where(apart == 0, 1.0, apart)
     )
-    chances = jnp.stack([failure_at(level) for level in schedule.fate_levels])
+    chances = jnp.stack([failure_at(level) for level in schedule.ending_levels])
     ratios = jnp.stack([ratio_at(level) for level in schedule.move_levels])
     return Tables(lattice, ratios, jnp.log(jnp.clip(chances, _TINY, 1.0))), report
 
@@ -159,12 +162,15 @@ def moves_of(process: Any, stop: Any, tables: Tables, data: Observations, moves:
     return jnp.where(impossible, -jnp.inf, value - jnp.log(process.volatility_at(moves.after)))
 
 
-def failure_of(process: Any, tables: Tables, data: Observations, fates: Fates) -> Failure:
-    lattice, levels = tables.lattice, data.schedule.fate_levels
-    place = lattice.place(process, fates.surplus)
+def failure_of(process: Any, tables: Tables, data: Observations, endings: Endings) -> Failure:
+    lattice, levels = tables.lattice, data.schedule.ending_levels
+    place = lattice.place(process, endings.surplus)
     rows, row_weights = _in_space(lattice, place)
     least = data.shortest / 2**HALVINGS * Schedule.multiple(levels[0])
-    height, drift = jnp.maximum(place + 0.5, 1e-9) * lattice.spacing, process.scaled_drift_at(fates.surplus)
+    height, drift = (
+        jnp.maximum(place + 0.5, 1e-9) * lattice.spacing,
+        process.lamperti_drift_at(endings.surplus),
+    )
 
     def hit(time: Array) -> Array:
         return jnp.where(lattice.bounded, jnp.exp(log_passage(height[:, None], drift[:, None], time)), 0.0)
@@ -172,7 +178,7 @@ def failure_of(process: Any, tables: Tables, data: Observations, fates: Fates) -
     def log_chance(time: Array) -> Array:
         """Times the time, it is nearly constant far from the red."""
         known = jnp.where(time < least, least, time)
-        layers, layer_weights, times = _in_time(data, levels, known, FATE_TIMES)
+        layers, layer_weights, times = _in_time(data, levels, known, ENDING_TIMES)
         values = (tables.failures[layers[..., None], rows[:, None, None]] * row_weights[:, None, None]).sum(
             axis=-1
         )
@@ -184,7 +190,7 @@ def failure_of(process: Any, tables: Tables, data: Observations, fates: Fates) -
         return jnp.where(time < least, jnp.log(jnp.maximum(early, _TINY)), tabled)
 
     rate = lattice.rate[rows].max(axis=1, keepdims=True)
-    by, slope = jax.jvp(log_chance, (fates.time,), (jnp.ones_like(fates.time),))
+    by, slope = jax.jvp(log_chance, (endings.time,), (jnp.ones_like(endings.time),))
     # A chance at the limit of floats is a guess.
     error = jnp.where(by < -500, math.exp(-500), 0.0)
     return Failure(jnp.minimum(by, 0.0), by + jnp.log(jnp.maximum(slope, 1e-100)), error)

@@ -1,7 +1,7 @@
-"""A grid on which any diffusion has a standard noise, and what its paths meet there.
+"""A grid in Lamperti's coordinate, where any diffusion has a standard noise, and what its paths meet there.
 
-In that unit of distance a short step is Gaussian, times exp(change in `potential`), times exp(-time · `cost`):
-Girsanov's theorem, with the stochastic integral taken by parts.
+A short step is Gaussian, times exp(change in `potential`), times exp(-time · `cost`). This is Girsanov's theorem with
+the stochastic integral taken by parts, as in Dacunha-Castelle and Florens-Zmirou (1986).
 """
 
 from typing import Any, NamedTuple
@@ -17,7 +17,7 @@ from ....numerics.faults import Faults
 from ....numerics.quadrature import gauss
 
 _NODES, _WEIGHTS = gauss(2)
-_SCOUTS = 64
+_MARGIN_STEPS = 64
 
 
 class Lattice(NamedTuple):
@@ -38,21 +38,21 @@ class Lattice(NamedTuple):
         """In spacings from the first node."""
         nodes = jax.lax.stop_gradient(self.surplus)
         index = jnp.clip(jnp.searchsorted(nodes, points) - 1, jnp.argmax(self.valid), len(nodes) - 1)
-        return index + process.distance(self.surplus[index], points) / self.spacing
+        return index + process.lamperti_distance(self.surplus[index], points) / self.spacing
 
 
-def _march(process: Any, origin: Array, steps: Array) -> tuple[Array, Array]:
+def _step_outward(process: Any, origin: Array, steps: Array) -> tuple[Array, Array]:
     """The points after each of the `steps`, which stay put at an end of the state space, and which got anywhere."""
     bottom, top = process.state_space
 
     def advance(state: tuple[Array, Array], step: Array) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
         point, going = state
         frozen, here, length = jax.lax.stop_gradient((process, point, step))
-        trial = frozen.displaced(here, 1.5 * length)
+        trial = frozen.lamperti_shift(here, 1.5 * length)
         going &= (
             (bottom < trial) & (trial < top) & (jnp.abs(trial) < 1e30) & (frozen.volatility_at(trial) > 0)
         )
-        point = process.displaced(point, jnp.where(going, step, 0.0))
+        point = process.lamperti_shift(point, jnp.where(going, step, 0.0))
         return (point, going), (point, going)
 
     return jax.lax.scan(advance, (origin, jnp.ones(jnp.shape(origin), bool)), steps)[1]
@@ -62,7 +62,7 @@ def _length(process: Any, low: Array, high: Array) -> Array:
     """The distance between two far points, by a rule that crowds towards both."""
     fractions = (1 + np.tanh(3.5 * np.linspace(-1, 1, 129)) / np.tanh(3.5)) / 2
     points = low + (high - low) * fractions
-    return process.distance(points[:-1], points[1:]).sum()
+    return process.lamperti_distance(points[:-1], points[1:]).sum()
 
 
 def lattice_for(
@@ -70,8 +70,10 @@ def lattice_for(
 ) -> tuple[Lattice, Faults]:
     """`count` nodes that cover the two `ends` and a margin: a distance, and the outward drift over a time."""
     frozen, sides = jax.lax.stop_gradient(process), np.array([-1.0, 1.0])
-    margins = reach[0] + jnp.maximum(sides * frozen.scaled_drift_at(ends), 0.0) * reach[1]
-    low, high = _march(frozen, ends, jnp.tile(sides * margins / _SCOUTS, (_SCOUTS, 1)))[0][-1]
+    margins = reach[0] + jnp.maximum(sides * frozen.lamperti_drift_at(ends), 0.0) * reach[1]
+    low, high = _step_outward(frozen, ends, jnp.tile(sides * margins / _MARGIN_STEPS, (_MARGIN_STEPS, 1)))[0][
+        -1
+    ]
     bound = stop.bounds()[0]
     bounded = (bound >= low) & (bound < high)
     low = jnp.where(bounded, bound, low)
@@ -87,7 +89,7 @@ def lattice_for(
 
     steps = spacing * np.outer(np.append(0.5, np.ones(count - 1)), sides)
     points, valid = (
-        jnp.concatenate([x[::-1, 0], x[:, 1]]) for x in _march(process, jnp.full(2, anchor), steps)
+        jnp.concatenate([x[::-1, 0], x[:, 1]]) for x in _step_outward(process, jnp.full(2, anchor), steps)
     )
     points, valid = (
         jax.lax.dynamic_slice_in_dim(x, count - cells.astype(int), count) for x in (points, valid)
@@ -108,7 +110,7 @@ def _averaged(
     inner = edges[:, :-1, None] + widths * _NODES[None, None]
     volatility = process.volatility_at(inner)
     weights = widths * _WEIGHTS[None, None] / volatility / spacing
-    fractions = process.distance(left[..., None], inner) / spacing
+    fractions = process.lamperti_distance(left[..., None], inner) / spacing
 
     def at_nodes(values: Array) -> Array:
         upper = (weights * values * fractions).sum(axis=(1, 2))
@@ -119,7 +121,7 @@ def _averaged(
         """Undo the blur of the mean, where the function is smooth."""
         return means - jnp.pad(jnp.diff(means, 2), 1) / 12
 
-    drift, rate = process.scaled_drift_at(inner), stop.rate(inner) - stop.baseline_rate()
+    drift, rate = process.lamperti_drift_at(inner), stop.rate(inner) - stop.baseline_rate()
     mean_drift = (weights * drift).sum(axis=(1, 2))
     bend = jnp.pad(jnp.diff(mean_drift), 1, mode="edge") / spacing
     rates = at_nodes(jnp.minimum(rate, 1e30))

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ....model.panel import Panel, fates_of
+from ....model.panel import Panel, endings_of
 from .schedule import Schedule
 
 CHUNK = 1024
@@ -29,7 +29,7 @@ class Moves(NamedTuple):
     cluster: Array
 
 
-class Fates(NamedTuple):
+class Endings(NamedTuple):
     """What followed each last report, in chunks like `Moves`.
 
     `time` is how long the firm survived, or when or by when it failed. Where a failure is known to have come
@@ -49,11 +49,11 @@ class Fates(NamedTuple):
 
 class Observations(NamedTuple):
     moves: Moves
-    fates: Fates
+    endings: Endings
     scales: Array
     """Times t such that every gap and wait is between some t and 2 t."""
     drifts: Array
-    """Whether each scale serves fates, which depend on the drift, or moves, whose bridges do not."""
+    """Whether each scale serves endings, which depend on the drift, or moves, whose bridges do not."""
     ends: Array
     """The lowest and the highest surplus."""
     shortest: Array
@@ -90,7 +90,7 @@ def observe(panel: Panel, volatility: float) -> Observations:
     safe = panel.surplus.max()
     moves = Moves(*map(_chunked, columns, (safe, safe, move_scales[0], 0, move_scales[0], False, 0)))
 
-    survived, failed_by, failed_at = fates_of(panel)
+    survived, failed_by, failed_at = endings_of(panel)
     surplus, exact = panel.surplus[panel.is_last], np.isfinite(failed_at)
     failed = np.isfinite(failed_by) | exact
     waited = failed & ~exact & (survived > 0)
@@ -98,33 +98,33 @@ def observe(panel: Panel, volatility: float) -> Observations:
     known = np.flatnonzero(time > 0)
     known = known[np.lexsort((surplus[known], ~failed[known]))]
     times = np.stack([time, np.where(waited, survived, time)][: 1 + int(waited.any())], axis=1)[known]
-    fate_scales, table = _cover(times, move_scales[0])
+    ending_scales, table = _cover(times, move_scales[0])
     columns = (
         surplus[known],
         times,
         table + len(move_scales),
-        fate_scales[table],
+        ending_scales[table],
         failed[known],
         exact[known],
         waited[known],
         known >= 0,
         clusters[panel.is_last][known],
     )
-    padding = safe, fate_scales[0], len(move_scales), fate_scales[0], False, False, False, False, 0
+    padding = safe, ending_scales[0], len(move_scales), ending_scales[0], False, False, False, False, 0
     # A row for every firm, so that the count of rows bounds that of clusters.
-    fates = Fates(*(_chunked(*pair, least=len(surplus)) for pair in zip(columns, padding)))
+    endings = Endings(*(_chunked(*pair, least=len(surplus)) for pair in zip(columns, padding)))
 
-    scales = np.concatenate([move_scales, fate_scales])
+    scales = np.concatenate([move_scales, ending_scales])
     drifts = np.arange(len(scales)) >= len(move_scales)
     gaps, waits = (
-        x if x.size else np.full(1, scale[0]) for x, scale in ((gaps, move_scales), (times, fate_scales))
+        x if x.size else np.full(1, scale[0]) for x, scale in ((gaps, move_scales), (times, ending_scales))
     )
     shortest, ends = min(gaps.min(), panel.period), np.array([panel.surplus.min(), safe])
     reach = max(3 * gaps.max() ** 0.5, 6 * waits.max() ** 0.5), waits.max()
     span = (np.ptp(ends) / volatility + 2 * reach[0]) / shortest**0.5
     schedule = Schedule.of(gaps / shortest, waits.ravel() / shortest, span, bool(exact.any()))
     arrays = (jnp.asarray(x) for x in (scales, drifts, ends, shortest))
-    return Observations(moves, fates, *arrays, reach=jax.tree.map(jnp.asarray, reach), schedule=schedule)
+    return Observations(moves, endings, *arrays, reach=jax.tree.map(jnp.asarray, reach), schedule=schedule)
 
 
 def _cover(times: np.ndarray, otherwise: float) -> tuple[np.ndarray, np.ndarray]:

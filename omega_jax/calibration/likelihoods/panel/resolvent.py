@@ -84,7 +84,7 @@ def _grid(stop: Bankruptcy, unit: Array, bottom: Array, scale: Array) -> Array:
 
 
 def _sweeps(drift: Array, rates: Array, widths: Array, absorbing: bool) -> tuple[Array, Array, Array]:
-    """Sweep up and down over constant cells, with fronts scaled to u = 1.
+    """Sweep up and down over constant cells, with relations scaled to u = 1.
 
     Returns v and g at every edge, by direction; and how much log u grows across each cell beyond w · width.
     """
@@ -94,15 +94,15 @@ def _sweeps(drift: Array, rates: Array, widths: Array, absorbing: bool) -> tuple
     settled = 2 * rates * reciprocal(killing)
     fading = jnp.exp(-half_gap * widths)
     reach = (1 - fading**2) * reciprocal(2 * half_gap)
-    pulls = jnp.array([1.0, -1.0])[:, None, None] * drift
+    advections = jnp.array([1.0, -1.0])[:, None, None] * drift
 
-    def cross(front: tuple[Array, Array], cell: list[Array]) -> tuple[tuple[Array, Array], Array]:
-        (v, g), (half_gap, settled, fading, reach, width) = front, cell
-        excess = v - (half_gap - pulls)
+    def cross(relation: tuple[Array, Array], cell: list[Array]) -> tuple[tuple[Array, Array], Array]:
+        (v, g), (half_gap, settled, fading, reach, width) = relation, cell
+        excess = v - (half_gap - advections)
         ratio = 1 + excess * reach
         carried = fading * reciprocal(ratio)
-        new_v = half_gap - pulls + excess * fading * carried
-        new_g = settled * new_v + (g - settled * v) * carried * jnp.exp(-pulls * width)
+        new_v = half_gap - advections + excess * fading * carried
+        new_g = settled * new_v + (g - settled * v) * carried * jnp.exp(-advections * width)
         return (new_v, new_g), jnp.stack([new_v, new_g, ratio])
 
     v = jnp.stack(

@@ -7,7 +7,7 @@ import numpy as np
 
 HALVINGS = 7
 """The first step is the shortest gap, halved this often."""
-MOVE_TIMES, FATE_TIMES = 4, 6
+MOVE_TIMES, ENDING_TIMES = 4, 6
 """How many times an interpolation takes. That of a failure is differentiated, for its density."""
 
 
@@ -18,7 +18,7 @@ class Schedule:
 
     nodes: int
     move_levels: tuple[int, ...]
-    fate_levels: tuple[int, ...]
+    ending_levels: tuple[int, ...]
     is_exact: bool
     """Whether every time is that of a level. Otherwise each is interpolated."""
 
@@ -28,7 +28,7 @@ class Schedule:
 
     @property
     def doublings(self) -> int:
-        return (max(self.move_levels + self.fate_levels) + 1) // 2
+        return (max(self.move_levels + self.ending_levels) + 1) // 2
 
     @staticmethod
     def of(gaps: np.ndarray, waits: np.ndarray, span: float, needs_density: bool) -> "Schedule":
@@ -38,12 +38,12 @@ class Schedule:
         nearest = [np.abs(np.log(times[:, None] / np.unique(x.round(9))[None])) for x in (gaps, waits)]
         nodes = int(np.clip(64 * np.ceil(6 * span / 64), 256, 768))
         if not needs_density and all((misfit.min(axis=0) < 1e-8).all() for misfit in nearest):
-            moves, fates = (tuple(np.unique(levels[misfit.argmin(axis=0)]).tolist()) for misfit in nearest)
-            return Schedule(nodes, moves, fates, is_exact=True)
+            moves, endings = (tuple(np.unique(levels[misfit.argmin(axis=0)]).tolist()) for misfit in nearest)
+            return Schedule(nodes, moves, endings, is_exact=True)
 
         def around(values: np.ndarray, count: int) -> tuple[int, ...]:
             first = max(int(np.searchsorted(times, values.min() * (1 + 1e-9))) - count // 2, 0)
             last = max(int(np.searchsorted(times, values.max() * (1 - 1e-9))) + count // 2, first + count)
             return tuple(levels[first:last].tolist())
 
-        return Schedule(nodes, around(gaps, MOVE_TIMES), around(waits, FATE_TIMES), is_exact=False)
+        return Schedule(nodes, around(gaps, MOVE_TIMES), around(waits, ENDING_TIMES), is_exact=False)

@@ -1,4 +1,10 @@
-"""Problems whose stop looks only at the present surplus: a sweep from each end, meeting at the starts."""
+"""The boundary value problem of a diffusion, by a Riccati sweep from each end (`numerics.sweep`).
+
+    volatility² H'' / 2 + drift H' - killing · H + source = 0
+
+This is the equation of Feynman and Kac. A `Plan` fixes the coordinates, the open ends and the meshes,
+without derivatives. `evaluate` then runs on that plan, and can be differentiated.
+"""
 
 import functools
 from collections.abc import Callable
@@ -16,15 +22,15 @@ from ...numerics.faults import Faults
 from ...numerics.precision import full_precision
 from ...numerics.resolution import Resolution
 from ...numerics.scaled import Scaled
-from ...numerics.sweep import Front, meet
+from ...numerics.sweep import Relation, meet
 from ...numerics.taylor import taylor
 from ..base import Expansion, Solution
-from . import roughness
+from . import derivative_error
 from .collocation import State
-from .march import Controls, Route, find_mesh, sweep
 from .mesh import Mesh
+from .open_ends import OpenEnd, classify_boundary, ending, far_state
 from .side import Side
-from .tail import Tail, ending, far_state, scout
+from .stepping import Controls, Route, find_mesh, sweep
 
 
 class Settings(NamedTuple):
@@ -43,7 +49,7 @@ class Plan(NamedTuple):
     """All that is decided without derivatives. Apart from the chart, each part has an entry for each side."""
 
     chart: Chart
-    tail: Tail
+    tail: OpenEnd
     mesh: Mesh
     final: State
     oscillates: Array
@@ -127,21 +133,21 @@ def _route(side: Side, layout: _Layout, cut: Array) -> tuple[Route, Array, Array
     return route, side.position(side.sign * layout.starts), segments
 
 
-def _first_state(side: Side, layout: _Layout, tail: Tail) -> State:
+def _first_state(side: Side, layout: _Layout, tail: OpenEnd) -> State:
     problem = side.problem
     payoff = problem.payoff(side.sign * layout.bound, layout.closed).astype(problem.dtype)
     zero = jnp.zeros_like(payoff)
     # The sum moves the smallness of a tiny payoff into its exponent.
-    absorbing = State.of(Front(zero, zero + 1, Scaled.of(payoff).plus(Scaled.of(zero))))
+    absorbing = State.of(Relation(zero, zero + 1, Scaled.of(payoff).plus(Scaled.of(zero))))
     return select(
         layout.closed, absorbing, far_state(side, tail, ending(side, tail, side.sign * layout.bound).payoff)
     )
 
 
-def _scout(side: Side, probe: Side | None, layout: _Layout, settings: Settings) -> Tail:
+def _open_end(side: Side, probe: Side | None, layout: _Layout, settings: Settings) -> OpenEnd:
     order = max(settings.order, 1)
-    tail = scout(side, probe, layout.origin, order, settings.series)
-    closed = Tail(
+    tail = classify_boundary(side, probe, layout.origin, order, settings.series)
+    closed = OpenEnd(
         cut=side.position(side.sign * layout.origin),
         positions=tail.positions,
         shares=jnp.ones_like(tail.shares),
@@ -160,10 +166,10 @@ def plan(problem: Problem, starts: Array, settings: Settings, sides: int = 2) ->
     problem, starts = jax.lax.stop_gradient((problem, _inside(problem, starts)[0]))
     chart = Chart.around(problem, starts[0])
 
-    def one_side(side: Side) -> tuple[Tail, Mesh, State, Array, Faults]:
+    def one_side(side: Side) -> tuple[OpenEnd, Mesh, State, Array, Faults]:
         layout = _layout(side, starts)
         probe = side.nudged() if settings.order else side
-        tail = _scout(side, probe if settings.order else None, layout, settings)
+        tail = _open_end(side, probe if settings.order else None, layout, settings)
 
         def share(position: Array) -> Array:
             outward = jnp.where(tail.positions >= position, tail.shares, 1.0).min()
@@ -175,7 +181,7 @@ def plan(problem: Problem, starts: Array, settings: Settings, sides: int = 2) ->
             min(1.0, 1.5 / max(settings.order, 1)),
             settings.max_steps,
             ~layout.closed,
-            roughness.of_sweep(probe, route, share) if settings.order else None,
+            derivative_error.of_sweep(probe, route, share) if settings.order else None,
         )
         mesh, final, oscillates, report = find_mesh(route, _first_state(probe, layout, tail), controls)
         # An infinite result needs no mesh.
@@ -190,25 +196,25 @@ def plan(problem: Problem, starts: Array, settings: Settings, sides: int = 2) ->
     return Plan(chart, *_each_side(one_side, problem, chart, sides))
 
 
-def fronts(
+def relations(
     problem: Problem, starts: Array, plan: Plan, split: Any = 0.5, *, replay: bool
-) -> tuple[Front, Array, Array]:
-    """For each side: its front at each start, whether paths survive by leaving that way, and `Tail.endless`.
+) -> tuple[Relation, Array, Array]:
+    """For each side: its relation at each start, whether paths survive by leaving that way, and `OpenEnd.endless`.
 
     One start with no derivatives needs no `replay` of the sweeps.
     """
     inner, _ = _inside(problem, starts)
 
-    def one_side(side: Side, tail: Tail, mesh: Mesh, state: State) -> tuple[Front, Array, Array]:
+    def one_side(side: Side, tail: OpenEnd, mesh: Mesh, state: State) -> tuple[Relation, Array, Array]:
         layout = _layout(side, inner)
         if replay:
             route, goals, segments = _route(side, layout, tail.cut)
             state = sweep(route, mesh, _first_state(side, layout, tail), goals, segments, split)
-        fate = ending(side, tail, side.sign * layout.bound)
+        at_end = ending(side, tail, side.sign * layout.bound)
         return (
-            side.in_surplus(jax.tree.map(jnp.atleast_1d, state.front()), inner),
-            fate.survives,
-            fate.endless,
+            side.in_surplus(jax.tree.map(jnp.atleast_1d, state.relation()), inner),
+            at_end.survives,
+            at_end.endless,
         )
 
     return _each_side(one_side, problem, plan.chart, len(plan.oscillates), plan.tail, plan.mesh, plan.final)
@@ -218,7 +224,7 @@ def evaluate(
     problem: Problem, starts: Array, plan: Plan, split: Any = 0.5, *, replay: bool = True
 ) -> Solution:
     _, beyond = _inside(problem, starts)
-    both, survives, endless = fronts(problem, starts, plan, split, replay=replay)
+    both, survives, endless = relations(problem, starts, plan, split, replay=replay)
     left, right = (jax.tree.map(lambda x, side=side: x[side], both) for side in range(2))
     value, wronskian = meet(left, right)
 
@@ -293,11 +299,11 @@ def expand(problem: Problem, starts: Array, settings: Settings) -> tuple[Expansi
     # The mesh was fitted to the first order alone, so the others are checked against whole steps.
     (fine, coarse), certain, report = jax.vmap(coefficients)(jnp.array([0.5, 0.0]))
 
-    def gathers_at_rest(side: Side, tail: Tail) -> Array:
+    def gathers_at_rest(side: Side, tail: OpenEnd) -> Array:
         return ending(side, tail, jnp.where(side.sign > 0, *problem.stop.bounds())).endless != 0
 
     # A path that is never stopped and cannot escape comes back for ever to any weight that the plan met.
-    met_weight = (jnp.abs(fitted.final.front().v) > FAINT).any()
+    met_weight = (jnp.abs(fitted.final.relation().v) > FAINT).any()
     returns = ~certain[0] & ~fitted.tail.escapes.any() & met_weight
     rests = _each_side(gathers_at_rest, problem.mean_area(), fitted.chart, 2, fitted.tail).any()
     finite = (~returns & ~rests)[:, None] & fitted.tail.has_moments.all(axis=0)[None]

@@ -11,8 +11,6 @@ import numpy as np
 from jax import Array
 from jax.sharding import AbstractMesh, Mesh
 
-from omega_jax.engines.simulation.brownian import is_bridged
-
 from ...model.component import Domain
 from ...model.features import JUMPS, LOCAL_STOPS, PAYMENTS, Feature
 from ...model.growth import lacks_moments
@@ -26,6 +24,7 @@ from ...numerics.placement import AnyMesh
 from ...numerics.source import keys_for
 from ..base import AbstractEngine, maximum_with_jumps
 from ..run import Kernel, run
+from .brownian import is_bridged
 from .derivatives import INSTEAD, Estimator, sums_of
 from .estimate import Estimate, Totals, pooled
 from .lanes import GROUPS, Share, lanes_for, most_lanes
@@ -245,7 +244,7 @@ def _tally(
     share = Share(key, *span, shard, shards, lanes)
     invalid = input_faults(problem, start, step, horizon)
     stopped = problem.is_stopped_at(start[None])[0]
-    no_mean, wild = _lacks_moments(problem, start, horizon) & ~stopped
+    no_mean, is_heavy = _lacks_moments(problem, start, horizon) & ~stopped
     invalid |= faults.undefined(no_mean, _NO_MEAN)
     sums, report = sums_of(estimator, (problem, start), (horizon, step, share.unless(faults.any_of(invalid))))
     spoilt = faults.inaccurate(
@@ -254,7 +253,7 @@ def _tally(
     counts = share.counts()
     regular = stopped | (horizon == 0) | _is_regular(problem, horizon, share)
     report = faults.merge(report, invalid, faults.only_where(~faults.any_of(report), spoilt))
-    return Totals(sums, counts, counts * regular, counts * wild), report
+    return Totals(sums, counts, counts * regular, counts * is_heavy), report
 
 
 def _lacks_moments(problem: Problem, start: Array, horizon: Array) -> Array:
@@ -265,8 +264,8 @@ def _lacks_moments(problem: Problem, start: Array, horizon: Array) -> Array:
     if problem.laplace.discount is None:
         return jnp.zeros(2, bool)
 
-    def lacks(folds: Array) -> Array:
-        discount = problem.laplace.discount + jnp.where(horizon > 0, folds / horizon, 0.0)
+    def lacks(e_folds: Array) -> Array:
+        discount = problem.laplace.discount + jnp.where(horizon > 0, e_folds / horizon, 0.0)
         return lacks_moments(problem.replace(discount=discount), start, (1.0, _LEAST_MOMENT))
 
     return jnp.diagonal(jax.vmap(lacks)(jnp.array([700.0, 10.0])))

@@ -2,7 +2,7 @@
 
 The Bromwich integral is taken by the trapezoidal rule along a vertical line just right of the saddle point
 of exp(s t) F(s). There the terms are no larger than the result, however small that is, so little cancels.
-Blocks of terms are added until the sum, ended by a smooth taper, stops changing. A vertical line needs F
+Blocks of terms are added until their Euler sum (Abate and Whitt, 1995) stops changing. A vertical line needs F
 only where its integral converges, which contours that bend left do not respect.
 """
 

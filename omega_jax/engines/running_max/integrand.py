@@ -25,8 +25,8 @@ from ...numerics.function_parameters import change, has_parameters
 from ...numerics.quadrature import gauss, lobatto
 from ...numerics.roots import implicit_root
 from ...numerics.scaled import Scaled
-from ..diffusion import roughness, two_sided
-from ..diffusion.two_sided import Settings
+from ..diffusion import boundary_value, derivative_error
+from ..diffusion.boundary_value import Settings
 
 _NODES, _WEIGHTS = lobatto(6)
 _INTEGRALS = legendre.legval(2 * _NODES - 1, legendre.legint(np.eye(6), lbnd=-1)).T / 2
@@ -49,14 +49,14 @@ class Rates(NamedTuple):
     faults: Faults
 
 
-class Climb(eqx.Module):
+class Integrand(eqx.Module):
     problem: Problem
     start: Array
     chart: Chart
     settings: Settings = eqx.field(static=True)
 
     @staticmethod
-    def of(problem: Problem, start: Array, settings: Settings) -> "Climb":
+    def of(problem: Problem, start: Array, settings: Settings) -> "Integrand":
         peak = problem.stop.first_peak(start)
         boundary = problem.stop.boundary_at(peak, start)
         length = Chart.around(problem.within(boundary), peak).length
@@ -64,18 +64,21 @@ class Climb(eqx.Module):
         drift, volatility = problem.process.drift_at(peak), jnp.abs(problem.process.volatility_at(peak))
         length = jnp.fmax(length, 1e-3 * volatility / jnp.maximum(2 * jnp.abs(drift) / volatility, 1.0))
         length = jnp.where(boundary < peak, jnp.minimum(length, peak - boundary), length)
-        return Climb(
+        return Integrand(
             problem,
             start,
             Chart(*jax.lax.stop_gradient((peak, length)), *problem.process.state_space),
             settings,
         )
 
+    def first_position(self) -> Array:
+        return self.chart.position(self.problem.stop.first_peak(self.start))
+
     def positions(self) -> Array:
         """The first peak, then those at which the gain or its slope jumps, then infinity."""
         stop = self.problem.stop
         peak, jumps = stop.first_peak(self.start), stop.peak_breakpoints()
-        first = self.chart.position(peak)
+        first = self.first_position()
         breaks = jnp.where(jumps > peak, self.chart.position(jnp.where(jumps > peak, jumps, peak)), jnp.inf)
         if count := jax.eval_shape(self._gaps, peak).size:
 
@@ -107,7 +110,7 @@ class Climb(eqx.Module):
     def endless_sign(self) -> Array:
         """The sign of what paths gather for ever by getting away, or 0 if they cannot or gather nothing.
 
-        The march ends once hardly any path is left, but the rarest escape makes such a mean infinite. With the scale
+        The steps end once hardly any path is left, but the rarest escape makes such a mean infinite. With the scale
         function s, the hazard at a peak m is s'(m) / (s(m) - s(boundary)). Paths escape if its integral converges.
         """
         problem, start = jax.lax.stop_gradient((self.problem, self.start))
@@ -118,9 +121,9 @@ class Climb(eqx.Module):
         boundaries = jax.vmap(stop.boundary_at, (0, None))(peaks, start)
         room = peaks - jnp.maximum(boundaries, process.state_space[0])
         points = peaks[:, None] - room[:, None] * _FAR_NODES[None]
-        pulls = 2 * process.drift_at(points) / process.volatility_at(points) ** 2
+        advections = 2 * process.drift_at(points) / process.volatility_at(points) ** 2
         # Far out only the exponent counts: s' falls by exp(-∫ 2 drift / volatility²) across the window.
-        log_hazards = jnp.log(slopes / room) - room * (pulls @ _FAR_WEIGHTS)
+        log_hazards = jnp.log(slopes / room) - room * (advections @ _FAR_WEIGHTS)
 
         def terms_at(peak: Array, boundary: Array) -> tuple[Array, Array]:
             return problem.within(boundary).terms(peak)[:2]
@@ -159,9 +162,11 @@ class Climb(eqx.Module):
             return changes.T.reshape(-1, *positions.shape)
 
         offsets = np.linspace(0, 8, 128)
-        floors = roughness.floors_of(shapes(self.positions()[0] + offsets) * np.exp(-2 * offsets)[None])
+        floors = derivative_error.floors_of(
+            shapes(self.first_position() + offsets) * np.exp(-2 * offsets)[None]
+        )
         # Seen from inside the step, in case it ends on a break.
-        return lambda lower, upper: roughness.of_step(shapes, floors, lower + 1e-10, upper - 1e-10)
+        return lambda lower, upper: derivative_error.of_step(shapes, floors, lower + 1e-10, upper - 1e-10)
 
     def rates(self, position: Array, *, replay: bool = False) -> Rates:
         peak, slope, _ = self.chart.surplus(position)
@@ -171,19 +176,19 @@ class Climb(eqx.Module):
         # A boundary that meets the peak stops the path there, which a sliver of a window does too.
         boundary = jnp.minimum(self.problem.stop.boundary_at(peak, self.start), peak - 1e-9 * scale)
         window = self.problem.within(boundary)
-        plan = two_sided.plan(
+        plan = boundary_value.plan(
             window, peak[None], self.settings._replace(order=self.settings.order * replay), sides=1
         )
-        front, leaks, endless = two_sided.fronts(window, peak[None], plan, replay=replay)
-        front, leaks, endless = (
-            jax.tree.map(lambda x: x[0, 0], front),
+        relation, leaks, endless = boundary_value.relations(window, peak[None], plan, replay=replay)
+        relation, leaks, endless = (
+            jax.tree.map(lambda x: x[0, 0], relation),
             leaks[0],
             (endless[0] != 0) | plan.oscillates[0],
         )
         report = faults.merge(faults.reduce(plan.faults), self.problem.stop.faults_at(peak))
-        factor = slope / front.u
+        factor = slope / relation.u
         return Rates(
-            front.v * factor, front.g.times(factor), (peak - boundary) / scale, leaks, endless, report
+            relation.v * factor, relation.g.times(factor), (peak - boundary) / scale, leaks, endless, report
         )
 
     def rates_in(

@@ -8,46 +8,49 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from omega_jax.engines.simulation.brownian import is_bridged
-
 from ...model.features import Feature
 from ...model.problem import Problem
-from .marks import marks_of, unknown_slope
+from .breakpoints import breakpoints_of, unknown_slope
+from .brownian import is_bridged
 
 _FEWEST_PATHS = 30
 
 
-def blind_spots(problem: Problem, start: Array, horizon: Array, paths: Array) -> Array:
+def unresolved_slopes(problem: Problem, start: Array, horizon: Array, paths: Array) -> Array:
     """0, with a derivative of NaN in each of them."""
     process, stop, barrier = problem.process, problem.stop, problem.barrier
     if is_bridged(problem):
         return jnp.zeros(())
     near = jax.lax.stop_gradient(_length(problem, start, horizon)) * jnp.minimum(_FEWEST_PATHS / paths, 0.01)
 
-    def blind(gap: Array, matters: Array | bool = True) -> Array:
+    def unresolved(gap: Array, matters: Array | bool = True) -> Array:
         return unknown_slope(gap, (gap >= 0) & (gap < near) & matters).sum()
 
     if stop.follows_maximum:
         peak = stop.first_peak(start)
-        return blind(start - stop.boundary_at(peak, start)) + blind(peak - start, peak > start)
+        return unresolved(start - stop.boundary_at(peak, start)) + unresolved(peak - start, peak > start)
     lower, upper = stop.bounds()
     if problem.has_jumps and not process.has_noise:
         direction = jnp.sign(jax.lax.stop_gradient(process.premium_at(start)))
-        total = sum(blind(direction * (mark - start), mark != start) for mark in marks_of(problem))
-        total += blind(start - lower, problem.is_stopped_at(start)) + blind(upper - start, start == upper)
+        total = sum(
+            unresolved(direction * (point - start), point != start) for point in breakpoints_of(problem)
+        )
+        total += unresolved(start - lower, problem.is_stopped_at(start)) + unresolved(
+            upper - start, start == upper
+        )
     else:
-        total = blind(start - lower) + blind(upper - start)
-        total += 0.0 if barrier is None else blind(barrier - start, barrier > start)
-    total += 0.0 if barrier is None else blind(barrier - lower)
+        total = unresolved(start - lower) + unresolved(upper - start)
+        total += 0.0 if barrier is None else unresolved(barrier - start, barrier > start)
+    total += 0.0 if barrier is None else unresolved(barrier - lower)
     if stop.has_rate:
         gaps = problem.gaps_to_stop()
-        total += blind(jnp.where(gaps < 0, -gaps, gaps))
+        total += unresolved(jnp.where(gaps < 0, -gaps, gaps))
         if (
             Feature.OMEGA in stop.features()
             and problem.laplace.discount is not None
             and problem.running.cost is None
         ):
-            # Nothing looks at a path in the black, where a baseline would act.
+            # A path in the black gets no proposals, though a baseline would act there.
             total += unknown_slope(stop.baseline, (stop.baseline == 0) & (problem.laplace.discount == 0))
     return total
 

@@ -1,4 +1,4 @@
-"""The generator on a mesh: premium, noise and jumps.
+"""The generator on a mesh: upwind fluxes for the premium and the interior penalty (Arnold, 1982) for the noise.
 
 There are two versions of it, on the first axis: a fine one, and a coarse one with another quadrature rule, of which
 fewer modes are kept. Their difference measures the error.
@@ -17,9 +17,9 @@ from ...model.problem import Problem
 from ...numerics import faults
 from ...numerics.faults import Faults
 from ...numerics.quadrature import gauss, lobatto
-from . import basis, convolution, outlook
+from . import asymptotics, basis, convolution
 from .basis import MODES
-from .mesh import Mesh, marks_of, region_of
+from .mesh import Mesh, breakpoints_of, region_of
 
 _NODES, _WEIGHTS = (np.stack(pair) for pair in zip(gauss(15), lobatto(15)))
 _VALUES, _SLOPES = basis.tabulate(_NODES), basis.tabulate(_NODES, 1)
@@ -28,7 +28,7 @@ AT_ENDS, _SLOPE_AT_ENDS = basis.tabulate(np.array([1.0, 0.0])), basis.tabulate(n
 _JUMP = AT_ENDS * np.array([[-1.0], [1.0]])
 
 
-class Motion(NamedTuple):
+class DiscreteGenerator(NamedTuple):
     """The part of the equations that does not depend on the discount or on the argument of a transform."""
 
     edges: Array
@@ -40,7 +40,7 @@ class Motion(NamedTuple):
     own: Array
     """By version, panel, mode and mode."""
     load: Array
-    fate: outlook.Fate
+    long_run: asymptotics.LongRun
     faults: Faults
 
 
@@ -137,8 +137,8 @@ def jump_sources(problem: Problem, nodes: Array, inside: Array, tolerance: float
     return total, faults.inaccurate(~converged, message)
 
 
-def motion_on(problem: Problem, mesh: Mesh, tolerance: float) -> Motion:
-    process, edges, (lower, upper) = problem.process, mesh.edges(marks_of(problem)), region_of(problem)
+def discretise(problem: Problem, mesh: Mesh, tolerance: float) -> DiscreteGenerator:
+    process, edges, (lower, upper) = problem.process, mesh.edges(breakpoints_of(problem)), region_of(problem)
     widths, index = jnp.diff(edges), np.arange(len(edges) - 1)
     middles = edges[:-1] + widths / 2
     inside = (widths > 0) & (middles > lower) & (middles < upper)
@@ -177,6 +177,13 @@ def motion_on(problem: Problem, mesh: Mesh, tolerance: float) -> Motion:
         ~complete, "the sizes span too many orders of magnitude for the solver"
     )
     shared = jnp.where(inside[:, None, None, None], shared, 0.0)
-    return Motion(
-        edges, inside, nodes, shared, own, load[None] + project(sources), outlook.fate(problem), report
+    return DiscreteGenerator(
+        edges,
+        inside,
+        nodes,
+        shared,
+        own,
+        load[None] + project(sources),
+        asymptotics.long_run(problem),
+        report,
     )

@@ -8,7 +8,7 @@ from jax import Array
 from ...numerics.faults import Faults
 
 
-class Walk(NamedTuple):
+class PathState(NamedTuple):
     """A field that a simulation has no use for is None."""
 
     surplus: Array
@@ -21,12 +21,12 @@ class Walk(NamedTuple):
     """Where a stop that follows the peak is now."""
     weight: Any = None
     """What is left after bankruptcy, the discount and Russian roulette."""
-    odds: Any = None
+    log_ratio: Any = None
     """The logarithm of the true likelihood of the path over that with which it was drawn."""
     paid: Any = None
 
 
-class Looks(NamedTuple):
+class ProposalRate(NamedTuple):
     """The rate of the Poisson times at which bankruptcy is proposed and running costs are sampled."""
 
     margin: float
@@ -39,13 +39,13 @@ class Looks(NamedTuple):
 
 
 class Move(NamedTuple):
-    """A path up to the first of a look, a jump, a fence and the end of its step."""
+    """A path up to the first of a proposal, a jump, an edge and the end of its step."""
 
-    walk: Walk
+    path: PathState
     elapsed: Array
-    rang: Array
-    """Whether a look or a jump is due."""
-    looks: Array
+    has_event: Array
+    """Whether a proposal or a jump is due."""
+    proposals: Array
     payout: Any
     """The dividends at a barrier."""
     score: Any

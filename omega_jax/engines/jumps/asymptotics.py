@@ -1,4 +1,4 @@
-"""What becomes of a path in the long run."""
+"""What becomes of a path in the long run, by the sign of its mean drift far out: the net profit condition."""
 
 from typing import Any, NamedTuple
 
@@ -10,12 +10,12 @@ from jax import Array
 from ...model.features import Feature
 from ...model.premiums import is_piecewise_linear
 from ...model.problem import Problem
-from .mesh import marks_of
+from .mesh import breakpoints_of
 
 _SIDES = np.array([-1.0, 1.0])
 
 
-class Fate(NamedTuple):
+class LongRun(NamedTuple):
     certain: Array
     """Whether every path is stopped: it can be, and it cannot get away on either side."""
     reflects: Array
@@ -36,12 +36,12 @@ def far_trend(process: Any, points: Array) -> Array:
     return jnp.where(~jnp.isfinite(trend) & grows, premium, trend)
 
 
-def fate(problem: Problem) -> Fate:
+def long_run(problem: Problem) -> LongRun:
     problem = jax.lax.stop_gradient(problem)
     process, stop, unit = problem.process, problem.stop, problem.process.typical_jump()
-    (lower, upper), marks = stop.bounds(), marks_of(problem)
-    rungs = unit * np.outer(_SIDES, 2.0 ** np.arange(-40, 60)).ravel()
-    probes = (jnp.where(jnp.isfinite(marks), marks, 0.0)[:, None] + rungs[None]).ravel()
+    (lower, upper), breakpoints = stop.bounds(), breakpoints_of(problem)
+    distances = unit * np.outer(_SIDES, 2.0 ** np.arange(-40, 60)).ravel()
+    probes = (jnp.where(jnp.isfinite(breakpoints), breakpoints, 0.0)[:, None] + distances[None]).ravel()
     outside, premiums = (probes <= lower) | (probes >= upper), process.premium_at(probes)
     # A premium that fades away at a bound never brings the surplus there.
     least = 1e-10 * jnp.abs(process.premium_at(jnp.stack([lower + unit, upper - unit, unit])))
@@ -67,7 +67,7 @@ def fate(problem: Problem) -> Fate:
         ~returns & jnp.stack([falls, rises]) & (killing[1] == 0) & (further > 0) & (further >= 0.999 * nearer)
     )
     endless = jnp.where(mounts & (problem.barrier is None), jnp.sign(source[1].real) * jnp.inf, 0.0).sum()
-    return Fate(certain, (outward < 0) & (certain | (outward[::-1] > 0)), endless, falls & rises)
+    return LongRun(certain, (outward < 0) & (certain | (outward[::-1] > 0)), endless, falls & rises)
 
 
 def reach(problem: Problem, points: Array) -> Array:

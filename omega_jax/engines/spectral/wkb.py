@@ -2,9 +2,9 @@
 
 With constant coefficients, a payment at y is worth exp(-rate · |y - x|) at x, where
 
-    rate = sqrt(pull² + stiffness · (killing + s clock)) ∓ pull,   for y above or below x.
+    rate = sqrt(pull² + stiffness · (killing + s clock)) ∓ advection,   for y above or below x.
 
-Sums of those rates along the grid are called folds: each is a factor of e. Nothing here has a derivative.
+Sums of those rates along the grid count e-folds, each a factor of e. Nothing here has a derivative.
 """
 
 import math
@@ -21,7 +21,7 @@ from ...numerics.jacobian import in_any_direction
 from .cells import Coefficients
 from .terms import coefficients_of, ends_of
 
-# More folds than this in one step of the grid would only cost the sums their digits.
+# More e-folds than this in one step of the grid would only cost the sums their digits.
 _MOST_FOLDS = 1e7
 _LARGEST_LOG = 700.0
 # In standard deviations of the surplus over the horizon.
@@ -30,7 +30,7 @@ _FARTHEST, _NEARBY = 4000.0, 50.0
 _NEAREST_TO_END = 30.0
 
 
-class Survey(NamedTuple):
+class Wkb(NamedTuple):
     points: Array
     """Increasing, with every break among them, and clipped to the bounds."""
     between: Coefficients
@@ -45,11 +45,11 @@ class Survey(NamedTuple):
         return jnp.diff(self.points)
 
     def rates(self, s: Array) -> Array:
-        """Downwards and upwards, in folds for each step."""
+        """Downwards and upwards, in e-folds for each step."""
         at = self.between
-        root = jnp.sqrt(at.pull**2 + at.stiffness * (at.killing + s * at.clock))
-        folds = self.widths[None] * (root[None] + np.array([[1.0], [-1.0]]) * at.pull[None])
-        return jnp.where(folds < _MOST_FOLDS, folds, _MOST_FOLDS) * (self.widths > 0)[None]
+        root = jnp.sqrt(at.advection**2 + at.stiffness * (at.killing + s * at.clock))
+        e_folds = self.widths[None] * (root[None] + np.array([[1.0], [-1.0]]) * at.advection[None])
+        return jnp.where(e_folds < _MOST_FOLDS, e_folds, _MOST_FOLDS) * (self.widths > 0)[None]
 
     def log_payments(self, s: Array) -> Array:
         """Of what a path that stayed in each step would be paid, at the discount s."""
@@ -62,10 +62,10 @@ class Survey(NamedTuple):
         gaps = surplus[..., None] - jnp.expand_dims(self.points[:-1], range(surplus.ndim))
         return jnp.clip(divide(gaps, jnp.expand_dims(self.widths, range(surplus.ndim)), gaps > 0), 0.0, 1.0)
 
-    def surplus_at(self, folds: Array, totals: Array) -> Array:
-        """Where the sum of `folds` from the bottom reaches each of `totals`."""
-        before = (running_sum(folds) - folds)[None]
-        shares = jnp.clip(divide(totals[:, None] - before, folds[None]), 0.0, 1.0)
+    def surplus_at(self, e_folds: Array, totals: Array) -> Array:
+        """Where the sum of `e_folds` from the bottom reaches each of `totals`."""
+        before = (running_sum(e_folds) - e_folds)[None]
+        shares = jnp.clip(divide(totals[:, None] - before, e_folds[None]), 0.0, 1.0)
         return self.points[0] + shares @ self.widths
 
     def log_worths(self, s: Array, origins: Array) -> Array:
@@ -97,17 +97,17 @@ def spread_over(space: tuple[float, float], centre: Array, offsets: Array) -> Ar
     return lower + (upper - lower) * below * growth / (below * growth + above)
 
 
-def survey_of(
+def wkb_of(
     problem: Problem, moving: Problem | None, start: Array, time: Array, *, count: int, finest: float
-) -> Survey:
+) -> Wkb:
     """On a grid that is graded about the break or bound nearest to `start`, down to `finest` standard deviations."""
     bottom, top = space = problem.process.state_space
     (lower, upper), payoffs = ends_of(problem)
     deviation = jnp.abs(problem.process.volatility_at(start)) * jnp.sqrt(time)
     breaks = problem.breakpoints()
-    marks = jnp.concatenate([breaks, jnp.stack([lower, upper])])
-    gaps = jnp.where((bottom < marks) & (marks < top), jnp.abs(marks - start), jnp.inf)
-    centre = jnp.where(gaps.min() < _NEARBY * deviation, marks[jnp.argmin(gaps)], start)
+    breakpoints = jnp.concatenate([breaks, jnp.stack([lower, upper])])
+    gaps = jnp.where((bottom < breakpoints) & (breakpoints < top), jnp.abs(breakpoints - start), jnp.inf)
+    centre = jnp.where(gaps.min() < _NEARBY * deviation, breakpoints[jnp.argmin(gaps)], start)
 
     offsets = finest * np.sinh(np.linspace(-1, 1, count) * np.arcsinh(_FARTHEST / finest))
     grid = spread_over(space, centre, deviation * offsets)
@@ -127,22 +127,22 @@ def survey_of(
     if moving is not None:
         rows.append(in_any_direction(payments, problem, moving))
     is_valid = ~inside | ((between.killing >= 0) & (between.stiffness > 0) & (between.clock >= 0))
-    return Survey(points, between, jnp.abs(jnp.stack(rows)), is_valid.all() & jnp.isfinite(payoffs).all())
+    return Wkb(points, between, jnp.abs(jnp.stack(rows)), is_valid.all() & jnp.isfinite(payoffs).all())
 
 
-def reach(survey: Survey, s: Array, starts: Array, margins: Array) -> tuple[Array, Array]:
+def reach(wkb: Wkb, s: Array, starts: Array, margins: Array) -> tuple[Array, Array]:
     """How far below the first of two starts, and above the second, a mesh must go, for each of `margins`.
 
     What is paid further out, or reflected from there, is worth less than exp(-margin) of the rest. The results are
-    by margin and side: the surplus, and whether it is an end of the survey.
+    by margin and side: the surplus, and whether it is an end of the grid.
     """
-    rates, signs = survey.rates(s), np.array([[-1.0], [1.0]])
+    rates, signs = wkb.rates(s), np.array([[-1.0], [1.0]])
     gaps = rates.sum(axis=0)
-    after, at_starts = running_sum(gaps), survey.shares_below(starts) @ gaps
-    # From here on, folds are counted outwards from each start.
+    after, at_starts = running_sum(gaps), wkb.shares_below(starts) @ gaps
+    # From here on, e-folds are counted outwards from each start.
     far = signs * (jnp.stack([after - gaps, after]) - at_starts[:, None])
     near = jnp.maximum(far - gaps[None], 0.0)
-    worths = survey.log_worths(s, starts)
+    worths = wkb.log_worths(s, starts)
     best = worths.max(axis=2, keepdims=True)
     behind = jnp.where(best > -jnp.inf, worths - best, -jnp.inf).max(axis=0)
 
@@ -153,5 +153,5 @@ def reach(survey: Survey, s: Array, starts: Array, margins: Array) -> tuple[Arra
         return jnp.where((left > 0) & (far >= 0), needed, margin).max(axis=1, initial=0.0).clip(margin)
 
     totals = at_starts[None] + signs.T * jax.vmap(folds_needed)(margins)
-    ends = survey.surplus_at(gaps, totals.ravel()).reshape(totals.shape)
+    ends = wkb.surplus_at(gaps, totals.ravel()).reshape(totals.shape)
     return ends, (totals <= 0) | (totals >= after[-1])

@@ -1,8 +1,9 @@
-"""Scouting an open end: how far out a sweep must begin, and what becomes of paths that go further.
+"""Boundary classification: how far out a sweep must begin, and what becomes of paths that go further.
 
-The coefficients are sampled out to about 1e100 times the natural length. Anything at a distance reaches the
-starts faded by exp(-∫ fall), which tells what share of the answer each point can hold, and whether a sum
-over all distances converges.
+These are the tests of Feller (1952), made numerically: an end attracts paths if the scale function converges there,
+and is attained if that takes a finite time. The coefficients are sampled out to about 1e100 times the natural length.
+In the WKB approximation, a payment at a distance counts exp(-∫ fall) at the starts. That gives the share of the answer
+which each point can hold, and tells whether a sum over all distances converges.
 """
 
 from typing import NamedTuple
@@ -27,7 +28,7 @@ _NEGLIGIBLE = 1e-14
 _NOTHING = -1e250
 
 
-class Tail(NamedTuple):
+class OpenEnd(NamedTuple):
     cut: Array
     """The position at which the sweep begins."""
     positions: Array
@@ -44,12 +45,22 @@ class Tail(NamedTuple):
     faults: Faults
 
 
+class _FarTerms(NamedTuple):
+    logs: Array
+    """Of the source, the weight, the pace and the source of the probe, each over the gap between the two rates."""
+    fall: Array
+    rise: Array
+    step: Array
+    coefficients: Array
+    """The source, the weight, the decay, and 1 more than the size of the advection."""
+
+
 def _log(values: Array) -> Array:
     return jnp.where(values == 0, _NOTHING, jnp.log(jnp.abs(values)))
 
 
 def _real_roots(at: Coefficients) -> tuple[Array, Array]:
-    rise, fall = roots(at.pull, at.decay)
+    rise, fall = roots(at.advection, at.decay)
     return rise.real, fall.real
 
 
@@ -59,8 +70,10 @@ def _running_sum(rows: Array, *, inward: bool = False) -> Array:
     return rows @ (np.tril(ones) if inward else np.triu(ones))
 
 
-def scout(side: Side, probe: Side | None, origin: Array, order: int, series: Resolution) -> Tail:
-    """Look outward from the mirrored surplus `origin`, allowing for moments up to `order`. Pass no derivatives.
+def classify_boundary(
+    side: Side, probe: Side | None, origin: Array, order: int, series: Resolution
+) -> OpenEnd:
+    """Classify the end beyond the mirrored surplus `origin`, for moments up to `order`. Pass no derivatives.
 
     The shares are those of `probe`, if there is one.
     """
@@ -71,7 +84,13 @@ def scout(side: Side, probe: Side | None, origin: Array, order: int, series: Res
     probed = at if probe is None else probe.coefficients(first - offsets, jnp.stack([-jnp.inf, origin]))
 
     index = jnp.arange(len(offsets))
-    sizes = jnp.abs(at.pull) + jnp.abs(at.decay) + jnp.abs(at.source) + jnp.abs(at.weight) + jnp.sqrt(at.pace)
+    sizes = (
+        jnp.abs(at.advection)
+        + jnp.abs(at.decay)
+        + jnp.abs(at.source)
+        + jnp.abs(at.weight)
+        + jnp.sqrt(at.pace)
+    )
     last = jnp.maximum(jnp.where((sizes < 1e150) & (at.pace > 0), len(offsets), index).min() - 1, 1)
     usable = index <= last
     (rise, fall), (probed_rise, probed_fall) = _real_roots(at), _real_roots(probed)
@@ -90,38 +109,33 @@ def scout(side: Side, probe: Side | None, origin: Array, order: int, series: Res
     )
 
     # What happens at the last two points goes on for ever.
-    rows = [
-        log_source,
-        log_weight,
-        log_pace,
-        probed_source,
-        fall,
-        rise,
-        steps,
-        at.source,
-        at.weight,
-        at.decay,
-        1 + jnp.abs(at.pull),
-    ]
-    before, final = jax.lax.dynamic_slice_in_dim(jnp.stack(rows), last - 1, 2, axis=1).T
-    source_growth, weight_growth, pace_growth, probed_growth = (final[:4] - before[:4]).real / final[6].real
-    (final_fall, final_rise), (source, weight, decay, pull) = final[4:6].real, final[7:]
-    mean_fall = (final_fall + before[4].real) / 2
-    dies_away = jnp.abs(final_fall) <= 0.9 * jnp.abs(before[4])
-    escapes = (final_rise > 1e-9) & dies_away
+    logs = jnp.stack([log_source, log_weight, log_pace, probed_source])
+    rows = _FarTerms(
+        logs, fall, rise, steps, jnp.stack([at.source, at.weight, at.decay, 1 + jnp.abs(at.advection)])
+    )
+    before, final = (
+        jax.tree.map(lambda row, place=place: row[..., place], rows) for place in (last - 1, last)
+    )
+    source_growth, weight_growth, pace_growth, probed_growth = (final.logs - before.logs) / final.step
+    source, weight, decay, advection = final.coefficients
+    mean_fall = (final.fall + before.fall) / 2
+    dies_away = jnp.abs(final.fall) <= 0.9 * jnp.abs(before.fall)
+    escapes = (final.rise > 1e-9) & dies_away
     # A drift inward makes the chance of escape smaller, but its relative error no smaller.
     forgetting = jnp.maximum(forgetting - jnp.where(escapes, inward, 0.0), 0.0)
     endless = (source != 0) & (source_growth - mean_fall > -1e-9)
     # Paths that get away under a negative rate gather it for ever, which matters only if they are paid.
-    gathers = (final_fall < 0) & ~dies_away
+    gathers = (final.fall < 0) & ~dies_away
     if not jnp.iscomplexobj(decay):
-        endless |= (gathers & (side.problem.final.at_escape != 0)) | ((pull - 1) ** 2 + 4 * decay < -1e-9)
+        endless |= (gathers & (side.problem.final.at_escape != 0)) | (
+            (advection - 1) ** 2 + 4 * decay < -1e-9
+        )
     has_moments = (weight == 0) | (
         weight_growth + jnp.arange(order) * jnp.maximum(weight_growth, 0) - mean_fall < -1e-9
     )
 
     # A term that is 0 may have an infinite derivative, which must not spoil the others.
-    probe_diverges = (final[3].real > _NOTHING / 2) & (probed_growth - mean_fall > -0.1)
+    probe_diverges = (final.logs[3] > _NOTHING / 2) & (probed_growth - mean_fall > -0.1)
     probed_source = jnp.where(probe_diverges, log_source, probed_source)
 
     visible = jnp.where(fading < 800, -fading, _NOTHING)
@@ -157,11 +171,11 @@ def scout(side: Side, probe: Side | None, origin: Array, order: int, series: Res
     cut = jnp.minimum((share > _NEGLIGIBLE).sum(), last)
 
     # A sweep begins on the solution for frozen coefficients, which is exact if they have stopped changing.
-    moves = jnp.abs(final[7:] - before[7:]) > 1e-9 * jnp.abs(final[7:])
+    moves = jnp.abs(final.coefficients - before.coefficients) > 1e-9 * jnp.abs(final.coefficients)
     too_short = ~endless & (((moves | moves[-1]) & (shares[:, last] > 1e-9)).any() | jnp.isnan(share).any())
     message = "the tail decays too slowly to be summed: the result is finite, but only just"
     needed = index <= cut + ((cut == last) & (share[last] > _NEGLIGIBLE) & ~endless)
-    return Tail(
+    return OpenEnd(
         cut=first - offsets[cut],
         positions=first - offsets,
         shares=share,
@@ -184,7 +198,7 @@ class Ending(NamedTuple):
     endless: Array
 
 
-def ending(side: Side, tail: Tail, bound: Array) -> Ending:
+def ending(side: Side, tail: OpenEnd, bound: Array) -> Ending:
     """A path that reaches an end of the state space is stopped there if a bound is, and else stays there."""
     problem, end = side.problem, side.chart.end(side.sign)
     resting = jnp.where(tail.attained, jnp.where(jnp.isfinite(end), end, tail.farthest), side.chart.centre)
@@ -201,10 +215,10 @@ def ending(side: Side, tail: Tail, bound: Array) -> Ending:
     )
 
 
-def far_state(side: Side, tail: Tail, payoff: Array) -> State:
+def far_state(side: Side, tail: OpenEnd, payoff: Array) -> State:
     """The state at the cut, as if the coefficients stayed beyond it what they are there."""
     at = side.coefficients(tail.cut, jnp.array([-jnp.inf, jnp.inf]))
-    rise, fall = roots(at.pull, at.decay)
+    rise, fall = roots(at.advection, at.decay)
     # If no path escapes and none is killed, rounding must not make it look as if a few were.
     rise = with_value(rise, jnp.where(~tail.escapes & (at.decay == 0), 0.0, rise))
     one, zero = jnp.ones_like(rise), jnp.zeros_like(rise)

@@ -27,7 +27,7 @@ class Model(NamedTuple):
         return Model(generator_of(self.process), killing_of(self.stop), self.starts)
 
 
-class Background(NamedTuple):
+class DataSummary(NamedTuple):
     """What is read off the data once, outside any kernel."""
 
     description: str
@@ -46,7 +46,7 @@ class Background(NamedTuple):
     notes: tuple[str, ...] = ()
     """Signs that the data does not mean what it was taken to."""
 
-    def noting(self, *notes: str) -> "Background":
+    def noting(self, *notes: str) -> "DataSummary":
         return self._replace(notes=(*self.notes, *notes))
 
 
@@ -78,7 +78,7 @@ def fingerprint_of(*parts: Any) -> str:
     return digest.hexdigest()[:16]
 
 
-class Evidence(eqx.Module):
+class AbstractLikelihood(eqx.Module):
     """Data as a pytree of arrays."""
 
     @abc.abstractmethod
@@ -93,15 +93,15 @@ class Evidence(eqx.Module):
         """Any check of accuracy that costs too much to make at each step of a search."""
         return {}
 
-    def quick(self) -> "Evidence | None":
+    def quick(self) -> "AbstractLikelihood | None":
         """The same data for the quick engines alone, if it asks a question that they take. They may give NaN."""
         return None
 
-    def sample(self, key: Array, fraction: float) -> "Evidence":
+    def sample(self, key: Array, fraction: float) -> "AbstractLikelihood":
         """Random rows, whose log-likelihood has a mean of `fraction` times the whole."""
         raise NotImplementedError("batch_size works with a Panel. Other data is small enough to take whole")
 
-    def padded(self, others: list["Evidence"]) -> "Evidence":
+    def padded(self, others: list["AbstractLikelihood"]) -> "AbstractLikelihood":
         """The same data, in arrays as large as those of the others if that can be done."""
         return self
 
@@ -120,7 +120,7 @@ class Evidence(eqx.Module):
         return None
 
 
-class Residuals(Evidence):
+class AbstractLeastSquares(AbstractLikelihood):
     """Data that is fitted by least squares. Unless the error `has_known_size`, that is read off the residuals."""
 
     @property

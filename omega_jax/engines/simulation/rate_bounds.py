@@ -1,7 +1,7 @@
-"""Local bounds of a bankruptcy rate, so that thinning works when the rate is unbounded.
+"""Local bounds of a rate of killing, so that thinning (Lewis and Shedler, 1979) works when the rate is unbounded.
 
-Each depth has a fence, and a bound that holds until the path first touches that fence. The fence lies a
-little deeper, or, where the rate dies away with depth, a little higher.
+Each depth has an edge, and a bound that holds until the path first touches that edge. The edge lies a little deeper,
+or, where the rate dies away with depth, a little higher.
 """
 
 from collections.abc import Callable
@@ -18,7 +18,7 @@ from ...model.profiles import Shifted
 from ...model.stops.killing import Intensity
 from ...model.stops.local import Bankruptcy
 
-_RUNGS, _PER_FOLD = 1024, 32
+_DEPTHS, _PER_FOLD = 1024, 32
 _NEGLIGIBLE = 1e-4
 # A user's function may peak between the points at which it is sampled.
 _SAFETY = 1.05
@@ -27,10 +27,10 @@ _PER_OCTAVE = 16
 _HEIGHTS = 2.0 ** np.arange(-20, 40, 1 / _PER_OCTAVE)
 _NEARBY = 200.0
 MARGIN = 1.25
-"""A weighted path is looked at this much more often than it must be, so that weight is left to show a derivative."""
+"""A weighted path gets this many times the proposals that it needs, so that weight is left to show a derivative."""
 
 
-class Hotspot(NamedTuple):
+class StopRegion(NamedTuple):
     """Roughly where the stop happens."""
 
     likeliest: Array
@@ -42,10 +42,10 @@ class Hotspot(NamedTuple):
         return start - self.likeliest >= jnp.maximum(self.highest - start, 0.0)
 
 
-class Zones(NamedTuple):
+class RateBounds(NamedTuple):
     level: Array
     unit: Array
-    fences: Array
+    edges: Array
     bounds: Array
     depths: Array
     rates: Array
@@ -53,7 +53,7 @@ class Zones(NamedTuple):
 
     volatility: Array
 
-    def hotspot(self, log_reach: Callable[[Array], Array], pace: Array, floor: Array) -> Hotspot:
+    def stop_region(self, log_reach: Callable[[Array], Array], pace: Array, floor: Array) -> StopRegion:
         """Given the log chance of reaching a point if nothing stops the path, and the `pace` of leaving it."""
         points = jnp.maximum(self.level - self.depths, floor)
         caught = jnp.where(points > floor, self.rates / (self.rates + pace + 1e-30), 1.0)
@@ -63,18 +63,20 @@ class Zones(NamedTuple):
         spared = jnp.append(0.0, -jnp.cumsum(jnp.where(jnp.diff(reach) < 0, toll, 0.0)))
         scores = jnp.nan_to_num(jnp.log(caught) + reach + spared, nan=-jnp.inf)
         matters = scores >= scores.max() + np.log(_NEGLIGIBLE)
-        return Hotspot(
+        return StopRegion(
             points[jnp.argmax(scores)], jnp.where(matters, points, jnp.inf).min(), points[jnp.argmax(matters)]
         )
 
     def at(self, surplus: Array) -> tuple[Array, Array]:
-        """The fence and the bound. Above the level the fence is the level, and the bound is 0."""
+        """The edge and the bound. Above the level the edge is the level, and the bound is 0."""
         depth = jnp.maximum(self.level - surplus, 0.0)
-        rung = jnp.minimum(
-            _PER_FOLD * jnp.log((1 + depth / self.unit).astype(jnp.float32)), _RUNGS - 1
+        grid_index = jnp.minimum(
+            _PER_FOLD * jnp.log((1 + depth / self.unit).astype(jnp.float32)), _DEPTHS - 1
         ).astype(jnp.int32)
         above = surplus > self.level
-        return jnp.where(above, self.level, self.fences[rung]), jnp.where(above, 0.0, self.bounds[rung])
+        return jnp.where(above, self.level, self.edges[grid_index]), jnp.where(
+            above, 0.0, self.bounds[grid_index]
+        )
 
 
 def envelope(stop: Bankruptcy | Intensity, start: Array, unit: Array) -> tuple[Bankruptcy, Array]:
@@ -98,7 +100,7 @@ def envelope(stop: Bankruptcy | Intensity, start: Array, unit: Array) -> tuple[B
     return bound, ~(rates[-1] <= 1.01 * rates[-_PER_OCTAVE]) | jnp.isinf(baseline)
 
 
-def zones_for(stop: Bankruptcy, process: AbstractDiffusion) -> Zones:
+def rate_bounds_for(stop: Bankruptcy, process: AbstractDiffusion) -> RateBounds:
     bottom, top = process.state_space
     volatility = process.volatility_at(
         jnp.where((bottom < stop.level) & (stop.level < top), stop.level, process.some_surplus)
@@ -121,35 +123,35 @@ def zones_for(stop: Bankruptcy, process: AbstractDiffusion) -> Zones:
     lethal = jax.lax.cummax(jnp.nan_to_num(rate(trials))) * (trials / volatility) ** 2 >= 1
     natural = jnp.where(lethal, trials, trials[-1]).min()
     unit = jnp.minimum(natural, volatility)
-    depths = unit * np.expm1(np.arange(_RUNGS + 1) / _PER_FOLD).astype(dtype)
+    depths = unit * np.expm1(np.arange(_DEPTHS + 1) / _PER_FOLD).astype(dtype)
 
-    at_rungs = rate(depths)
-    peaks = jnp.maximum(jnp.maximum(at_rungs[1:], at_rungs[:-1]), rate((depths[1:] + depths[:-1]) / 2))
+    at_depths = rate(depths)
+    peaks = jnp.maximum(jnp.maximum(at_depths[1:], at_depths[:-1]), rate((depths[1:] + depths[:-1]) / 2))
     beside = -(
         stop.omega.breakpoints()[:, None] * (1 + 8 * jnp.finfo(dtype).eps * np.array([[-1, 1]], dtype))
     ).ravel()
-    peaks = peaks.at[jnp.clip(jnp.searchsorted(depths, beside) - 1, 0, _RUNGS - 1)].max(rate(beside))
+    peaks = peaks.at[jnp.clip(jnp.searchsorted(depths, beside) - 1, 0, _DEPTHS - 1)].max(rate(beside))
     peaks = jnp.where(peaks >= 0, peaks, 0.0) * (1.0 if isinstance(stop.omega, AbstractOmega) else _SAFETY)
     from_top, from_bottom = jax.lax.cummax(peaks), jax.lax.cummax(peaks, reverse=True)
     from_bottom = jnp.where(from_bottom < 1e-24 * from_bottom[0], 0.0, from_bottom)
 
-    # The first rung that is further off than a move between proposals, at the bound that holds down to it.
-    index = np.arange(_RUNGS)
+    # The first depth that is further off than a move between proposals, at the bound that holds down to it.
+    index = np.arange(_DEPTHS)
     deeper = jnp.searchsorted(depths[1:] - 1.3 * volatility / jnp.sqrt(from_top), depths[1:]) + 1
     deeper = jnp.minimum(deeper, jnp.searchsorted(depths, depths[1:] + jnp.maximum(natural, depths[1:])))
-    deeper = jnp.clip(deeper, index + 2, _RUNGS)
+    deeper = jnp.clip(deeper, index + 2, _DEPTHS)
     bounds = from_top[deeper - 1]
-    fences = jnp.where(
+    edges = jnp.where(
         bounds >= from_top[-1], stop.floor, jnp.maximum(stop.level - depths[deeper], stop.floor)
     )
 
     higher = jnp.maximum(index - _PER_FOLD // 2, 0)
     upward = (from_bottom[higher] < bounds / 2) & (higher > 0) & (stop.floor == -jnp.inf)
-    fences = jnp.where(upward, stop.level - depths[higher], fences)
-    return Zones(
+    edges = jnp.where(upward, stop.level - depths[higher], edges)
+    return RateBounds(
         stop.level,
         unit,
-        fences,
+        edges,
         jnp.where(upward, from_bottom[higher], bounds),
         depths[:-1],
         peaks,

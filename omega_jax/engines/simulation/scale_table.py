@@ -1,4 +1,8 @@
-"""What a simulated path must know of its process: how long a step may be, and when it has left for good."""
+"""The scale function s of a diffusion, tabulated to tell when a path has left for good.
+
+From x, the chance of ever coming down to a is (s(∞) - s(x)) / (s(∞) - s(a)), where s' = exp(-∫ 2 drift / volatility²).
+See chapter 15 of Karlin and Taylor (1981).
+"""
 
 import math
 from typing import NamedTuple
@@ -16,34 +20,7 @@ _POSITIONS = np.linspace(-40.0, 40.0, 3201)
 _NEVER = -23.0
 
 
-def time_scale(process: AbstractDiffusion, surplus: Array, step: Array) -> Array:
-    """The longest step from `surplus`: a fraction `step` of the time in which the coefficients change."""
-    if process.steady_drift() is not None:
-        return jnp.full_like(surplus, jnp.inf)
-    ones = jnp.ones_like(surplus)
-
-    def scaled(x: Array) -> tuple[Array, Array]:
-        return process.scaled_drift_at(x), jax.jvp(process.volatility_at, (x,), (ones,))[1]
-
-    (drift, slope), (drift_slope, bend) = jax.jvp(scaled, (surplus,), (process.volatility_at(surplus),))
-    pace = jnp.abs(drift_slope) + slope**2 + jnp.abs(bend) + jnp.abs(drift * slope)
-    # A drift that is flat here may not be further on, so a step may not go far in one leap either.
-    reach = (jnp.abs(surplus) + process.volatility_at(surplus)) / process.volatility_at(surplus)
-    pace += 1 / reach**2 + jnp.abs(drift) / reach
-    for end in filter(math.isfinite, process.state_space):
-        pace += 2 * (process.volatility_at(surplus) / (surplus - end)) ** 2
-    longest = step / pace
-    for jump in process.breakpoints():
-        # Beside a jump the error is of first order, so steps there are shorter.
-        gap = jnp.abs(process.distance(surplus, jump))
-        near = step**2 / (pace + drift**2 + (process.scaled_drift_at(2 * jump - surplus) - drift) ** 2)
-        longest = jnp.minimum(
-            longest, jnp.fmax(near, jnp.minimum((gap / 3) ** 2, gap / (3 * jnp.abs(drift))))
-        )
-    return longest
-
-
-class Outlook(NamedTuple):
+class ScaleTable(NamedTuple):
     """The logarithm of what is left of the scale function above and below each point, or inf if it diverges."""
 
     chart: Chart
@@ -53,20 +30,20 @@ class Outlook(NamedTuple):
     """The points beyond which a path is taken to have reached an end of the state space."""
 
     @staticmethod
-    def of(process: AbstractDiffusion, start: Array) -> "Outlook":
+    def of(process: AbstractDiffusion, start: Array) -> "ScaleTable":
         lower, upper = process.state_space
         volatility = process.volatility_at(start)
         length = volatility / jnp.maximum(jnp.abs(process.drift_at(start)) / volatility, 1.0)
         bounded = math.isfinite(lower) or math.isfinite(upper)
         chart = Chart(start, jnp.minimum(start - lower, upper - start) if bounded else length, lower, upper)
         surplus, slope, _ = chart.surplus(jnp.asarray(_POSITIONS, start.dtype))
-        pull = (
+        advection = (
             2
             * (process.drift_at(surplus) / process.volatility_at(surplus))
             * (slope / process.volatility_at(surplus))
         )
         rises = jnp.clip(
-            jnp.nan_to_num(pull[1:] + pull[:-1]) * (_POSITIONS[1] - _POSITIONS[0]) / 2, -1e3, 1e3
+            jnp.nan_to_num(advection[1:] + advection[:-1]) * (_POSITIONS[1] - _POSITIONS[0]) / 2, -1e3, 1e3
         )
         log_slope = jnp.log(jnp.maximum(slope, jnp.finfo(slope.dtype).tiny))
 
@@ -85,7 +62,7 @@ class Outlook(NamedTuple):
         )
 
         def margin(end: float, remaining: Array, outward: Array) -> Array:
-            if math.isinf(end) or process.steady_drift() is not None:
+            if math.isinf(end) or process.constant_lamperti_drift() is not None:
                 return jnp.asarray(end, start.dtype)
             # An end that does not attract is never reached, however close a path comes.
             close = (jnp.abs(outward - end) < 1e-7 * jnp.abs(start - end)) & (
@@ -93,7 +70,7 @@ class Outlook(NamedTuple):
             )
             return jnp.where(jnp.isfinite(remaining[0]), outward[jnp.argmax(close.at[-1].set(True))], end)
 
-        return Outlook(
+        return ScaleTable(
             chart, above, below[::-1], (margin(lower, below, surplus[::-1]), margin(upper, above, surplus))
         )
 
@@ -110,13 +87,13 @@ class Outlook(NamedTuple):
     def has_left(self, surplus: Array, goal: Array) -> Array:
         """Whether a path is all but sure never to come back to `goal`."""
 
-        def rung(x: Array, rounding: Array) -> Array:
+        def grid_index(x: Array, rounding: Array) -> Array:
             position = jnp.nan_to_num(self.chart.position(jnp.clip(x, self.chart.lower, self.chart.upper)))
             index = (position - _POSITIONS[0]) / (_POSITIONS[1] - _POSITIONS[0])
             return jnp.clip(jnp.floor(index) + rounding, 0, len(_POSITIONS) - 1).astype(jnp.int32)
 
         up = surplus > goal
-        here, there = rung(surplus, ~up), rung(goal, up)
+        here, there = grid_index(surplus, ~up), grid_index(goal, up)
         return (
             jnp.where(up, self.above[here] - self.above[there], self.below[here] - self.below[there]) < _NEVER
         )

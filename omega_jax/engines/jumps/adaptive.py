@@ -1,4 +1,4 @@
-"""The jump solver as the engine sees it."""
+"""The adaptive solver for jumps: values, derivatives, moments, and transforms for an inversion."""
 
 import functools
 from collections.abc import Callable
@@ -20,16 +20,16 @@ from ...model.stops.local import Bankruptcy, Ruin
 from ...numerics import faults
 from ...numerics.arrays import clamp, filled_in, varies, with_few_derivatives
 from ...numerics.faults import Faults
-from ...numerics.laplace.inversion import Transform
+from ...numerics.laplace.bromwich import Transform
 from ...numerics.precision import full_precision
 from ...numerics.scaled import Scaled
 from ...numerics.transport import change
 from ..base import Expansion, Solution
-from ..diffusion.two_sided import Settings
-from . import basis, outlook, slopes
-from .mesh import first_mesh, for_high_orders, marks_of, region_of
-from .motion import Motion, motion_on
-from .refinement import Found, refine, series, values_at
+from ..diffusion.boundary_value import Settings
+from . import asymptotics, basis, slopes
+from .generator import DiscreteGenerator, discretise
+from .mesh import breakpoints_of, first_mesh, for_high_orders, region_of
+from .refinement import Refined, refine, series, values_at
 from .system import Solver, System, system_on
 
 _CROWDED = "there are too many breaks for the mesh: raise max_steps in method=Numerical(...)"
@@ -84,27 +84,27 @@ def _bend(problem: Problem, edges: Array, solution: Array) -> Array:
 
 def _search(
     problem: Problem, points: Array, live: Array, settings: Settings, order: int
-) -> tuple[Found, Faults]:
+) -> tuple[Refined, Faults]:
     problem, points = jax.lax.stop_gradient((problem, points))
     mesh, had_room = first_mesh(problem, points, panels_for(settings), is_check=settings.series.is_check)
     invalid = faults.any_of(problem.faults()) | ~jnp.isfinite(points).all()
     found = refine(problem, mesh, points, live & ~invalid, order, _tolerance(problem, settings) / 10)
     several = jnp.where(live, points, -jnp.inf).max() > jnp.where(live, points, jnp.inf).min()
-    unsure = found.infinite.any() & several & ~outlook.fate(problem).mixes
+    unsure = found.infinite.any() & several & ~asymptotics.long_run(problem).mixes
     report = found.faults | faults.inaccurate(~had_room, _CROWDED) | faults.inaccurate(unsure, _APART)
     # Only a derivative sets this, but it must report the same faults as the value.
     return found, report | faults.inaccurate(jnp.asarray(False), _NO_SLOPE)
 
 
-def _missed(problem: Problem, found: Found, settings: Settings) -> Array:
+def _missed(problem: Problem, found: Refined, settings: Settings) -> Array:
     return ~found.infinite[:, None] & ~(found.errors <= _tolerance(problem, settings))
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(4,))
-def _solved(problem: Problem, points: Array, live: Array, marks: Array, settings: Settings) -> _Values:
-    """`marks` are those of the problem, given apart so that a derivative can tell whether they move."""
+def _solved(problem: Problem, points: Array, live: Array, breakpoints: Array, settings: Settings) -> _Values:
+    """`breakpoints` are those of the problem, given apart so that a derivative can tell whether they move."""
     found, report = _search(problem, points, live, settings, settings.order)
-    bend = _bend(problem, found.mesh.edges(marks), found.solution[0])
+    bend = _bend(problem, found.mesh.edges(breakpoints), found.solution[0])
     return _Values(found.values, bend, _missed(problem, found, settings), found.infinite, report)
 
 
@@ -143,16 +143,16 @@ def _with_derivatives(settings: Settings, primals: Any, tangents: Any) -> Any:
     tolerance = _tolerance(problem, settings) / 20
 
     def replay(problem: Problem, points: Array, live: Array) -> _Values:
-        motion = motion_on(problem, mesh, tolerance)
-        matrix, load, weight, copies, _ = system_on(problem, motion)
+        generator = discretise(problem, mesh, tolerance)
+        matrix, load, weight, copies, _ = system_on(problem, generator)
         fine = System(matrix[:1], load[:1], weight[:1], copies, {})
         if not settings.series.order:
             fine = fine._replace(matrix=with_few_derivatives(fine.matrix, _MOST_NESTED, _TOO_NESTED))
         solution = series(fine, Solver.of(fine.matrix), order)[:, 0]
-        bend = _bend(problem, motion.edges, solution[0])
-        values = values_at(motion, solution, points)
+        bend = _bend(problem, generator.edges, solution[0])
+        values = values_at(generator, solution, points)
         if in_start:
-            values = values + slopes.correction(problem, motion, solution, points, tolerance)
+            values = values + slopes.correction(problem, generator, solution, points, tolerance)
         return _Values(values, bend, missed, found.infinite[: order + 1], report)
 
     return jax.jvp(replay, primals[:3], filled_in(tangents[:3]))
@@ -171,9 +171,9 @@ def _pays_only_at_the_stop(problem: Problem) -> bool:
     return real and all(term is None for term in terms) and isinstance(problem.stop, Ruin | Bankruptcy)
 
 
-def _top_mark(problem: Problem) -> Array:
-    marks = marks_of(problem)[:-1]
-    top = jax.lax.stop_gradient(jnp.where(jnp.isfinite(marks), marks, -jnp.inf).max())
+def _top_breakpoint(problem: Problem) -> Array:
+    breakpoints = breakpoints_of(problem)[:-1]
+    top = jax.lax.stop_gradient(jnp.where(jnp.isfinite(breakpoints), breakpoints, -jnp.inf).max())
     return jnp.where(jnp.isfinite(top), top, 0.0)
 
 
@@ -183,20 +183,20 @@ def _underflows(problem: Problem, starts: Array) -> Array:
         return jnp.zeros(starts.shape, bool)
     problem, starts = jax.lax.stop_gradient((problem, starts))
     process = problem.process
-    rungs = _top_mark(problem) + process.typical_jump() * 2.0 ** np.arange(0.0, 90.0, 0.25)
-    least = jax.lax.cummin(process.premium_at(rungs), reverse=True)
+    distances = _top_breakpoint(problem) + process.typical_jump() * 2.0 ** np.arange(0.0, 90.0, 0.25)
+    least = jax.lax.cummin(process.premium_at(distances), reverse=True)
     rates = jax.vmap(lambda premium: lundberg.root(process, premium, jnp.zeros(()), -1))(least[:64:4])
-    far = jnp.where(rates > 0, rungs[:64:4] + _UNDERFLOW / rates, jnp.inf).min()
-    killing, source, _, _ = problem.terms(rungs[:1])
+    far = jnp.where(rates > 0, distances[:64:4] + _UNDERFLOW / rates, jnp.inf).min()
+    killing, source, _, _ = problem.terms(distances[:1])
     return (starts > far) & (source[0] == 0) & ((killing[0] == 0) | (problem.final.at_escape == 0))
 
 
 def _exponential_tail(problem: Problem) -> tuple[Array, Array] | None:
-    """The highest mark, and the rate at which the value falls far above it, where that is so."""
+    """The highest breakpoint, and the rate at which the value falls far above it, where that is so."""
     process = problem.process
     if not _pays_only_at_the_stop(problem) or not is_steady_above(process.premium):
         return None
-    top = _top_mark(problem)
+    top = _top_breakpoint(problem)
     above = top + process.typical_jump()
     killing, source, _, _ = problem.terms(above[None])
     rate = lundberg.root(process, process.premium_at(above), killing[0], -1)
@@ -211,7 +211,7 @@ def _outgrows_a_heavy_tail(problem: Problem) -> Array:
     problem = jax.lax.stop_gradient(problem)
     (lower, upper), found = problem.stop.bounds(), jnp.asarray(False)
     for direction, rate, size in problem.process.streams:
-        landing = (_top_mark(problem) + direction * 1e12 * size.typical())[None]
+        landing = (_top_breakpoint(problem) + direction * 1e12 * size.typical())[None]
         stopped = (landing < lower) | (landing > upper)
         paid = jnp.where(stopped, problem.payoff(landing, stopped), problem.terms(landing).source)
         capped = direction > 0 and problem.barrier is not None
@@ -221,12 +221,14 @@ def _outgrows_a_heavy_tail(problem: Problem) -> Array:
 
 def solve(problem: Problem, starts: Array, settings: Settings) -> Solution:
     stopped, points = problem.is_stopped_at(starts), _clipped(problem, starts)
-    fate = outlook.fate(problem)
+    long_run = asymptotics.long_run(problem)
     outgrown = growth.exponential_infinity(problem)
-    fate = fate._replace(endless=jnp.where(fate.mixes & (outgrown != 0), outgrown, fate.endless))
+    long_run = long_run._replace(
+        endless=jnp.where(long_run.mixes & (outgrown != 0), outgrown, long_run.endless)
+    )
     underflows = _underflows(problem, starts)
-    points = jnp.where(underflows, _clipped(problem, _top_mark(problem)), points)
-    live, count, decay = ~stopped & ~underflows & (fate.endless == 0), len(starts), jnp.zeros_like(starts)
+    points = jnp.where(underflows, _clipped(problem, _top_breakpoint(problem)), points)
+    live, count, decay = ~stopped & ~underflows & (long_run.endless == 0), len(starts), jnp.zeros_like(starts)
     if (tail := _exponential_tail(problem)) is not None:
         top, rate = tail
         begins, checked = (top + jax.lax.stop_gradient(x / rate) for x in (_TAIL_BEGINS, _TAIL_CHECKED))
@@ -236,7 +238,7 @@ def solve(problem: Problem, starts: Array, settings: Settings) -> Solution:
         live = jnp.append(live, far.any())
     if problem.barrier is not None:
         points, live = jnp.append(points, region_of(problem)[1]), jnp.append(live, True)
-    result = _solved(problem, points, live, marks_of(problem), settings)
+    result = _solved(problem, points, live, breakpoints_of(problem), settings)
     values, missed = result.values[0], result.missed[0] & live
     value = jnp.where(
         result.infinite[0], jnp.where(values[:count].real < 0, -jnp.inf, jnp.inf), values[:count]
@@ -250,13 +252,15 @@ def solve(problem: Problem, starts: Array, settings: Settings) -> Solution:
         missed &= ~vanishes
     if problem.barrier is not None:
         value = value + jnp.where(starts > problem.barrier, starts - problem.barrier, 0.0)
-    value = jnp.where(fate.endless == 0, jnp.where(underflows, problem.final.at_escape, value), fate.endless)
+    value = jnp.where(
+        long_run.endless == 0, jnp.where(underflows, problem.final.at_escape, value), long_run.endless
+    )
     # On a bound the value is known, but it still has a slope.
     paid = problem.payoff(starts, stopped).astype(value.dtype)
     value = jnp.where(
         stopped, paid + jnp.where(starts == _clipped(problem, starts), change(value - paid), 0.0), value
     )
-    certain = fate.certain | stopped
+    certain = long_run.certain | stopped
     constant = certain & (
         problem.final.penalty is None and problem.laplace.discount is None and problem.laplace.weight is None
     )
@@ -268,8 +272,10 @@ def solve(problem: Problem, starts: Array, settings: Settings) -> Solution:
 def expand(problem: Problem, starts: Array, settings: Settings) -> Expansion:
     stopped = problem.is_stopped_at(starts)
     # A chance of getting away can be too small for any mesh to show, and still make every moment infinite.
-    endless = outlook.fate(problem.mean_area()).endless != 0
-    result = _solved(problem, _clipped(problem, starts), ~stopped & ~endless, marks_of(problem), settings)
+    endless = asymptotics.long_run(problem.mean_area()).endless != 0
+    result = _solved(
+        problem, _clipped(problem, starts), ~stopped & ~endless, breakpoints_of(problem), settings
+    )
     report = result.faults | faults.inaccurate(result.missed.any(axis=0) & ~stopped, _MISSED)
     terms = jnp.where(stopped[:, None], 0.0, result.values[1:].T)
     return Expansion(terms, stopped[:, None] | ~(result.infinite[None, 1:] | endless), report)
@@ -303,19 +309,21 @@ def family(
         return found.mesh, (found.truncation.sum(), found.faults)
 
     mesh, (truncation, report) = jax.lax.scan(suit, mesh, jnp.array([1.0, 6 + 20j]) / frozen_time)
-    motion = motion_on(problem, mesh, tolerance)
+    generator = discretise(problem, mesh, tolerance)
 
     @jax.jit
-    def transform(problem: Problem, motion: Motion, points: Array, s: Array) -> tuple[Scaled, Faults]:
-        system = system_on(at(problem, s), motion)
-        values = values_at(motion, series(system, Solver.of(system.matrix), order)[-1], points)
+    def transform(
+        problem: Problem, generator: DiscreteGenerator, points: Array, s: Array
+    ) -> tuple[Scaled, Faults]:
+        system = system_on(at(problem, s), generator)
+        values = values_at(generator, series(system, Solver.of(system.matrix), order)[-1], points)
         paid = at(problem, s).payoff(starts, stopped) * (order == 0)
         return Scaled.of(jnp.where(stopped[None], paid[None], values).ravel()), {}
 
-    still = jax.lax.stop_gradient(motion)
+    still = jax.lax.stop_gradient(generator)
     report = faults.reduce(report) | faults.inaccurate(~had_room | ~(truncation[0] <= 1e-7), _MISSED)
     return (
-        lambda s: transform(problem, motion, points, s),
+        lambda s: transform(problem, generator, points, s),
         lambda s: transform(frozen, still, frozen_points, s),
         report,
     )

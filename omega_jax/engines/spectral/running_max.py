@@ -20,12 +20,12 @@ from ...model.problem import Problem
 from ...model.stops.local import Never
 from ...numerics import faults
 from ...numerics.arrays import clamp, divide
-from ...numerics.laplace.contour import USUAL_CROSSING, Contour
+from ...numerics.laplace.parabola import USUAL_CROSSING, Contour
 from ...numerics.quadrature import gauss
 from ..base import AbstractQuickEngine, Attempt, Request, point_by_point
 from .cells import NODES, POWERS, Coefficients, far_ends, solve_cells
 from .resolvent import complex_product
-from .survey import running_sum, spread_over
+from .wkb import running_sum, spread_over
 
 _NODES, _WEIGHTS = gauss(10)
 _TO_LEGENDRE = np.linalg.inv(legendre.legvander(2 * _NODES - 1, len(_NODES) - 1))
@@ -39,7 +39,7 @@ class _Resolution(NamedTuple):
     """Over the maximum."""
     cells: int
     """Below each maximum."""
-    folds: float
+    e_folds: float
     """The maximum is followed until the integrand has fallen by exp(-folds)."""
 
 
@@ -87,12 +87,12 @@ class SpectralPeaks(AbstractQuickEngine):
 def _coefficients(problem: Problem, boundary: Array, surplus: Array, clock: _Clock) -> Coefficients:
     volatility = problem.process.volatility_at(surplus)
     terms = problem.within(boundary).terms(surplus)
-    pull, stiffness = (
+    advection, stiffness = (
         problem.process.drift_at(surplus) / volatility**2,
         2 / (volatility * jnp.abs(volatility)),
     )
     pace = terms.weight if clock.by_weight else jnp.ones_like(surplus)
-    return Coefficients(pull, stiffness, terms.killing, terms.source, pace / clock.horizon)
+    return Coefficients(advection, stiffness, terms.killing, terms.source, pace / clock.horizon)
 
 
 def _boundaries(problem: Problem, peaks: Array, start: Array) -> Array:
@@ -100,7 +100,7 @@ def _boundaries(problem: Problem, peaks: Array, start: Array) -> Array:
 
 
 def _edges(problem: Problem, start: Array, clock: _Clock, resolution: _Resolution) -> Array:
-    """Panels over the maximum that each span the same number of folds, by the formula for constant coefficients."""
+    """Panels over the maximum that each span the same number of e-folds, by the formula for constant coefficients."""
     first, live = problem.stop.first_peak(start), (problem, start)
     problem, start, origin = jax.lax.stop_gradient((problem, start, first))
     clock = clock._replace(horizon=jax.lax.stop_gradient(clock.horizon))
@@ -112,15 +112,17 @@ def _edges(problem: Problem, start: Array, clock: _Clock, resolution: _Resolutio
     middles = (peaks[1:] + peaks[:-1]) / 2
     boundaries = _boundaries(problem, middles, start)
     at, width = _coefficients(problem, boundaries, middles, clock), middles - boundaries
-    root = jnp.sqrt(at.pull**2 + at.stiffness * (at.killing + USUAL_CROSSING**2 * at.clock)) + 1e-9 / width
-    folds = jnp.minimum((root / jnp.tanh(root * width) - at.pull) * jnp.diff(peaks), 1e3)
+    root = (
+        jnp.sqrt(at.advection**2 + at.stiffness * (at.killing + USUAL_CROSSING**2 * at.clock)) + 1e-9 / width
+    )
+    e_folds = jnp.minimum((root / jnp.tanh(root * width) - at.advection) * jnp.diff(peaks), 1e3)
     # A window that widens or a volatility that changes needs small panels too.
     change = jnp.abs(jnp.diff(jnp.log(width * jnp.sqrt(at.stiffness)), append=jnp.nan))
     change += jnp.abs(jnp.diff(jnp.log(at.stiffness), append=jnp.nan))
-    folds, change = (jnp.where(x > 0, x, 0.0) for x in (folds, change))
-    fallen, effort = (jnp.append(0.0, running_sum(x)) for x in (folds, folds + 3 * change))
+    e_folds, change = (jnp.where(x > 0, x, 0.0) for x in (e_folds, change))
+    fallen, effort = (jnp.append(0.0, running_sum(x)) for x in (e_folds, e_folds + 3 * change))
     shares = jnp.minimum(np.arange(_FINE.panels + 1) / resolution.panels, 1.0) ** 1.3
-    edges = jnp.interp(shares * jnp.interp(resolution.folds, fallen, effort), effort, peaks) + (
+    edges = jnp.interp(shares * jnp.interp(resolution.e_folds, fallen, effort), effort, peaks) + (
         first - origin
     )
     # The integrand has a kink where the maximum or the boundary passes a break.

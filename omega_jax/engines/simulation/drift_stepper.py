@@ -1,7 +1,8 @@
-"""How the surplus moves between jumps, where there is no Brownian part.
+"""The stepper for a piecewise-deterministic process (Davis, 1984), which between events solves dx/dt = premium(x).
 
-A premium that is linear between its breaks moves the surplus along an exponential curve, so a step goes straight
-to the next event. Any other premium is replaced by its tangent for a short step, with a bias of second order.
+A premium that is linear between its breakpoints moves the surplus along an exponential curve, so a step goes straight
+to the next event, or to the next edge: a bound, a breakpoint or the end of the range of a bound of the rate. Any other
+premium is replaced by its tangent for a short step, with a bias of second order.
 """
 
 import equinox as eqx
@@ -14,10 +15,10 @@ from ...model.problem import Problem
 from ...numerics import faults
 from ...numerics.arrays import relative_growth
 from ...numerics.transport import change
+from .breakpoints import breakpoints_of
 from .draws import Variates
-from .marks import marks_of
-from .walk import Looks, Move, Walk
-from .zones import Zones
+from .path import Move, PathState, ProposalRate
+from .rate_bounds import RateBounds
 
 _KINKED = (
     "a simulation with no Brownian part cannot be differentiated where the premium is 0, or where it carries the "
@@ -25,47 +26,49 @@ _KINKED = (
 )
 
 
-class Flow(eqx.Module):
+class DriftStepper(eqx.Module):
     problem: Problem
     step: Array
-    zones: Zones | None
-    looks: Looks
+    rate_bounds: RateBounds | None
+    proposals: ProposalRate
     differentiated: bool = eqx.field(static=True)
 
     variates = Variates(1, 0, 0)
 
-    def move(self, walk: Walk, until: Array, jump_rate: Array | float, noise: list[Array]) -> Move:
-        problem, x = self.problem, walk.surplus
-        speed, slope, fence, sticks = self._course(walk)
+    def move(self, path: PathState, until: Array, jump_rate: Array | float, noise: list[Array]) -> Move:
+        problem, x = self.problem, path.surplus
+        speed, slope, edge, sticks = self._motion(path)
         bound = jnp.zeros_like(x)
-        if self.zones is not None:
-            edge, bound = self.zones.at(jax.lax.stop_gradient(x))
-            fence = _nearer(x, fence, edge)
-            bound = jnp.where((x >= self.zones.level) & (speed >= 0), 0.0, bound)
-        looks = self.looks.rate(bound)
+        if self.rate_bounds is not None:
+            end_of_bound, bound = self.rate_bounds.at(jax.lax.stop_gradient(x))
+            edge = _nearer(x, edge, end_of_bound)
+            bound = jnp.where((x >= self.rate_bounds.level) & (speed >= 0), 0.0, bound)
+        proposals = self.proposals.rate(bound)
 
-        arrival = jnp.where((speed == 0) | jnp.isinf(fence), jnp.inf, (fence - x) / speed)
-        left = until - walk.time
+        # The time to reach the edge: first at a constant speed, and then along the exponential curve.
+        arrival = jnp.where((speed == 0) | jnp.isinf(edge), jnp.inf, (edge - x) / speed)
+        left = until - path.time
         limit = left
         if slope is not None:
             bend = slope * arrival
             curved = arrival / relative_growth(jnp.log1p(bend))
             arrival = jnp.where((arrival < jnp.inf) & (bend > -1), curved, jnp.inf)
             limit = _least(jax.lax.stop_gradient(self._longest(x, speed, slope)), limit)
-        limit, ring = _least(arrival, limit), noise[0] / (looks + jump_rate)
-        rang = ring < limit
-        # A ring keeps its place within the step as that stretches, so it stays on its side of the fence.
-        stretch = jnp.where(rang & (limit < jnp.inf), change(limit) / jax.lax.stop_gradient(limit), 0.0)
-        elapsed = jnp.where(rang, ring * (1 + stretch), limit)
+        limit, event_wait = _least(arrival, limit), noise[0] / (proposals + jump_rate)
+        has_event = event_wait < limit
+        # As the parameters change, so does the time to the edge. The event keeps its fraction of that time, so that
+        # it still comes first. `stretch` is 0, with the derivative of the logarithm of that time.
+        stretch = jnp.where(has_event & (limit < jnp.inf), change(limit) / jax.lax.stop_gradient(limit), 0.0)
+        elapsed = jnp.where(has_event, event_wait * (1 + stretch), limit)
 
         travel = speed * elapsed * (1.0 if slope is None else relative_growth(slope * elapsed))
-        arrived = ~rang & (limit == arrival) & (arrival < jnp.inf)
-        y = jnp.where(arrived, fence, jnp.where(speed == 0, x, x + travel))
+        arrived = ~has_event & (limit == arrival) & (arrival < jnp.inf)
+        y = jnp.where(arrived, edge, jnp.where(speed == 0, x, x + travel))
         stopped = arrived & problem.is_stopped_at(y)
-        expired = ~rang & ~stopped & (limit == left)
-        moved = walk._replace(
+        expired = ~has_event & ~stopped & (limit == left)
+        moved = path._replace(
             surplus=y,
-            time=jnp.where(expired, until, walk.time + elapsed),
+            time=jnp.where(expired, until, path.time + elapsed),
             stopped=stopped,
             done=stopped | expired,
         )
@@ -79,12 +82,13 @@ class Flow(eqx.Module):
             faults.undefined(sticks & (problem.running.cost is not None), STICKS),
             faults.undefined(kinked & self.differentiated, _KINKED),
         )
-        score = stretch - (looks + jump_rate) * change(elapsed) if self.differentiated else None
-        return Move(moved, elapsed, rang, looks, payout, score, jnp.asarray(False), report)
+        # The density of the wait is rate · exp(-rate · elapsed), times the Jacobian of the stretch.
+        score = stretch - (proposals + jump_rate) * change(elapsed) if self.differentiated else None
+        return Move(moved, elapsed, has_event, proposals, payout, score, jnp.asarray(False), report)
 
-    def _course(self, walk: Walk) -> tuple[Array, Array | None, Array, Array]:
-        """The speed, its slope in the surplus, the nearest mark ahead, and whether the surplus sticks on a break."""
-        process, x, barrier = self.problem.process, walk.surplus, self.problem.barrier
+    def _motion(self, path: PathState) -> tuple[Array, Array | None, Array, Array]:
+        """The speed, its slope in the surplus, the next edge, and whether the surplus sticks on a breakpoint."""
+        process, x, barrier = self.problem.process, path.surplus, self.problem.barrier
         speed, slope, sticks = process.premium_at(x), None, jnp.asarray(False)
         if not process.is_levy:
             # On a break the premium of the layer ahead applies.
@@ -100,13 +104,13 @@ class Flow(eqx.Module):
             )
         if barrier is not None:
             speed = jnp.where((x >= barrier) & (speed > 0), 0.0, speed)
-        fence = jnp.where(speed < 0, -jnp.inf, jnp.inf)
-        for mark in marks_of(self.problem, walk):
-            fence = _nearer(x, fence, mark)
-        return speed, slope, fence, sticks
+        edge = jnp.where(speed < 0, -jnp.inf, jnp.inf)
+        for point in breakpoints_of(self.problem, path):
+            edge = _nearer(x, edge, point)
+        return speed, slope, edge, sticks
 
     def _longest(self, x: Array, speed: Array, slope: Array) -> Array:
-        """Even an exact path takes finite steps, so that it can be seen to have left."""
+        """The longest step. Even an exact one is finite, so that a path can be dropped once it is safe."""
         unit = self.problem.process.typical_jump()
         if is_piecewise_linear(self.problem.process.premium):
             return jnp.minimum(1e3 * (jnp.abs(x) + unit) / jnp.abs(speed), 8 / jnp.abs(slope))
@@ -118,5 +122,5 @@ def _least(first: Array, second: Array) -> Array:
     return jnp.where(first <= second, first, second)
 
 
-def _nearer(origin: Array, fence: Array, mark: Array) -> Array:
-    return jnp.where(((origin < mark) & (mark < fence)) | ((fence < mark) & (mark < origin)), mark, fence)
+def _nearer(origin: Array, edge: Array, point: Array) -> Array:
+    return jnp.where(((origin < point) & (point < edge)) | ((edge < point) & (point < origin)), point, edge)

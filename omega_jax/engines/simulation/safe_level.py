@@ -1,4 +1,4 @@
-"""When to give up on a path with jumps that has got away."""
+"""The surplus from which a path with jumps may be dropped, by Lundberg's inequality ψ(u) ≤ exp(-R u)."""
 
 from typing import NamedTuple
 
@@ -20,7 +20,7 @@ _LINGERS = (
 )
 
 
-class Safety(NamedTuple):
+class SafeLevel(NamedTuple):
     level: Array
     """The surplus from which the chance of ever coming back is negligible."""
     lingers: Array
@@ -30,14 +30,14 @@ class Safety(NamedTuple):
         return faults.undefined(endless & self.lingers, _LINGERS)
 
     @staticmethod
-    def of(problem: Problem, start: Array) -> "Safety":
-        process, marks = problem.process, jnp.append(problem.breakpoints(), problem.stop.bounds()[0])
-        top = jnp.where(jnp.isfinite(marks), marks, -jnp.inf).max()
+    def of(problem: Problem, start: Array) -> "SafeLevel":
+        process, breakpoints = problem.process, jnp.append(problem.breakpoints(), problem.stop.bounds()[0])
+        top = jnp.where(jnp.isfinite(breakpoints), breakpoints, -jnp.inf).max()
         # From the start up, so that it is negligible beside a tiny result too.
         top = jnp.maximum(top, start)
         heights = process.typical_jump() * 2.0 ** np.arange(-2.0, 90.0)
         premiums = jax.lax.cummin(process.premium_at(top + heights), reverse=True)
-        trends = premiums + sum(stream.direction * stream.flow() for stream in process.streams)
+        trends = premiums + sum(stream.direction * stream.mean_flow() for stream in process.streams)
         # Lundberg's bound at the least premium above each height, or for heavy tails the chance of one fatal claim.
         rates = jax.vmap(lambda premium: lundberg.root(process, premium, jnp.zeros(()), -1))(premiums[:16])
         light = jnp.where(rates > 0, heights[:16] - np.log(_NEVER_RETURNS) / rates, jnp.inf).min()
@@ -49,4 +49,4 @@ class Safety(NamedTuple):
             process.claim_rate + process.gain_rate
         )
         rises = process.trend_at(top + heights[-1]) > 0
-        return Safety(top + safe, rises & ((journey > _MOST_JUMPS) | (safe == jnp.inf)))
+        return SafeLevel(top + safe, rises & ((journey > _MOST_JUMPS) | (safe == jnp.inf)))

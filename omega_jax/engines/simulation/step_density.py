@@ -9,14 +9,14 @@ from jax import Array
 from ...model.problem import Problem
 from ...numerics.transport import carried, change
 from . import draws
-from .marks import marks_of
-from .walk import Walk
+from .breakpoints import breakpoints_of
+from .path import PathState
 
 
 class Bridge(NamedTuple):
-    """What was drawn. Distances are in units of the noise, and count towards the fence."""
+    """What was drawn. Distances are in units of the noise, and count towards the edge."""
 
-    fence: Array
+    edge: Array
     direction: Array
     wait: Array
     normal: Array
@@ -26,38 +26,38 @@ class Bridge(NamedTuple):
     overshoot: Array
 
 
-def follow(problem: Problem, before: Walk, after: Walk, bridge: Bridge) -> tuple[Walk, Array]:
-    """`after`, carried along by the marks, and the change in the logarithm of the density of the step to it."""
+def follow(problem: Problem, before: PathState, after: PathState, bridge: Bridge) -> tuple[PathState, Array]:
+    """`after`, carried along by the breakpoints, and the change in the logarithm of the density of the step to it."""
     process, x, direction, wait = problem.process, before.surplus, bridge.direction, bridge.wait
     bottom, top = process.state_space
-    walk, overshoot, lifted = before, bridge.overshoot, bridge.overshoot > 0
+    path, overshoot, lifted = before, bridge.overshoot, bridge.overshoot > 0
     shape = jnp.zeros_like(x)
     if before.peak is not None:
         peak = after.peak + change(before.peak)
         raised = problem.stop.boundary_after(before.boundary, before.peak, peak, before.start)
-        walk = walk._replace(peak=peak, boundary=jnp.where(lifted, raised, before.boundary))
-        overshoot = process.distance(before.peak, peak)
+        path = path._replace(peak=peak, boundary=jnp.where(lifted, raised, before.boundary))
+        overshoot = process.lamperti_distance(before.peak, peak)
         shape = jnp.where(lifted, -jnp.log(process.volatility_at(peak)), 0.0)
-    y, stretch = carried(after.surplus, marks_of(problem, walk))
-    fence = carried(bridge.fence, marks_of(problem, before))[0]
-    fenced = (bottom < fence) & (fence < top)
-    distance = direction * process.distance(x, fence)
+    y, stretch = carried(after.surplus, breakpoints_of(problem, path))
+    edge = carried(bridge.edge, breakpoints_of(problem, before))[0]
+    has_edge = (bottom < edge) & (edge < top)
+    distance = direction * process.lamperti_distance(x, edge)
 
     # Where the bridge would have ended, had it not been stopped or pushed back.
     beyond = jax.lax.stop_gradient(direction * (bridge.approach - distance))
     pushed_back = 0.0 if problem.barrier is None else overshoot
-    end = process.displaced(y, jnp.where(bridge.touched, beyond, pushed_back))
-    approach, highest = direction * process.distance(x, end), distance + overshoot
+    end = process.lamperti_shift(y, jnp.where(bridge.touched, beyond, pushed_back))
+    approach, highest = direction * process.lamperti_distance(x, end), distance + overshoot
     arrival = jnp.log(distance) - distance**2 / (2 * bridge.elapsed)
     crest = jnp.log(2 * highest - approach) - 2 * highest * (highest - approach) / wait
-    missed = jnp.where(fenced, draws.log_miss(distance, distance - approach, wait), 0.0)
+    missed = jnp.where(has_edge, draws.log_miss(distance, distance - approach, wait), 0.0)
     landing = stretch - jnp.log(process.volatility_at(y)) + jnp.where(lifted, crest, missed)
     shape += jnp.where(bridge.touched, arrival + approach**2 / (2 * wait), landing)
 
     timed = shape + _log_transition(problem, x, end, wait, bridge.normal)
-    drift = direction * process.scaled_drift_at(x)
+    drift = direction * process.lamperti_drift_at(x)
     untimed = jnp.where(bridge.touched, arrival + drift * (distance - drift * bridge.elapsed / 2), 0.0)
-    return walk._replace(surplus=y), change(jnp.where(wait < jnp.inf, timed, untimed))
+    return path._replace(surplus=y), change(jnp.where(wait < jnp.inf, timed, untimed))
 
 
 def _log_transition(problem: Problem, origin: Array, end: Array, wait: Array, normal: Array) -> Array:
@@ -65,7 +65,7 @@ def _log_transition(problem: Problem, origin: Array, end: Array, wait: Array, no
 
     def gap(normal: Array) -> tuple[Array, Array]:
         def reached(normal: Array) -> Array:
-            return problem.process.distance(end, problem.process.transition(origin, wait, normal))
+            return problem.process.lamperti_distance(end, problem.process.transition(origin, wait, normal))
 
         return jax.jvp(reached, (normal,), (jnp.ones_like(normal),))
 

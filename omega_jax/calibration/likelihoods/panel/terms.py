@@ -1,4 +1,8 @@
-"""The likelihood of a panel."""
+"""The likelihood of a panel: Σ log p(next report, no failure | report) + Σ log P(ending | last report).
+
+p is the transition density of the killed process. An ending is a failure, at a known time or within a period, or else
+survival for as long as the firm was watched. Brownian motion has tables of its own, in `brownian`.
+"""
 
 import weakref
 from typing import Any
@@ -10,15 +14,24 @@ from jax import Array
 from jax.scipy.stats import norm
 
 from ....model.hidden_jumps import refusing_unseen_jumps
-from ....model.panel import Panel, fates_of
+from ....model.panel import Panel, endings_of
 from ....model.problem import Problem
 from ....numerics import faults
 from ....numerics.faults import Faults
-from ..evidence import FAILURES, Background, Evidence, Model, fingerprint_of, in_words, is_failure, name_of
+from ..base import (
+    FAILURES,
+    AbstractLikelihood,
+    DataSummary,
+    Model,
+    fingerprint_of,
+    in_words,
+    is_failure,
+    name_of,
+)
 from . import brownian, diffusion, guess
 from .brownian import SMALLEST_SURVIVAL, Failure
 from .chunks import sum_chunks
-from .observations import Fates, Moves, Observations, observe
+from .observations import Endings, Moves, Observations, observe
 from .resolvent import tabulate
 
 _LOST = (
@@ -31,10 +44,10 @@ _COARSE = (
 )
 # The mean gap to a grid twice as coarse, which errs about eight times as much.
 _TOLERANCE = 5e-3
-_CACHE: weakref.WeakKeyDictionary[Panel, "Reports"] = weakref.WeakKeyDictionary()
+_CACHE: weakref.WeakKeyDictionary[Panel, "PanelLikelihood"] = weakref.WeakKeyDictionary()
 
 
-def evidence_of(panel: Panel, process: Any, stop: Any) -> "Reports":
+def likelihood_of(panel: Panel, process: Any, stop: Any) -> "PanelLikelihood":
     if process.has_jumps or not is_failure(stop):
         raise NotImplementedError(
             f"a Panel has no likelihood for {type(process).__name__} with {name_of(stop)}. "
@@ -49,14 +62,14 @@ def evidence_of(panel: Panel, process: Any, stop: Any) -> "Reports":
         )
     if panel not in _CACHE:
         with jax.ensure_compile_time_eval():
-            _CACHE[panel] = Reports(observe(panel, guess.typical_move(panel)[1]))
+            _CACHE[panel] = PanelLikelihood(observe(panel, guess.typical_move(panel)[1]))
     return _CACHE[panel]
 
 
-def background_of(panel: Panel, process: Any, stop: Any) -> Background:
+def summary_of(panel: Panel, process: Any, stop: Any) -> DataSummary:
     _, volatility, gap = guess.typical_move(panel)
     columns = panel.is_last, panel.time, panel.surplus, panel.bankrupt, panel.failure_time
-    return Background(
+    return DataSummary(
         in_words(panel),
         fingerprint_of(panel.period, *columns),
         len(panel),
@@ -69,7 +82,7 @@ def background_of(panel: Panel, process: Any, stop: Any) -> Background:
 
 def _doubts_of_period(panel: Panel, gap: float) -> tuple[str, ...]:
     """`bankrupt` most often means before the next report, whatever the period was left at."""
-    survived, failed_by, when = fates_of(panel)
+    survived, failed_by, when = endings_of(panel)
     failed, reports = (
         np.isfinite(failed_by) & np.isnan(when),
         np.diff(np.flatnonzero(panel.is_last), prepend=-1),
@@ -89,7 +102,7 @@ def _doubts_of_period(panel: Panel, gap: float) -> tuple[str, ...]:
     )
 
 
-class Reports(Evidence):
+class PanelLikelihood(AbstractLikelihood):
     data: Observations
 
     def log_likelihood(self, model: Model) -> tuple[Array, Faults]:
@@ -99,19 +112,19 @@ class Reports(Evidence):
         if brownian.suits(process, stop):
             matter = (
                 brownian.near_red(process, stop, data.moves),
-                brownian.within_reach(process, stop, data.fates),
+                brownian.within_reach(process, stop, data.endings),
             )
         else:
-            matter = data.moves.counts.any(axis=1), data.fates.counts.any(axis=1)
-        moves, lost = sum_chunks(_moves, shared, data.moves, matter[0])
-        fates, doubtful = sum_chunks(_fates, shared, data.fates, matter[1])
-        total = moves + fates + sum(part.sum() for part in self._plain_terms(model))
+            matter = data.moves.counts.any(axis=1), data.endings.counts.any(axis=1)
+        moves, lost = sum_chunks(_of_moves, shared, data.moves, matter[0])
+        endings, doubtful = sum_chunks(_of_endings, shared, data.endings, matter[1])
+        total = moves + endings + sum(part.sum() for part in self._plain_terms(model))
         total = refusing_unseen_jumps(Problem(process, stop), total)
         return total, faults.merge(report, faults.inaccurate(lost | doubtful | jnp.isnan(total), _LOST))
 
     def terms(self, model: Model) -> Array:
         rows = jnp.concatenate([part.ravel() for part in self._rows(model)])
-        clusters = jnp.concatenate([self.data.moves.cluster.ravel(), self.data.fates.cluster.ravel()])
+        clusters = jnp.concatenate([self.data.moves.cluster.ravel(), self.data.endings.cluster.ravel()])
         return jax.ops.segment_sum(rows, clusters, 2 * len(rows))
 
     def doubts(self, model: Model) -> Faults:
@@ -120,7 +133,8 @@ class Reports(Evidence):
         fine, rough = self._rows(model), self._rows(model, rough=True)
         gap = sum(jnp.where(a == b, 0.0, jnp.abs(a - b)).sum() for a, b in zip(fine, rough))
         return faults.inaccurate(
-            ~(gap <= _TOLERANCE * (self.data.moves.counts.sum() + self.data.fates.counts.sum() + 10)), _COARSE
+            ~(gap <= _TOLERANCE * (self.data.moves.counts.sum() + self.data.endings.counts.sum() + 10)),
+            _COARSE,
         )
 
     def _tables(self, model: Model, *, rough: bool = False) -> tuple[Any, Faults]:
@@ -134,38 +148,42 @@ class Reports(Evidence):
             tables, report = each(data.scales, data.drifts)
         else:
             tables, report = None, {}
-        return (process, stop, tables, data._replace(moves=None, fates=None)), faults.reduce(report)
+        return (process, stop, tables, data._replace(moves=None, endings=None)), faults.reduce(report)
 
     def _rows(self, model: Model, *, rough: bool = False) -> list[Array]:
         shared, data = self._tables(model, rough=rough)[0], self.data
-        parts = zip((_moves, _fates), (data.moves, data.fates), self._plain_terms(model))
+        parts = zip((_of_moves, _of_endings), (data.moves, data.endings), self._plain_terms(model))
         return [
             jax.lax.map(lambda chunk, terms=terms: terms(shared, chunk)[0], rows) + plain
             for terms, rows, plain in parts
         ]
 
     def _plain_terms(self, model: Model) -> tuple[Array, Array]:
-        """For moves and for fates, what needs no table: the baseline's share of survival, and a Gaussian density."""
+        """For moves and for endings, what needs no table: the baseline's share of survival, and a Gaussian density."""
         process, stop, _ = model.for_engines()
-        moves, fates = self.data.moves, self.data.fates
+        moves, endings = self.data.moves, self.data.endings
         baseline = stop.baseline_rate()
         of_moves = -baseline * moves.gap
         if brownian.suits(process, stop):
             spread = process.volatility * jnp.sqrt(moves.gap)
             of_moves += norm.logpdf(moves.after - moves.before, process.drift * moves.gap, spread)
         alive = jnp.where(
-            fates.failed & ~fates.exact, jnp.where(fates.waited, fates.time[..., -1], 0.0), fates.time[..., 0]
+            endings.failed & ~endings.exact,
+            jnp.where(endings.waited, endings.time[..., -1], 0.0),
+            endings.time[..., 0],
         )
-        return jnp.where(moves.counts, of_moves, 0.0), jnp.where(fates.counts, -baseline * alive, 0.0)
+        return jnp.where(moves.counts, of_moves, 0.0), jnp.where(endings.counts, -baseline * alive, 0.0)
 
-    def _with(self, change: Any) -> "Reports":
-        return Reports(self.data._replace(moves=change(self.data.moves), fates=change(self.data.fates)))
+    def _with(self, change: Any) -> "PanelLikelihood":
+        return PanelLikelihood(
+            self.data._replace(moves=change(self.data.moves), endings=change(self.data.endings))
+        )
 
-    def of_clusters(self, kept: np.ndarray) -> "Reports":
+    def of_clusters(self, kept: np.ndarray) -> "PanelLikelihood":
         """Some of the firms, in arrays of the same shapes, so that nothing recompiles."""
         return self._with(lambda rows: rows._replace(counts=rows.counts & jnp.asarray(kept)[rows.cluster]))
 
-    def sample(self, key: Array, fraction: float) -> "Reports":
+    def sample(self, key: Array, fraction: float) -> "PanelLikelihood":
         def some(rows: Any) -> Any:
             size = rows.counts.size
             count, keys = int(np.ceil(fraction * size)), jax.random.split(jax.random.fold_in(key, len(rows)))
@@ -177,11 +195,11 @@ class Reports(Evidence):
 
         return self._with(some)
 
-    def padded(self, others: list[Evidence]) -> "Reports":
+    def padded(self, others: list[AbstractLikelihood]) -> "PanelLikelihood":
         def grown(rows: Any) -> Any:
-            peers = (other.data for other in others if isinstance(other, Reports))
+            peers = (other.data for other in others if isinstance(other, PanelLikelihood))
             chunks = np.arange(
-                max(len((data.moves if isinstance(rows, Moves) else data.fates).counts) for data in peers)
+                max(len((data.moves if isinstance(rows, Moves) else data.endings).counts) for data in peers)
             )
             copies = jax.tree.map(lambda x: np.asarray(x)[np.minimum(chunks, len(x) - 1)], rows)
             return copies._replace(counts=copies.counts & (chunks < len(rows.counts))[:, None])
@@ -198,7 +216,7 @@ class Reports(Evidence):
         )
 
 
-def _moves(shared: Any, moves: Moves) -> tuple[Array, Array]:
+def _of_moves(shared: Any, moves: Moves) -> tuple[Array, Array]:
     process, stop, tables, data = shared
     if brownian.suits(process, stop):
         return brownian.bridges((process, stop, tables), moves)
@@ -207,31 +225,33 @@ def _moves(shared: Any, moves: Moves) -> tuple[Array, Array]:
     )
 
 
-def _fates(shared: Any, fates: Fates) -> tuple[Array, Array]:
+def _of_endings(shared: Any, endings: Endings) -> tuple[Array, Array]:
     process, stop, tables, data = shared
     if brownian.suits(process, stop):
-        return _endings(stop, brownian.failure((process, stop, tables), fates), fates)
-    return _endings(stop, diffusion.failure_of(process, tables, data, fates), fates)
+        return _ending_terms(stop, brownian.failure((process, stop, tables), endings), endings)
+    return _ending_terms(stop, diffusion.failure_of(process, tables, data, endings), endings)
 
 
-def _endings(stop: Any, chance: Failure, fates: Fates) -> tuple[Array, Array]:
+def _ending_terms(stop: Any, chance: Failure, endings: Endings) -> tuple[Array, Array]:
     """The terms for what followed the last reports, less the baseline's share of known survival."""
     baseline = stop.baseline_rate()
     alive = 1 - jnp.exp(chance.by[:, 0])
-    hopeless = fates.surplus <= stop.bounds()[0]
+    hopeless = endings.surplus <= stop.bounds()[0]
     survival = jnp.where(hopeless, -jnp.inf, jnp.log(jnp.maximum(alive, SMALLEST_SURVIVAL)))
 
-    earlier = jnp.where(fates.waited, jnp.exp(chance.by[:, -1] - chance.by[:, 0]), 0.0)
-    own = jnp.where(fates.exact, chance.at[:, 0], chance.by[:, 0] + jnp.log(jnp.maximum(1 - earlier, 1e-300)))
-    window = fates.time[:, 0] - jnp.where(fates.waited, fates.time[:, -1], 0.0)
-    by_baseline = jnp.where(fates.exact, baseline, -jnp.expm1(-baseline * window)) * jnp.maximum(alive, 0.0)
+    earlier = jnp.where(endings.waited, jnp.exp(chance.by[:, -1] - chance.by[:, 0]), 0.0)
+    own = jnp.where(
+        endings.exact, chance.at[:, 0], chance.by[:, 0] + jnp.log(jnp.maximum(1 - earlier, 1e-300))
+    )
+    window = endings.time[:, 0] - jnp.where(endings.waited, endings.time[:, -1], 0.0)
+    by_baseline = jnp.where(endings.exact, baseline, -jnp.expm1(-baseline * window)) * jnp.maximum(alive, 0.0)
     # The first chance may underflow, and the second may be 0.
     shift = jax.lax.stop_gradient(jnp.maximum(own, jnp.log(by_baseline)))
     failure = shift + jnp.log(jnp.exp(own - shift) + by_baseline * jnp.exp(jnp.minimum(-shift, 700.0)))
 
-    terms = jnp.where(fates.failed, failure, survival)
-    size = jnp.exp(terms) * jnp.where(fates.exact, fates.time[:, 0], 1.0)
+    terms = jnp.where(endings.failed, failure, survival)
+    size = jnp.exp(terms) * jnp.where(endings.exact, endings.time[:, 0], 1.0)
     # A failure after a known wait is a difference of two chances, which rounding may have eaten.
-    error = chance.error.max(axis=1) + jnp.where(fates.waited, 1e-15 * jnp.exp(chance.by[:, 0]), 0.0)
-    doubtful = (error > 1e-4 * size) | (~fates.failed & (alive < SMALLEST_SURVIVAL))
-    return jnp.where(fates.counts, terms, 0.0), (fates.counts & ~hopeless & doubtful).any()
+    error = chance.error.max(axis=1) + jnp.where(endings.waited, 1e-15 * jnp.exp(chance.by[:, 0]), 0.0)
+    doubtful = (error > 1e-4 * size) | (~endings.failed & (alive < SMALLEST_SURVIVAL))
+    return jnp.where(endings.counts, terms, 0.0), (endings.counts & ~hopeless & doubtful).any()

@@ -13,8 +13,8 @@ from jax import Array
 from ...numerics.arrays import divide
 from ...numerics.function_parameters import change, has_parameters
 from ...numerics.quadrature import lobatto
-from .march import Route
 from .side import Side
+from .stepping import Route
 
 _NODES, _WEIGHTS = lobatto(6)
 # A jump or a singularity would otherwise use up the steps.
@@ -48,7 +48,7 @@ def of_sweep(
 
         def rates(side: Side) -> Array:
             moved = side.coefficients(positions, limits)
-            return jnp.stack([moved.pull * jnp.sqrt(at.pace), moved.decay, moved.source])
+            return jnp.stack([moved.advection * jnp.sqrt(at.pace), moved.decay, moved.source])
 
         changes = [change(rates, side)] if has_parameters(side) else []
         return jnp.concatenate([at.weight[None], *changes]) / at.pace[None]

@@ -1,7 +1,8 @@
 """What the derivative of a simulation must know of a path.
 
-A path is drawn at fixed parameters. As those change, its points stay where they are, or are carried along by the
-marks, and its weight changes with its density: the likelihood ratio method.
+The method is that of the likelihood ratio (Glynn, 1990): d E[payment] = E[d payment + payment · d log density]. A path
+is drawn at fixed parameters. As those change, its points stay where they are or move with the breakpoints, so that none
+changes sides, and its weight changes with its density.
 """
 
 import math
@@ -12,20 +13,20 @@ from jax import Array
 
 from ...model.problem import Problem
 from ...model.stops.local import Never
-from .walk import Walk
+from .path import PathState
 
 
-def marks_of(problem: Problem, walk: Walk | None = None) -> list[Array]:
+def breakpoints_of(problem: Problem, path: PathState | None = None) -> list[Array]:
     """Where something jumps, the bounds first."""
     ends = [jnp.asarray(end) for end in problem.process.state_space if math.isfinite(end)]
-    if walk is None or walk.boundary is None:
+    if path is None or path.boundary is None:
         own = [
             *problem.stop.bounds(),
             *problem.stop.breakpoints(),
             *([] if problem.barrier is None else [problem.barrier]),
         ]
         return [*own, *problem.replace(stop=Never()).breakpoints(), *ends]
-    deduction = problem.stop.deduction(walk.boundary)
+    deduction = problem.stop.deduction(path.boundary)
     breaks = (
         point
         for part in (problem.final.penalty, problem.running.cost)
@@ -33,8 +34,8 @@ def marks_of(problem: Problem, walk: Walk | None = None) -> list[Array]:
         for point in part.breakpoints()
     )
     return [
-        walk.boundary,
-        walk.peak,
+        path.boundary,
+        path.peak,
         *(point + (0.0 if deduction is None else deduction) for point in breaks),
         *ends,
     ]
