@@ -70,18 +70,17 @@ def cross_validate(
     Warns:
         FitWarning: For the `notes` of each fit, and if a fold cannot be scored accurately.
     """
-    plan, folds = Plan(**settings), as_count(folds, "folds")
+    plan = Plan(**settings)
+    folds = as_count(folds, "folds")
     if not isinstance(panel, Panel) or not 2 <= folds <= panel.firms or panel.firms < FEWEST_CLUSTERS:
         raise ValueError(
             f"cross_validate needs at least 2 folds, and a Panel of as many firms and at least {FEWEST_CLUSTERS}"
         )
     task, summary = plan.set_up(process, stop, panel)
     assert isinstance(task.likelihood, PanelLikelihood)
-    fold, scores, fits = (
-        np.random.default_rng(seed).permutation(panel.firms) % folds,
-        np.empty(panel.firms),
-        [],
-    )
+    fold = np.random.default_rng(seed).permutation(panel.firms) % folds
+    scores = np.empty(panel.firms)
+    fits = []
     notes = list(summary.notes)
     for left_out in range(folds):
         training = eqx.tree_at(lambda t: t.likelihood, task, task.likelihood.of_clusters(fold != left_out))

@@ -127,13 +127,15 @@ class Plan:
             raise TypeError(
                 "fit runs its own loop, so it cannot be traced: use fit_many, or log_likelihood under jit"
             )
-        likelihood, summary = likelihood_of(process, stop, data), summary_of(process, stop, data)
+        likelihood = likelihood_of(process, stop, data)
+        summary = summary_of(process, stop, data)
         fixed, free = (
             [names] if isinstance(names, str) else list(names) for names in (self.fixed, self.free)
         )
         starts = self._starts(summary, fixed)
         model = Model(process, stop, jnp.array(list(starts.values()), float) if starts else None)
-        every, constants = parameters_of(model, list(starts)), [*constants_of(process), *constants_of(stop)]
+        every = parameters_of(model, list(starts))
+        constants = [*constants_of(process), *constants_of(stop)]
         at_rest = (*fixed, *summary.resting)
         if missed := [name for name in constants if not any(matches(name, held) for held in at_rest)]:
             note = (
@@ -159,10 +161,8 @@ class Plan:
             )
         # A prior settles what the data leaves open.
         if bare := [k for k, prior in enumerate(self._priors(task)) if prior is None]:
-            predict, position = (
-                functools.partial(compiled.call, compiled.predictions, task),
-                coordinates.point(given),
-            )
+            predict = functools.partial(compiled.call, compiled.predictions, task)
+            position = coordinates.point(given)
             likelihood.check(
                 lambda: compiled.differences(predict, position, 1e-4)[:, bare],
                 [parameters[k].name for k in bare],
@@ -170,10 +170,8 @@ class Plan:
         return task, summary
 
     def _starts(self, summary: DataSummary, fixed: list[str]) -> dict[str, float]:
-        rough, given = (
-            dict(summary.starts),
-            {str(name): float(x) for name, x in (self.starts or {}).items()},
-        )
+        rough = dict(summary.starts)
+        given = {str(name): float(x) for name, x in (self.starts or {}).items()}
         for name, start in given.items():
             if name not in rough or not math.isfinite(start):
                 raise ValueError(
@@ -211,10 +209,8 @@ class Plan:
             return _result(task, summary, uncertainty, value, converged, taken, report={})
 
         def objective(position: np.ndarray) -> tuple[float, np.ndarray]:
-            ((value, _), gradient), (extra, slope) = (
-                call(compiled.loss_and_gradient, task, position),
-                penalty(position),
-            )
+            (value, _), gradient = call(compiled.loss_and_gradient, task, position)
+            extra, slope = penalty(position)
             if self.progress is not None:
                 self.progress(-float(value))
             return float(value + extra), np.asarray(gradient + slope)

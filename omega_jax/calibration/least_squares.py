@@ -108,7 +108,8 @@ def curvature_and_spread(likelihood: AbstractLeastSquares, trial: Trial) -> tupl
 
 def misfit_notes(likelihood: AbstractLeastSquares, trial: Trial) -> tuple[str, ...]:
     """Chance gives so large a sum of squares less than once in 10,000 fits."""
-    count, squares = len(trial.residuals), trial.squares / _variance(likelihood, trial, 1.0)
+    count = len(trial.residuals)
+    squares = trial.squares / _variance(likelihood, trial, 1.0)
     if not likelihood.has_known_size or squares < count + 6 * count**0.5 + 18:
         return ()
     return (

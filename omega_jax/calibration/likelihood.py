@@ -54,7 +54,8 @@ def log_likelihood(
         >>> print(f"{oj.log_likelihood(oj.Brownian(0.1, 1.0), stop, panel):.5f}")
         -2.66618
     """
-    likelihood, model = likelihood_of(process, stop, data), Model(process, stop)
+    likelihood = likelihood_of(process, stop, data)
+    model = Model(process, stop)
     groups = data.groups if isinstance(data, DefaultRates) else ()
     if set(starts or ()) != set(groups):
         wanted = ", ".join(groups) or "nothing, since this data has no groups"

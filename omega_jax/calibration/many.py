@@ -71,11 +71,10 @@ class _Team:
     """Each search is ordinary code, in a thread that waits at each evaluation until all the others ask for one."""
 
     def __init__(self, tasks: list[Task], size: int) -> None:
-        self.size, self.tasks = (
-            size,
-            jax.tree.map(lambda *x: np.stack([*x, *[x[0]] * (size - len(x))]), *tasks),
-        )
-        self.lock, self.searching = threading.Lock(), len(tasks)
+        self.size = size
+        self.tasks = jax.tree.map(lambda *x: np.stack([*x, *[x[0]] * (size - len(x))]), *tasks)
+        self.lock = threading.Lock()
+        self.searching = len(tasks)
         self.waiting: dict[int, tuple[Callable[..., Any], np.ndarray, Future[Any]]] = {}
 
     def run(self, searches: list[Callable[..., Fit]]) -> list[Fit]:
@@ -102,7 +101,8 @@ class _Team:
     def _answer_if_all_wait(self) -> None:
         if not self.waiting or len(self.waiting) < self.searching:
             return
-        asked, self.waiting = self.waiting, {}
+        asked = self.waiting
+        self.waiting = {}
         kernel, some_position, _ = next(iter(asked.values()))
         positions = np.stack([asked[k][1] if k in asked else some_position for k in range(self.size)])
         try:

@@ -27,7 +27,8 @@ def epoch(
     Each batch is used only for how its gradient has changed since then, so the noise dies away at the optimum:
     the method of Johnson and Zhang (2013).
     """
-    optimizer, fraction = optax.with_extra_args_support(optimizer), min(batch_size / rows, 1.0)
+    optimizer = optax.with_extra_args_support(optimizer)
+    fraction = min(batch_size / rows, 1.0)
     length = min(max(round(1 / fraction), 5), _MOST_STEPS)
 
     @jax.jit

@@ -87,7 +87,8 @@ def constants_of(component: Component, prefix: str = "") -> Iterator[str]:
 
 
 def parameters_of(model: Model, groups: Sequence[str] = ()) -> list[Parameter]:
-    values, described = jax.tree.leaves(model), [*_leaves(model.process), *_leaves(model.stop)]
+    values = jax.tree.leaves(model)
+    described = [*_leaves(model.process), *_leaves(model.stop)]
     every = [
         Parameter(
             name + (f"[{entry}]" if values[leaf].ndim else ""),
@@ -136,7 +137,8 @@ def free_parameters(
     check_names([*fixed, *free], every)
     if both := set(fixed) & set(free):
         raise ValueError(f"{both.pop()} cannot be both fixed and free")
-    wishes, chosen = dict.fromkeys(fixed, False) | dict.fromkeys(free, True), []
+    wishes = dict.fromkeys(fixed, False) | dict.fromkeys(free, True)
+    chosen = []
     absent = _absent(model.process)
     for parameter, value in zip(every, read(model, every)):
         rests = any(matches(parameter.name, name) for name in (*_FIXED_BY_DEFAULT, *absent, *resting))
@@ -175,7 +177,8 @@ def _bounded(parameter: Parameter, bounds: tuple[float, float] | None) -> Parame
         raise ValueError(
             f"the bounds of {parameter.name} must be (low, high), with inf for none, not {bounds!r}"
         )
-    low, high = max(float(bounds[0]), parameter.range[0]), min(float(bounds[1]), parameter.range[1])
+    low = max(float(bounds[0]), parameter.range[0])
+    high = min(float(bounds[1]), parameter.range[1])
     if not low < high:
         raise ValueError(f"the bounds {bounds} leave {parameter.name} no room within {parameter.range}")
     return parameter._replace(range=(low, high))
@@ -214,13 +217,16 @@ class Coordinates(NamedTuple):
         """A value on or beyond a bound is taken to be a little inside it."""
         inside = np.minimum(0.01 * (self.high - self.low), 0.01 * self.units)
         above, below = (np.where(gap > 0, gap, inside) for gap in (values - self.low, self.high - values))
-        has_low, has_high = np.isfinite(self.low), np.isfinite(self.high)
+        has_low = np.isfinite(self.low)
+        has_high = np.isfinite(self.high)
         odds = np.log(np.where(has_low, above, 1.0)) - np.log(np.where(has_high, below, 1.0))
         return np.where(has_low | has_high, odds, values / self.units)
 
     def values(self, point: Any, xp: Any = np) -> Any:
-        has_low, has_high = xp.isfinite(self.low), xp.isfinite(self.high)
-        low, high = xp.where(has_low, self.low, 0.0), xp.where(has_high, self.high, 0.0)
+        has_low = xp.isfinite(self.low)
+        has_high = xp.isfinite(self.high)
+        low = xp.where(has_low, self.low, 0.0)
+        high = xp.where(has_high, self.high, 0.0)
         growth = xp.exp(xp.clip(xp.where(has_low | has_high, point, 0.0), -300.0, 300.0))
         return xp.select(
             [has_low & has_high, has_low, has_high],

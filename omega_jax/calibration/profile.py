@@ -16,7 +16,8 @@ Loss = Callable[[np.ndarray], tuple[float, np.ndarray]]
 """Minus the log-likelihood and its gradient."""
 
 # In standard errors.
-_STEP, _FARTHEST = 1 / 64, 40.0
+_STEP = 1 / 64
+_FARTHEST = 40.0
 _MOST_TURNS = 12
 
 
@@ -38,7 +39,8 @@ class Region(NamedTuple):
         direction = direction / np.linalg.norm(direction)
         if (loss := self.loss) is None:
             return self.radius * direction, direction
-        move, best = self.moves @ direction, loss(self.centre)[0]
+        move = self.moves @ direction
+        best = loss(self.centre)[0]
         # This is 1, unless robust errors have stretched the moves. Then the deviance is scaled to match them.
         stretch = move @ self.hessian @ move
 

@@ -178,7 +178,8 @@ class Fit:
         def kind(part: Any) -> str:
             return repr(part).split("(")[0]
 
-        process, stop = self.process, self.stop
+        process = self.process
+        stop = self.stop
         claims = (
             f" with {kind(process.claims)} claims"
             if isinstance(process, CompoundPoisson) and process.claims

@@ -13,7 +13,8 @@ from ..numerics.arrays import require_float64
 from .parameters import Coordinates
 from .uncertainty import Uncertainty
 
-_FORMAT, _VERSION = "omega-jax fit", 1
+_FORMAT = "omega-jax fit"
+_VERSION = 1
 
 
 def save(path: str | os.PathLike[str], fields: dict[str, Any]) -> None:

@@ -16,7 +16,8 @@ FLAT = 1 / 16
 # A likelihood that bends less than this over a long way is best on a bound, or at infinity.
 _LEVEL = FLAT / 16
 # Twice the log-likelihood still to be gained, which is the squared distance in standard errors.
-_AIM, CLOSE_ENOUGH = 1e-5, 1e-2
+_AIM = 1e-5
+CLOSE_ENOUGH = 1e-2
 LONGEST_STEP = 2.0
 
 
@@ -128,9 +129,11 @@ def by_lbfgs(objective: Objective, point: Point, steps: int) -> tuple[Point, np.
 
     The line search runs on the host, since optax's own would compile the likelihood twice more.
     """
-    hessian, taken = curvature(objective, point, rough=True), 0
+    hessian = curvature(objective, point, rough=True)
+    taken = 0
     while True:
-        basis, before = _whitening(hessian), point
+        basis = _whitening(hessian)
+        before = point
         offset = np.zeros(len(basis))
         state = _LBFGS.init(offset)
         for _ in range(min(steps - taken, 12 + len(basis))):
@@ -143,7 +146,8 @@ def by_lbfgs(objective: Objective, point: Point, steps: int) -> tuple[Point, np.
             taken += 1
             if not length:
                 break
-            point, offset = moved, offset + length * direction
+            point = moved
+            offset = offset + length * direction
         hessian = curvature(objective, point)
         if taken >= steps or shortfall(point, hessian) < 100 * _AIM or before.value - point.value < _AIM:
             return point, hessian, taken
@@ -165,10 +169,8 @@ def full_step(optimizer: optax.GradientTransformation, loss: Callable[[Array], A
 
     @jax.jit
     def update(point: Point, state: Any) -> tuple[Any, Any]:
-        gradient, extras = (
-            point.gradient / rows,
-            {"value": point.value / rows, "value_fn": lambda x: loss(x) / rows},
-        )
+        gradient = point.gradient / rows
+        extras = {"value": point.value / rows, "value_fn": lambda x: loss(x) / rows}
         updates, state = optimizer.update(gradient, state, point.position, grad=gradient, **extras)
         return optax.apply_updates(point.position, updates), state
 
@@ -178,11 +180,14 @@ def full_step(optimizer: optax.GradientTransformation, loss: Callable[[Array], A
 def by_optimizer(
     optimizer: optax.GradientTransformation, step: Step, objective: Objective, point: Point, steps: int
 ) -> tuple[Point, np.ndarray, int]:
-    state, best, taken = optimizer.init(jax.numpy.asarray(point.position)), point, 0
+    state = optimizer.init(jax.numpy.asarray(point.position))
+    best = point
+    taken = 0
     hessian = curvature(objective, point, rough=True)
     while taken < steps and point.value < math.inf:
         position, state, more = step(point, state, taken)
-        point, taken = visit(objective, np.asarray(position)), taken + more
+        point = visit(objective, np.asarray(position))
+        taken = taken + more
         best = min(best, point, key=lambda p: p.value)
         # The old curvature says when it is worth taking a new one.
         if point is best and np.sum((point.gradient @ _whitening(hessian)) ** 2) < 10 * _AIM:

@@ -67,21 +67,18 @@ class Uncertainty(NamedTuple):
         return moves * (1.0 if usable else np.nan), directions[:, sizes < FLAT]
 
     def covariance(self, robust: bool) -> np.ndarray:
-        scaled, flat = (
-            self.coordinates.slopes(self.position)[:, None] * self.axes(robust)[0],
-            flat_parameters(self.hessian),
-        )
+        scaled = self.coordinates.slopes(self.position)[:, None] * self.axes(robust)[0]
+        flat = flat_parameters(self.hessian)
         covariance = scaled @ scaled.T
-        covariance[flat], covariance[:, flat] = np.nan, np.nan
+        covariance[flat] = np.nan
+        covariance[:, flat] = np.nan
         covariance[flat, flat] = np.inf
         return covariance
 
     def intervals(self, confidence: float, robust: bool) -> np.ndarray:
         """The ends for each parameter, by row."""
-        width, flat = (
-            deviations_for(confidence, self.freedom) * np.linalg.norm(self.axes(robust)[0], axis=1),
-            flat_parameters(self.hessian),
-        )
+        width = deviations_for(confidence, self.freedom) * np.linalg.norm(self.axes(robust)[0], axis=1)
+        flat = flat_parameters(self.hessian)
         low, high = (self.coordinates.values(self.position + sign * width) for sign in (-1, 1))
         return np.stack(
             [np.where(flat, self.coordinates.low, low), np.where(flat, self.coordinates.high, high)], axis=1
@@ -103,7 +100,8 @@ class Uncertainty(NamedTuple):
         no such direction, and the ends are those of the profile likelihood.
         """
         width = deviations_for(confidence, self.freedom)
-        (moves, flats), value = self.axes(robust), function(self.position)
+        moves, flats = self.axes(robust)
+        value = function(self.position)
         if np.isnan(moves).any():
             raise ValueError("the fit has no standard errors: see its notes")
 

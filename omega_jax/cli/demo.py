@@ -29,7 +29,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(arguments: argparse.Namespace) -> int:
     files.check_figure(arguments.plot)
     truth = Brownian(_TRUTH["drift"], _TRUTH["volatility"]), Bankruptcy(Linear(_TRUTH["omega.rate"]))
-    keys, starts = jax.random.split(jax.random.key(arguments.seed), 3), np.arange(-2.0, 5.0)
+    keys = jax.random.split(jax.random.key(arguments.seed), 3)
+    starts = np.arange(-2.0, 5.0)
     with output.progress("simulating", 3) as bar:
         panel = mc.panel(*truth, 1.0, firms=arguments.firms, periods=10, key=keys[0])
         bar.update()

@@ -131,7 +131,8 @@ def run(arguments: argparse.Namespace) -> int:
     files.check_figure(arguments.plot)
     if arguments.save is not None:
         output.check_writable(arguments.save)
-    reading, own_names = files.reading(arguments, (*columns, *settings)), {b: a for a, b in RENAMED.items()}
+    reading = files.reading(arguments, (*columns, *settings))
+    own_names = {b: a for a, b in RENAMED.items()}
     with output.progress("reading", 1):
         data = reader(arguments.file, **{own_names.get(name, name): value for name, value in reading.items()})
     model = _insurer(arguments, data) if isinstance(data, Claims) else _firm(arguments, data)

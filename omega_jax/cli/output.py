@@ -62,6 +62,7 @@ def progress(task: str, total: int | None = None, unit: str = "step") -> Iterato
 
 def check_writable(path: Path) -> None:
     """Find out before the work is done."""
-    folder, is_device = path.resolve().parent, path.exists() and not path.is_file()
+    folder = path.resolve().parent
+    is_device = path.exists() and not path.is_file()
     if path.is_dir() or not (is_device or (folder.is_dir() and os.access(folder, os.W_OK))):
         raise OSError(f"cannot write {path}: it must be a file in a folder that exists and may be written to")

@@ -44,13 +44,15 @@ def run(arguments: argparse.Namespace) -> int:
 
     distinct, index = np.unique(surplus, return_inverse=True)
     size = min(len(distinct), _AT_ONCE)
-    batches, parts = np.pad(distinct, (0, -len(distinct) % size), mode="edge").reshape(-1, size, 1), []
+    batches = np.pad(distinct, (0, -len(distinct) % size), mode="edge").reshape(-1, size, 1)
+    parts = []
     with output.progress("solving", len(batches), "batch") as bar:
         for starts in batches:
             parts.append(np.asarray(probability(process, stop, starts, horizon=np.array(horizons)[None])))
             bar.update()
     chances = np.concatenate(parts)[index].tolist()
-    header, texts = [*map(str, table.columns), *names], table.astype("string").fillna("").to_numpy().tolist()
+    header = [*map(str, table.columns), *names]
+    texts = table.astype("string").fillna("").to_numpy().tolist()
 
     if arguments.output is not None:
         # The byte-order mark tells a spreadsheet the encoding.

@@ -35,7 +35,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(arguments: argparse.Namespace) -> int:
-    (process, stop), key = options.build_model(arguments), jax.random.key(arguments.seed)
+    process, stop = options.build_model(arguments)
+    key = jax.random.key(arguments.seed)
     files.check_figure(arguments.plot)
     if arguments.plot is not None and not 0 < arguments.horizon < math.inf:
         raise ValueError("--plot needs a finite, positive --horizon")

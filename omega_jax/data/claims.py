@@ -28,7 +28,8 @@ def _whole_periods(dates: np.ndarray) -> float:
 
 def _span_observed(times: np.ndarray) -> float:
     dates, counts = np.unique(times, return_counts=True)
-    spread, years = dates[-1] - dates[0], dates - dates[0]
+    spread = dates[-1] - dates[0]
+    years = dates - dates[0]
     if (np.abs(years - np.round(years)) < _CALENDAR_SLACK).all() and (np.diff(dates) > 0.5).all():
         span = np.round(spread) + 1
     else:
@@ -87,7 +88,8 @@ class Claims:
         if time.dtype.kind == "M":
             require_rows(~np.isnat(time), "time is missing")
             time = years_by_day(time.astype("datetime64[D]"))
-        times, losses = as_column(time, "time", time.size), as_column(loss, "loss", time.size)
+        times = as_column(time, "time", time.size)
+        losses = as_column(loss, "loss", time.size)
         require_rows(np.isfinite(times), "time is missing or infinite")
         require_rows(np.isfinite(losses), "loss is missing or infinite")
         for valid, cause in (

@@ -17,8 +17,12 @@ _CLOCK = re.compile(
     re.IGNORECASE,
 )
 _WEEKDAY = re.compile(r"^(?:mon|tues?|wed(?:nes)?|thu(?:rs)?|fri|sat(?:ur)?|sun)(?:day)?\.?,? ")
-_YEAR, _MONTH, _DAY = r"(?P<year>\d{4})", r"(?P<month>\d\d?)", r"(?P<day>\d\d?)(?:st|nd|rd|th)?"
-_ANY_YEAR, _NAME, _GAP = r"(?P<year>\d{4}|\d\d)", r"(?P<name>[a-z]{3,9})", r"[-/., ]"
+_YEAR = r"(?P<year>\d{4})"
+_MONTH = r"(?P<month>\d\d?)"
+_DAY = r"(?P<day>\d\d?)(?:st|nd|rd|th)?"
+_ANY_YEAR = r"(?P<year>\d{4}|\d\d)"
+_NAME = r"(?P<name>[a-z]{3,9})"
+_GAP = r"[-/., ]"
 _SPELLINGS = [
     re.compile(pattern)
     for pattern in (
@@ -61,7 +65,8 @@ def spelling(text: str) -> dict[str, int] | None:
 
 def fiscal_years(texts: list[str], fault: Fault) -> np.ndarray | None:
     """The years in which FY2020 or 2019/20 end, if all the texts are like those."""
-    years, perhaps_months = [], True
+    years = []
+    perhaps_months = True
     for text in texts:
         if not (match := _FISCAL_YEAR.fullmatch(text.lower())):
             return None

@@ -25,7 +25,8 @@ def read_delimited(
 ) -> Grid:
     text, assumed = decode(data, encoding, path)
     if declared := re.match(r'"?sep=(.)"?(?=[\r\n])', text, re.IGNORECASE):
-        text, delimiter = text[declared.end() :], delimiter or declared[1]
+        text = text[declared.end() :]
+        delimiter = delimiter or declared[1]
     data = text.encode()
     del text
     delimiter = "\t" if delimiter in ("tab", r"\t") else delimiter
@@ -87,7 +88,9 @@ def _body(
     rows: Iterator[tuple[int, list[str]]], headings: list[str], path: str
 ) -> tuple[np.ndarray, np.ndarray]:
     named = max((i + 1 for i, heading in enumerate(headings) if heading.strip()), default=1)
-    lines, blocks, width = [], [], None
+    lines = []
+    blocks = []
+    width = None
     while chunk := list(itertools.islice(rows, _ROWS_AT_ONCE)):
         # Rows may end with more or fewer delimiters than the header, but only if they all do.
         if width is None:

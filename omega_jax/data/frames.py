@@ -34,7 +34,8 @@ def _decode_within_limit(data: bytes, path: str, arrow: Any, parquet: Any) -> An
     differenced = {c.path_in_schema for c in texts if any("DELTA" in name for name in c.encodings)}
     listed = {chunk.path_in_schema for chunk in texts} - differenced
     file = parquet.ParquetFile(arrow.BufferReader(data), read_dictionary=list(listed))
-    batches, size = [], 0
+    batches = []
+    size = 0
     for batch in file.iter_batches(batch_size=1024 if differenced else 2**18):
         size += sum(map(_expanded_size, batch.columns))
         require_within_limit(size, path)
@@ -70,7 +71,8 @@ def read_frame(frame: Any, origin: str, score: HeaderScore, row_labels: Any) -> 
         top = [[column[row] for column in columns] for row in kept[:HEADER_SEARCH_ROWS]]
         if any(score([as_text(cell).strip() for cell in row]) > 1 for row in top):
             header = find_header(top, score, lambda i: f"{origin}, row {row_labels[kept[i]]}")
-            headings, kept = [as_text(cell) for cell in top[header]], kept[header + 1 :]
+            headings = [as_text(cell) for cell in top[header]]
+            kept = kept[header + 1 :]
     return Grid(origin, headings, [column[kept] for column in columns], row_labels[kept])
 
 

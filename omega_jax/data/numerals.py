@@ -72,7 +72,8 @@ def parse_numbers(
     kinds = np.array(
         [0 if isinstance(x, str) else 2 if isinstance(x, Percentage) else 1 for x in cells.tolist()]
     )
-    values, in_percent = np.full(len(cells), np.nan), kinds == 2
+    values = np.full(len(cells), np.nan)
+    in_percent = kinds == 2
     values[kinds > 0] = cells[kinds > 0]
     rows = np.flatnonzero((kinds == 0) & (cells != ""))
     texts = cells[rows].tolist()
@@ -160,8 +161,10 @@ def _settle_mark(
     usually_point: bool,
     plausible: Plausible | None,
 ) -> str:
-    point, comma = readings["."], readings[","]
-    only_point, only_comma = np.isnan(comma) & ~np.isnan(point), np.isnan(point) & ~np.isnan(comma)
+    point = readings["."]
+    comma = readings[","]
+    only_point = np.isnan(comma) & ~np.isnan(point)
+    only_comma = np.isnan(point) & ~np.isnan(comma)
     if only_point.any() or only_comma.any():
         return "." if only_point.sum() >= only_comma.sum() else ","
     doubtful = np.flatnonzero((point != comma) & ~np.isnan(point))

@@ -180,7 +180,8 @@ def _read_wide(table: Table, groups: Role, percent: bool | None) -> DefaultRates
             )
     if len(set(horizons.values())) < len(horizons):
         raise ValueError(f"{table.origin} has two columns for the same horizon: remove one")
-    names, rates = _groups(table, label), _fractions(table, list(horizons), percent).T
+    names = _groups(table, label)
+    rates = _fractions(table, list(horizons), percent).T
     given = ~np.isnan(rates)
     require_rows(np.asarray(given.any(axis=1)), "every rate is missing")
     rows, columns = np.nonzero(given)

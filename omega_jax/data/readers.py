@@ -99,10 +99,8 @@ def read_panel(
             return Panel(*columns, period, failure_time=_years(failed))
         except RowError as error:
             # A date is easier to find in the file than the year that it became.
-            as_year, as_written = (
-                f"time {columns[1][error.row]:g} ",
-                f"time {table.text(time_column, error.row)} ",
-            )
+            as_year = f"time {columns[1][error.row]:g} "
+            as_written = f"time {table.text(time_column, error.row)} "
             raise RowError(error.row, error.cause.replace(as_year, as_written, 1), error.other) from None
 
 
@@ -201,15 +199,18 @@ def read_claims(
         "loss", loss, ["loss", "losses", "amount", "claim", "loss_amount", "claim_amount", "claim_size"]
     )
     table = Table(source, naming(times, losses), Format(encoding, delimiter, decimal, day_first, sheet))
-    time_column, loss_column = table.find(times), table.find(losses)
+    time_column = table.find(times)
+    loss_column = table.find(losses)
     with table.locating():
-        when, (amounts,) = table.times(time_column, need_day=True), table.numbers(loss_column)
+        when = table.times(time_column, need_day=True)
+        (amounts,) = table.numbers(loss_column)
         return Claims(when, amounts, span=span, threshold=threshold, deductible=deductible)
 
 
 def _refuse_total(table: Table) -> None:
     """Without a time to be missing, a last row of totals would pass for a firm. But a firm may be called Total."""
-    last, columns = len(table) - 1, range(len(table.headings))
+    last = len(table) - 1
+    columns = range(len(table.headings))
 
     def adds_up(column: int) -> bool:
         try:

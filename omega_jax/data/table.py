@@ -81,7 +81,8 @@ class Table:
     """Columns are known by position. A faulty cell raises a `RowError`, to which `locating` adds the place."""
 
     def __init__(self, source: Any, score: HeaderScore, options: Format) -> None:
-        self._grid, self._options = _load(source, score, options), options
+        self._grid = _load(source, score, options)
+        self._options = options
         self.origin = self._grid.origin
         self.headings = [heading.strip() for heading in self._grid.headings]
         if not len(self):
@@ -148,7 +149,8 @@ class Table:
         texts = [as_text(cell) for cell in cells.tolist()]
         if simplify:
             merged, simple = pd.factorize(np.array(list(map(simplify, texts)), dtype=object))
-            texts, codes = simple.tolist(), merged[codes]
+            texts = simple.tolist()
+            codes = merged[codes]
 
         def fault(i: int, cause: str) -> RowError:
             heading = self.headings[column] or f"column {column + 1}"
@@ -194,7 +196,8 @@ class Table:
                 plausible=plausible,
             )
         except RowError as error:
-            row, cause = error.row % len(self), error.cause
+            row = error.row % len(self)
+            cause = error.cause
             if self._grid.encoding_assumed and cause.endswith("not a number") and not cause.isascii():
                 cause += ". If it is garbled, give the encoding option"
             raise RowError(row, cause) from None

@@ -142,7 +142,8 @@ def _grid(rows: Iterator[tuple[int, list[Any]]], origin: str, score: HeaderScore
         raise ValueError(f"{origin} is empty")
     header = find_header([row for _, row in top], score, lambda i: f"{origin}, row {top[i][0]}")
     headings = [as_text(cell) for cell in top[header][1]]
-    numbers, columns = [], [[] for _ in headings]
+    numbers = []
+    columns = [[] for _ in headings]
     for number, row in itertools.chain(top[header + 1 :], rows):
         numbers.append(number)
         # Blanks take no room in the file, but do in memory.

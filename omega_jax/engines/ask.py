@@ -41,7 +41,8 @@ def paid_at_once(problem: Problem, starts: Array) -> tuple[Array, Array]:
 def expectation(engine: AbstractQuickEngine, problem: Problem, request: Request) -> Attempt:
     """H at each point. One that is stopped at once, or has no time, needs no engine."""
     starts, horizons, wanted, moving = request
-    stopped, has_no_time = problem.is_stopped_at(starts), jnp.asarray(horizons == 0)
+    stopped = problem.is_stopped_at(starts)
+    has_no_time = jnp.asarray(horizons == 0)
     known, on_bound = paid_at_once(problem, starts)
     # On a bound the value is certain, but it still has a slope.
     has_slope = on_bound & (moving is not None)
@@ -69,7 +70,9 @@ def answer(
     among: Sequence[AbstractQuickEngine] = QUICK_ENGINES,
 ) -> Array:
     """Put `question` to each quick engine that takes the problem, and then call `last_resort(pending)` for the rest."""
-    problem, timed, insists = inputs[0], inputs[2] is not None, isinstance(method, Quick)
+    problem = inputs[0]
+    timed = inputs[2] is not None
+    insists = isinstance(method, Quick)
     is_exact = not timed and not insists and ClosedForm().is_best_for(problem)
     # Their derivatives are arrays of a fixed order, which `moments` cannot expand.
     is_series = resolution.current().order > 0

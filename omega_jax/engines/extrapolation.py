@@ -27,8 +27,11 @@ from .base import AbstractQuickEngine, Attempt, Request
 Coefficients = Callable[[Array], tuple[Array, Array]]
 """The advection and the decay at a surplus."""
 
-_STEPS, _FINEST = (2, 3, 4, 6, 8, 12), 24
-_BLOCKS_BELOW, _BLOCKS_BETWEEN, _BLOCKS_ABOVE = 9, 8, 16
+_STEPS = 2, 3, 4, 6, 8, 12
+_FINEST = 24
+_BLOCKS_BELOW = 9
+_BLOCKS_BETWEEN = 8
+_BLOCKS_ABOVE = 16
 # The promise with no horizon is a tenth of `TOLERANCE`, and for a steep rate the estimate may be some times too low.
 _CAUTION = 40.0
 # In widths of the last block: where the drift must still lead away.
@@ -80,13 +83,16 @@ class Extrapolation(AbstractQuickEngine):
 
 
 def _at_start(problem: Problem, start: Array) -> tuple[Array, Array]:
-    process, stop, level = problem.process, problem.stop, problem.stop.level
+    process = problem.process
+    stop = problem.stop
+    level = problem.stop.level
     # The chance of coming down to the level, and 1 / ∫ exp(-∫ advection) from the level up.
     falls, stays, escape, error = _above(process, level, jnp.where(start < level, level, start))
     if isinstance(stop, Bankruptcy):
         slope, growth, more = _below(process, stop, jnp.where(start < level, start, level))
         scale = 1 / ((slope + escape) * (1 + growth))
-        falls, stays = (slope * falls + growth * (slope + escape)) * scale, (escape + slope * stays) * scale
+        falls = (slope * falls + growth * (slope + escape)) * scale
+        stays = (escape + slope * stays) * scale
         error = jnp.where((stop.baseline == 0) & (slope > 0), error + more, jnp.inf)
     # The derivatives of a chance near 1 would cancel.
     falls, stays = jnp.where(falls < 0.5, falls, 1 - stays), jnp.where(falls < 0.5, 1 - falls, stays)
@@ -179,7 +185,8 @@ def _room(process: AbstractDiffusion, surplus: Array, sign: float) -> Array:
 
 
 def _between(process: AbstractDiffusion, low: Array, high: Array) -> Array:
-    shares, bottom = np.linspace(0, 1, _BLOCKS_BETWEEN + 1), process.state_space[0]
+    shares = np.linspace(0, 1, _BLOCKS_BETWEEN + 1)
+    bottom = process.state_space[0]
     if math.isinf(bottom):
         return low + (high - low) * shares
     return bottom + (low - bottom) * jnp.exp(shares * jnp.log((high - bottom) / (low - bottom)))
@@ -220,13 +227,17 @@ def _sweep(coefficients: Coefficients, edges: Array, slope: Array, *, has_decay:
         at = {node: coefficients(block[0] + block[1] * (node / _FINEST)) for node in nodes}
         result = []
         for pair, steps in zip(state, _STEPS):
-            growth, slope, width, stride = pair.real, pair.imag, block[1] / steps, _FINEST // steps
+            growth = pair.real
+            slope = pair.imag
+            width = block[1] / steps
+            stride = _FINEST // steps
             for node in range(0, _FINEST + 1, stride):
                 if node:
                     advection = (at[node][0] + at[node - stride][0]) / 2
                     # Padé's approximant of order 4, which is symmetric in the step.
                     gain = width / (1 + advection * width * (1 / 2 + advection * width / 12))
-                    growth, slope = growth + slope * gain, slope * (1 - advection * gain)
+                    growth = growth + slope * gain
+                    slope = slope * (1 - advection * gain)
                 if has_decay:
                     slope += width * (0.5 if node in (0, _FINEST) else 1.0) * at[node][1] * (1 + growth)
             result.append(jax.lax.complex(growth, slope))

@@ -39,7 +39,8 @@ def panel(
     >>> oj.mc.panel(oj.Brownian(0.3, 1.0), stop, 1.0, firms=100, periods=10, key=jax.random.key(0)).firms
     100
     """
-    problem, starts = Problem.of(process, stop), as_float(start, "start")
+    problem = Problem.of(process, stop)
+    starts = as_float(start, "start")
     if is_traced((problem, start, key)) or batch_shape(problem):
         raise TypeError("a panel needs one model, outside jit, since its size is random: use mc.trajectories")
     count = starts.size if firms is None and starts.ndim == 1 else as_count(firms, "firms")

@@ -96,7 +96,8 @@ def trajectories(
     >>> oj.mc.trajectories(oj.Brownian(1.0, 2.0), oj.Ruin(), 1.0, times, key=jax.random.key(0), paths=3).surplus.shape
     (3, 51)
     """
-    paths, grid = as_count(paths, "paths"), as_float(times, "times")
+    paths = as_count(paths, "paths")
+    grid = as_float(times, "times")
     if grid.ndim != 1 or not len(grid):
         raise ValueError(f"times must be a list of times, not an array of shape {grid.shape}")
     settings = as_float(step, "step"), Whole(grid)
@@ -118,7 +119,8 @@ def each_path(
         (problem, as_float(start, "start"), settings), _NO_DERIVATIVE
     )
     layout = Layout.of(devices, (problem, starts, settings))
-    each, axis = -(-paths // layout.shards), len(layout.shape)
+    each = -(-paths // layout.shards)
+    axis = len(layout.shape)
     results = layout.run(_in_blocks, problem, starts, *settings, key=key, width=each, block=block, paths=each)
 
     def joined(shards: Array) -> Array:
@@ -149,7 +151,8 @@ def _real_paths(
     simulator = (
         classical.Classical(problem, start) if classical.suits(problem) else Simulator(problem, start, step)
     )
-    path, skipped = simulator.begin(starts), faults.any_of(invalid)
+    path = simulator.begin(starts)
+    skipped = faults.any_of(invalid)
     return path._replace(stopped=path.stopped | skipped, done=path.done | skipped), simulator.until
 
 

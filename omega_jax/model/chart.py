@@ -48,7 +48,8 @@ class Chart(eqx.Module):
 
     def surplus(self, position: Array) -> tuple[Array, Array, Array]:
         """The surplus, its slope in the position, and its second derivative over that slope."""
-        lower, upper = self.lower, self.upper
+        lower = self.lower
+        upper = self.upper
         if math.isinf(lower) and math.isinf(upper):
             sinh, cosh = _hyperbolic(position)
             return self.centre + self.length * sinh, self.length * cosh, sinh / cosh

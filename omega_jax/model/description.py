@@ -88,10 +88,8 @@ def build(description: Any, role: str) -> Any:
         raise ValueError(
             f"{role} needs a type, one of {', '.join(kinds)}" + (f", not {name!r}" if name else "")
         )
-    given, wanted = (
-        {key: value for key, value in description.items() if key != "type"},
-        _arguments(kinds[name]),
-    )
+    given = {key: value for key, value in description.items() if key != "type"}
+    wanted = _arguments(kinds[name])
     if unknown := given.keys() - wanted.keys():
         raise ValueError(f"{name} has no parameter {min(unknown)!r}. It has {', '.join(wanted)}")
     if missing := [key for key, about in wanted.items() if about.default is about.empty and key not in given]:

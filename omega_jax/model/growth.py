@@ -78,7 +78,8 @@ class _Side(NamedTuple):
 
 
 def _on_side(problem: Problem, direction: int) -> list[_Side]:
-    process, unit = problem.process, problem.process.typical_jump()
+    process = problem.process
+    unit = problem.process.typical_jump()
     lower, upper = problem.stop.bounds()
     bound = upper if direction > 0 else lower
     is_capped = direction > 0 and problem.barrier is not None
@@ -103,7 +104,8 @@ def _on_side(problem: Problem, direction: int) -> list[_Side]:
 
     # What a journey allows, where nothing bounds it.
     far = origin + direction * 1e12 * unit
-    killing, premium = problem.terms(far[None]).killing[0], process.premium_at(far)
+    killing = problem.terms(far[None]).killing[0]
+    premium = process.premium_at(far)
     root = decay
     if process.is_levy or (direction > 0 and is_steady_above(process.premium)):
         root = jnp.nan_to_num(lundberg.root(process, premium, killing, direction), nan=0.0, posinf=jnp.inf)
@@ -119,7 +121,8 @@ def _on_side(problem: Problem, direction: int) -> list[_Side]:
     sides = [_Side(_Growth.of(on_landing, unit), *limits)]
     if problem.running.per_jump is None:
         return sides
-    cost, margin = problem.running.per_jump, jnp.minimum(unit, (upper - lower) / 2)
+    cost = problem.running.per_jump
+    margin = jnp.minimum(unit, (upper - lower) / 2)
     before = jnp.clip(origin, lower + margin, upper - margin)
     by_size = _Growth.of(lambda size: cost(before, before + direction * size), unit)
     return [*sides, _Side(by_size, decay, tail_index)]
@@ -163,13 +166,15 @@ def lacks_moments(problem: Problem, start: Array, moments: tuple[float, ...]) ->
 
 def _in_a_diffusion(problem: Problem, start: Array, moments: Array) -> Array:
     """Whether the Green's function times the payment fails to fall, by the solutions for frozen coefficients."""
-    process, stop = problem.process, problem.stop
+    process = problem.process
+    stop = problem.stop
     if stop.follows_maximum:
         start = stop.first_peak(start)
         local = problem.within(stop.boundary_at(start, start))
     else:
         local = problem
-    chart, (bottom, top) = Chart.around(local, start), process.state_space
+    chart = Chart.around(local, start)
+    bottom, top = process.state_space
     offsets = _POSITIONS.astype(start.dtype)
 
     def outward(sign: float) -> Array:

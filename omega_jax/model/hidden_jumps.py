@@ -126,7 +126,8 @@ def _missed_part(problem: Problem) -> Array:
 
 @functools.partial(_missed_part.defjvp, symbolic_zeros=True)
 def _with_refusals(primals: tuple[Problem], tangents: tuple[Problem]) -> tuple[Array, Array]:
-    (problem,), (tangent,) = primals, tangents
+    (problem,) = primals
+    (tangent,) = tangents
     wrong = jax.tree.map(
         lambda node, moved: _is_function(node) and _movers(problem, node, moved),
         problem,

@@ -134,10 +134,8 @@ class Spline(AbstractOmega):
     rate: Array = parameter(Domain.NON_NEGATIVE, unit=(0, -1))
 
     def __init__(self, knots: Numbers, slopes: Numbers, rate: Numbers = 0.0) -> None:
-        self.knots, self.slopes = (
-            jnp.atleast_1d(as_float(knots, "knots")),
-            jnp.atleast_1d(as_float(slopes, "slopes")),
-        )
+        self.knots = jnp.atleast_1d(as_float(knots, "knots"))
+        self.slopes = jnp.atleast_1d(as_float(slopes, "slopes"))
         self.rate = as_float(rate, "rate")
         if self.knots.shape[-1] != self.slopes.shape[-1]:
             raise ValueError(
@@ -149,7 +147,8 @@ class Spline(AbstractOmega):
         return faults.bad_input(~ordered, "knots of Spline must be increasing, and at most 0")
 
     def _at_depth(self, depth: Array) -> Array:
-        depths, slopes = -self.knots[::-1], self.slopes[::-1]
+        depths = -self.knots[::-1]
+        slopes = self.slopes[::-1]
         total = (
             self.rate
             + slopes[0] * jnp.minimum(depth, depths[0])

@@ -14,7 +14,9 @@ class RowError(ValueError):
 
     def __init__(self, row: int, cause: str, other: int | None = None) -> None:
         super().__init__(f"row {row}: {cause}" + ("" if other is None else f" (the other is row {other})"))
-        self.row, self.cause, self.other = row, cause, other
+        self.row = row
+        self.cause = cause
+        self.other = other
 
 
 @jax.tree_util.register_static

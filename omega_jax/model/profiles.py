@@ -128,7 +128,8 @@ class Shifted(AbstractProfile):
 
 def as_steps(breaks: Numbers, rates: Numbers) -> tuple[Array, Array]:
     """The breaks of a step function, and a rate for each side of them."""
-    edges, heights = jnp.atleast_1d(as_float(breaks, "breaks")), jnp.atleast_1d(as_float(rates, "rates"))
+    edges = jnp.atleast_1d(as_float(breaks, "breaks"))
+    heights = jnp.atleast_1d(as_float(rates, "rates"))
     if heights.shape[-1] != edges.shape[-1] + 1:
         raise ValueError(
             f"rates needs one entry more than breaks, but has {heights.shape[-1]} for {edges.shape[-1]} breaks"

@@ -48,9 +48,11 @@ def scaled_airy(t: Array) -> ScaledAiry:
     kind = jnp.result_type(t, 1j)
     path, weights = (x.astype(kind).reshape((1,) * t.ndim + (-1,)) for x in (_PATH, _WEIGHTS))
     terms = weights * jnp.exp(root[..., None] * path**2 + path**3 / 3)
-    integral, moment = terms.sum(axis=-1), (terms * path).sum(axis=-1)
+    integral = terms.sum(axis=-1)
+    moment = (terms * path).sum(axis=-1)
     if not jnp.iscomplexobj(t):
-        integral, moment = integral.real, moment.real
+        integral = integral.real
+        moment = moment.real
 
     return ScaledAiry(
         jnp.where(small, _polynomial(_LOG_AMPLITUDE, near), jnp.log(2 * jnp.sqrt(np.pi * root) * integral)),

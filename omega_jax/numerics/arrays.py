@@ -134,7 +134,8 @@ def filled_in(tangents: Any) -> Any:
 def relative_growth(power: Array) -> Array:
     """expm1(power) / power, with a true slope at 0. For higher derivatives there is `mean_exp`."""
     small = jnp.abs(power) < 1e-2
-    near, safe = jnp.where(small, power, 0.0), jnp.where(small, 1.0, power)
+    near = jnp.where(small, power, 0.0)
+    safe = jnp.where(small, 1.0, power)
     series = jnp.ones_like(power)
     for order in range(8, 1, -1):
         series = 1 + near * series / order

@@ -45,7 +45,8 @@ def stored(unknown: Array, compute: Callable[[], Any]) -> Any:
     if placement.platform() != "cpu":
         return compute()
     traced_once = jax.jit(lambda: compute(), inline=True)
-    first, blank = unknown.ravel()[0], traced_once.eval_shape()
+    first = unknown.ravel()[0]
+    blank = traced_once.eval_shape()
     always = any_lane((first != 3) | (first * first != 4))
     return jax.lax.cond(always, traced_once, lambda: jax.tree.map(jnp.zeros_like, blank))
 
@@ -58,7 +59,8 @@ def by_partials(function: Callable[..., Any], arguments: tuple[Array, ...]) -> A
 
 @functools.partial(by_partials.defjvp, symbolic_zeros=True)
 def _by_partials_jvp(function: Callable[..., Any], primals: Any, tangents: Any) -> Any:
-    (primals,), (tangents,) = primals, tangents
+    (primals,) = primals
+    (tangents,) = tangents
     moving = [place for place, tangent in enumerate(tangents) if varies(tangent)]
 
     def partial(place: int) -> Any:
@@ -125,7 +127,8 @@ def tabulate(
     full = _common_shape([*shapes, *batch_shapes(points)])
     batch = _common_shape([*shapes, (1,) * len(full)])
     order = sorted(range(len(full)), key=lambda axis: batch[axis] == 1)
-    runs, batch_rank = math.prod(batch), sum(size != 1 for size in batch)
+    runs = math.prod(batch)
+    batch_rank = sum(size != 1 for size in batch)
 
     def by_run(array: Array) -> Array:
         spread = jnp.broadcast_to(array, jnp.broadcast_shapes(array.shape, batch)).transpose(order)
@@ -220,7 +223,8 @@ def _spread(mesh: AnyMesh, function: Callable[[Any], Any], arguments: Any, size:
         return jax.tree.map(lambda x: jax.lax.all_gather(x, mesh.axis_names, tiled=True)[:size], results)
 
     # An abstract mesh is the user's, which is taken from the context.
-    own, whole = mesh if isinstance(mesh, Mesh) else None, PartitionSpec()
+    own = mesh if isinstance(mesh, Mesh) else None
+    whole = PartitionSpec()
     return jax.shard_map(part, mesh=own, in_specs=whole, out_specs=whole, check_vma=False)(arguments)
 
 

@@ -9,7 +9,9 @@ from jax import Array
 from .arrays import divide, select
 from .sweep import Transfer, roots
 
-_NARROW, _SQUARINGS, _DEGREE = 32.0, 6, 15
+_NARROW = 32.0
+_SQUARINGS = 6
+_DEGREE = 15
 _MEAN_EXP = [1 / math.factorial(k + 1) for k in range(21, -1, -1)]
 
 
@@ -31,7 +33,8 @@ def constant_cell(advection: Array, decay: Array, source: Array, width: Array) -
 def mean_exp(z: Array) -> Array:
     """`relative_growth` of -z, at more cost, but with twenty accurate derivatives."""
     small = jnp.abs(z) < 1
-    near, far = jnp.where(small, z, 0.0), jnp.where(small, 1.0, z)
+    near = jnp.where(small, z, 0.0)
+    far = jnp.where(small, 1.0, z)
     return jnp.where(
         small, jnp.polyval(jnp.asarray(_MEAN_EXP, z.dtype), -near, unroll=1), (1 - jnp.exp(-far)) / far
     )
@@ -40,12 +43,14 @@ def mean_exp(z: Array) -> Array:
 def cell_from_roots(advection: Array, decay: Array, source: Array, width: Array) -> Transfer:
     """The transfer in terms of the two exponential solutions, which must be distinct."""
     rise, fall = roots(advection, decay)
-    growth, fade = rise * width, fall * width
+    growth = rise * width
+    fade = fall * width
     remainder = jnp.exp(-growth - fade)
     reach = divide(1 - remainder, rise + fall)
     early = width * jnp.exp(-fade) * mean_exp(growth)
     gv = source * divide(width * mean_exp(fade) - early, rise + fall)
-    uu, vv = remainder + fall * reach, remainder + rise * reach
+    uu = remainder + fall * reach
+    vv = remainder + rise * reach
     return Transfer(uu, reach, decay * reach, vv, source * early + fall * gv, gv, growth, fade)
 
 

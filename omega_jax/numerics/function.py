@@ -30,7 +30,9 @@ class _Program:
 
     def __init__(self, jaxpr: Any, skeleton: Any, dtype: np.dtype, arity: int, kinks: bool) -> None:
         self.switches = linear_switches(jaxpr, arity, kinks=kinks)
-        self.jaxpr, self.skeleton, self.dtype = jaxpr, skeleton, dtype
+        self.jaxpr = jaxpr
+        self.skeleton = skeleton
+        self.dtype = dtype
         self.has_switches = has_other_switches(jaxpr, set(jaxpr.invars[-arity:]), [])
         self.has_unread_switches = has_other_switches(jaxpr, set(jaxpr.invars[-arity:]), self.switches)
         self._key = (str(jaxpr), kinks, *_hidden_constants(jaxpr), *_custom_rules(jaxpr, set()))
@@ -147,7 +149,8 @@ class Function(eqx.Module):
         """For each linear comparison, the t at which origin + t · direction passes it, or 0 if it never does."""
         if not (switches := self.program.switches):
             return jnp.zeros(0)
-        jaxpr, dtype = self.program.jaxpr, self.program.dtype
+        jaxpr = self.program.jaxpr
+        dtype = self.program.dtype
 
         def margin_of(switch: Switch, *point: Array) -> Array:
             inputs = *jax.tree.leaves(self.parameters), *point
@@ -168,7 +171,8 @@ class Function(eqx.Module):
 
     def may_jump_elsewhere(self, watched: "Function", *, arguments: bool) -> bool:
         """Than at its `levels`, as its `arguments` change or those of its leaves that are true in `watched`."""
-        jaxpr, flags = self.program.jaxpr, [*watched.captured, *jax.tree.leaves(watched.parameters)]
+        jaxpr = self.program.jaxpr
+        flags = [*watched.captured, *jax.tree.leaves(watched.parameters)]
         variables = [*jaxpr.constvars, *jaxpr.invars]
         flags += [arguments] * (len(variables) - len(flags))
         known = [switch for switch in self.program.switches if len(switch.arguments) == 1]
@@ -177,7 +181,8 @@ class Function(eqx.Module):
 
     def feeds_switches(self, *, unread_only: bool) -> "Function":
         """This function with a flag for each leaf: whether a comparison or a rounding depends on it."""
-        jaxpr, known = self.program.jaxpr, self.program.switches if unread_only else []
+        jaxpr = self.program.jaxpr
+        known = self.program.switches if unread_only else []
         count = len(jax.tree.leaves(self.parameters))
         flags = [
             has_other_switches(jaxpr, {leaf}, known) for leaf in (*jaxpr.invars[:count], *jaxpr.constvars)

@@ -15,7 +15,8 @@ from . import resolution
 from .batching import any_lane
 from .scaled import Scaled
 
-_TERMS, _DIGITS = 13, 96
+_TERMS = 13
+_DIGITS = 96
 
 
 class _Chain(NamedTuple):
@@ -45,7 +46,8 @@ def exponential_action(
 ) -> tuple[Scaled, Array]:
     """exp(matrix · x) @ vector, and the integral of exp(matrix · y) @ source up to x, a column for each x ≥ 0."""
     unit = jax.lax.stop_gradient(0.25 / jnp.maximum(jnp.abs(matrix).sum(axis=1).max(), 1e-300))
-    step, identity = matrix * unit, jnp.eye(len(matrix), dtype=matrix.dtype)
+    step = matrix * unit
+    identity = jnp.eye(len(matrix), dtype=matrix.dtype)
     scaled = jnp.minimum(points / unit, 2.0**_DIGITS * (1 - 1e-6))
     digits = jnp.floor(jax.lax.stop_gradient(scaled))
     rest = (scaled - digits)[None]
@@ -68,12 +70,14 @@ def exponential_action(
 
     def next_digit(chain: _Chain) -> _Chain:
         half = jnp.floor(chain.digits / 2)
-        odd, (mantissa, exponent) = chain.digits > 2 * half, chain.power
+        odd = chain.digits > 2 * half
+        mantissa, exponent = chain.power
         value = Scaled(
             jnp.where(odd[None], _times(mantissa, chain.value.mantissa), chain.value.mantissa),
             chain.value.exponent + jnp.where(odd, exponent, 0.0),
         )
-        integral, doubled = chain.integral, chain.source
+        integral = chain.integral
+        doubled = chain.source
         if len(source):
             power = chain.power.value()
             integral = jnp.where(odd[None], doubled[:, None] + _times(power, integral), integral)

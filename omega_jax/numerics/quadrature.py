@@ -25,8 +25,10 @@ def lobatto(count: int) -> tuple[np.ndarray, np.ndarray]:
 
 
 # A kink on the end of a panel leaves no error in the value, and a node there would spoil its derivative.
-_SEARCH_RULE, _FINAL_RULE = lobatto(9), gauss(9)
-_FIRST_PANELS, _MOST_PANELS = 16, 256
+_SEARCH_RULE = lobatto(9)
+_FINAL_RULE = gauss(9)
+_FIRST_PANELS = 16
+_MOST_PANELS = 256
 
 
 def _panels(
@@ -35,7 +37,8 @@ def _panels(
     upper: Array,
     rule: tuple[np.ndarray, np.ndarray] = _SEARCH_RULE,
 ) -> Array:
-    (nodes, weights), width = rule, (upper - lower)[:, None]
+    nodes, weights = rule
+    width = (upper - lower)[:, None]
     return (width * integrand(lower[:, None] + width * nodes[None]) * weights[None]).sum(axis=1)
 
 
@@ -72,5 +75,6 @@ def integrate(
         # The panels suit the integrand, and its derivatives are rougher.
         pieces = 2 + wanted.order // 4 + wanted.is_check
         cuts = lower[:, None] + (upper - lower)[:, None] * np.linspace(0, 1, pieces + 1)[None]
-        lower, upper = cuts[:, :-1].ravel(), cuts[:, 1:].ravel()
+        lower = cuts[:, :-1].ravel()
+        upper = cuts[:, 1:].ravel()
     return _panels(integrand, lower, upper, _FINAL_RULE).sum(), ~unmet(panels)

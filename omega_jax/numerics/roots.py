@@ -30,8 +30,10 @@ class _Search(NamedTuple):
 
 def _chandrupatla(points: Array, values: Array, margin: Array) -> Array:
     """The next point of Chandrupatla's method (1997): inverse quadratic where that is safe, else halving."""
-    (a, b, c), (fa, fb, fc) = points, values
-    position, height = (a - b) / (c - b), (fa - fb) / (fc - fb)
+    a, b, c = points
+    fa, fb, fc = values
+    position = (a - b) / (c - b)
+    height = (fa - fb) / (fc - fb)
     quadratic = fa / (fb - fa) * fc / (fb - fc) + (c - a) / (b - a) * fa / (fc - fa) * fb / (fc - fb)
     safe = (height**2 < position) & ((1 - height) ** 2 < 1 - position) & jnp.isfinite(quadratic)
     least = jnp.minimum(margin / jnp.abs(b - a), 0.5)
@@ -70,7 +72,8 @@ def search_root(
     """`find_root` for a function with a second result. It gives the root, roughly the slope, and that result there."""
 
     def advance(search: _Search) -> _Search:
-        point, (value, extra) = search.trial, rising(search.trial)
+        point = search.trial
+        value, extra = rising(search.trial)
         crossed = jnp.sign(value) != jnp.sign(search.values[0])
         order = jnp.where(crossed, jnp.array([0, 1]), jnp.array([1, 0]))
         points = jnp.concatenate([point[None], search.points[order]])

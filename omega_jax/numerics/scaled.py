@@ -7,7 +7,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-_NO_EXPONENT, _VAST = -1e30, 1e18
+_NO_EXPONENT = -1e30
+_VAST = 1e18
 
 
 class Scaled(NamedTuple):

@@ -34,21 +34,24 @@ def keys_for(key: Array, shape: tuple[int, ...]) -> Array:
         raise TypeError(f"key must be one JAX random key, such as jax.random.key(0), not {key!r}")
     if jax.random.key_impl(key) != "threefry2x32":
         # Under vmap, the other generators draw from the first key of a batch alone.
-        words, key = jax.random.key_data(key), jax.random.key(0, impl="threefry2x32")
+        words = jax.random.key_data(key)
+        key = jax.random.key(0, impl="threefry2x32")
         key = functools.reduce(jax.random.fold_in, words, key)
     return jax.random.split(key, shape) if shape else key
 
 
 def threefry(key: Pair, counter: Pair, rounds: int = 13) -> Pair:
     keys = *key, key[0] ^ key[1] ^ np.uint32(0x1BD11BDA)
-    left, right = counter[0] + keys[0], counter[1] + keys[1]
+    left = counter[0] + keys[0]
+    right = counter[1] + keys[1]
     for turn in range(rounds):
         shift = _ROTATIONS[turn % 8]
         left = left + right
         right = ((right << shift) | (right >> (32 - shift))) ^ left
         if turn % 4 == 3:
             block = turn // 4 + 1
-            left, right = left + keys[block % 3], right + keys[(block + 1) % 3] + block
+            left = left + keys[block % 3]
+            right = right + keys[(block + 1) % 3] + block
     return left, right
 
 
@@ -117,7 +120,8 @@ class Source(NamedTuple):
 
     def words(self, count: int, block: Array | int = 0) -> list[Array]:
         """The `block`th set of `count` words of 32 bits. They use up the branches whose high half is 0."""
-        pairs, words = -(-count // 2), []
+        pairs = -(-count // 2)
+        words = []
         for pair in range(pairs):
             state = self.branch(block * pairs + pair).state
             words += state if len(state) == 2 else [(state[0] >> 32), state[0]]

@@ -51,7 +51,8 @@ def roots(advection: Array, decay: Array) -> tuple[Array, Array]:
 
 
 def advance(relation: Relation, cell: Transfer) -> Relation:
-    u, v = cell.uu * relation.u + cell.uv * relation.v, cell.vu * relation.u + cell.vv * relation.v
+    u = cell.uu * relation.u + cell.uv * relation.v
+    v = cell.vu * relation.u + cell.vv * relation.v
     g = relation.g.times_exp(-cell.fade).plus(Scaled.of(cell.gu * relation.u + cell.gv * relation.v))
     scale = 1 / jax.lax.stop_gradient(jnp.where(u == 0, jnp.abs(v), jnp.abs(u)))
     return Relation(u * scale, v * scale, g.times(scale))

@@ -72,12 +72,14 @@ def linear_switches(jaxpr: Any, arity: int, *, kinks: bool = False) -> list[Swit
 
     With `kinks`, each kink that a parameter may move follows as a switch too, since the derivative in that jumps there.
     """
-    moving, bends = {*jaxpr.constvars, *jaxpr.invars[:-arity]}, []
+    moving = {*jaxpr.constvars, *jaxpr.invars[:-arity]}
+    bends = []
     linear = {
         variable: [_Piece(frozenset([index]), frozenset())]
         for index, variable in enumerate(jaxpr.invars[-arity:])
     }
-    varying, switches = set(linear), []
+    varying = set(linear)
+    switches = []
     for position, equation in enumerate(jaxpr.eqns):
         hits = [not isinstance(atom, Literal) and atom in varying for atom in equation.invars]
         if any(not isinstance(atom, Literal) and atom in moving for atom in equation.invars):
@@ -88,7 +90,8 @@ def linear_switches(jaxpr: Any, arity: int, *, kinks: bool = False) -> list[Swit
         operands = [linear.get(atom, []) if hit else [_CONSTANT] for atom, hit in zip(equation.invars, hits)]
         if not all(operands) or any(variable.aval.shape for variable in equation.outvars):
             continue
-        name, pieces = equation.primitive.name, []
+        name = equation.primitive.name
+        pieces = []
         if name in _COMPARISONS or name == "sign":
             switches += [Switch(equation, *piece) for piece in _combined(operands) if piece.arguments]
         elif name in _KINKS:
@@ -117,7 +120,8 @@ def sides_of(jaxpr: Any, switch: Switch) -> Any:
             invars=[kink.invars[branch % len(kink.invars)]],
             params={},
         )
-    needed, kept = {atom for atom in switch.equation.invars if not isinstance(atom, Literal)}, []
+    needed = {atom for atom in switch.equation.invars if not isinstance(atom, Literal)}
+    kept = []
     for equation in reversed(equations):
         if needed.intersection(equation.outvars):
             needed.update(atom for atom in equation.invars if not isinstance(atom, Literal))

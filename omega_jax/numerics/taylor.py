@@ -86,7 +86,8 @@ def _run(program: Any, arguments: Sequence[Any], length: int) -> list[Any]:
 def _needed_equations(jaxpr: Any) -> list[tuple[Any, bool]]:
     """Each equation that the outputs depend on, and whether they depend on its derivatives or on its value alone."""
     needed = {atom for atom in jaxpr.outvars if isinstance(atom, Var)}
-    expanded, equations = set(needed), []
+    expanded = set(needed)
+    equations = []
     for equation in reversed(jaxpr.eqns):
         if needed.intersection(equation.outvars):
             inputs = [atom for atom in equation.invars if isinstance(atom, Var)]
@@ -100,7 +101,9 @@ def _needed_equations(jaxpr: Any) -> list[tuple[Any, bool]]:
 
 
 def _apply(equation: Any, inputs: list[Any], length: int) -> list[Any]:
-    primitive, parameters, name = equation.primitive, equation.params, equation.primitive.name
+    primitive = equation.primitive
+    parameters = equation.params
+    name = equation.primitive.name
     varying = [index for index, item in enumerate(inputs) if isinstance(item, _Series)]
     terms = [inputs[index].terms for index in varying]
 
@@ -182,8 +185,10 @@ def _linear_solve(equation: Any, inputs: list[Any], length: int) -> list[Any]:
 
     The derivative of a solve holds two solves, so expanding from that would double the work with each order.
     """
-    sizes, programs = equation.params["const_lengths"], equation.params["jaxprs"]
-    matrix, right = inputs[: sizes.matvec], [_terms(item, length) for item in inputs[sum(sizes) :]]
+    sizes = equation.params["const_lengths"]
+    programs = equation.params["jaxprs"]
+    matrix = inputs[: sizes.matvec]
+    right = [_terms(item, length) for item in inputs[sum(sizes) :]]
     at_zero = [*map(_value, inputs[: sum(sizes)])]
 
     def solve(*columns: Array) -> list[Array]:
@@ -207,7 +212,9 @@ def _scan(equation: Any, inputs: list[Any], length: int) -> list[Any]:
     # Told apart by rank, since the parameters that count them differ between JAX versions.
     carried = sum(a.aval.ndim == b.aval.ndim for a, b in zip(equation.outvars, inner.outvars))
     whole = sum(a.aval.ndim == b.aval.ndim for a, b in zip(equation.invars, inner.invars))
-    constants, initial, sliced = inputs[: whole - carried], inputs[whole - carried : whole], inputs[whole:]
+    constants = inputs[: whole - carried]
+    initial = inputs[whole - carried : whole]
+    sliced = inputs[whole:]
 
     def step(carry: list[Array], slices: list[Any]) -> tuple[list[Array], list[Any]]:
         outputs = _run(body, [*constants, *map(_wrap, carry), *slices], length)
@@ -228,7 +235,8 @@ def _scan(equation: Any, inputs: list[Any], length: int) -> list[Any]:
 
 def _while(equation: Any, inputs: list[Any], length: int) -> list[Any]:
     parameters = equation.params
-    first, second = parameters["cond_nconsts"], parameters["cond_nconsts"] + parameters["body_nconsts"]
+    first = parameters["cond_nconsts"]
+    second = parameters["cond_nconsts"] + parameters["body_nconsts"]
 
     def proceed(carry: list[Array]) -> Array:
         return _run(parameters["cond_jaxpr"], [*inputs[:first], *map(_wrap, carry)], length)[0]

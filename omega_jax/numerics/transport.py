@@ -25,7 +25,8 @@ def carried(points: Array, breakpoints: Iterable[Array]) -> tuple[Array, Array]:
 
     Where breakpoints coincide, the first counts.
     """
-    points, breakpoints = jax.lax.stop_gradient(points), list(breakpoints)
+    points = jax.lax.stop_gradient(points)
+    breakpoints = list(breakpoints)
     below, above, fraction, over_width = stored(
         points, lambda: _place(points, jax.lax.stop_gradient(breakpoints))
     )
@@ -38,12 +39,16 @@ def _place(points: Array, breakpoints: list[Array]) -> tuple[Array, Array, Array
 
     Beyond the last breakpoint, both indices are that breakpoint's.
     """
-    low, high = jnp.full_like(points, -jnp.inf), jnp.full_like(points, jnp.inf)
+    low = jnp.full_like(points, -jnp.inf)
+    high = jnp.full_like(points, jnp.inf)
     below = above = jnp.full_like(points, -1.0)
     for index, location in enumerate(breakpoints):
-        is_below, is_above = (low < location) & (location <= points), (points < location) & (location < high)
-        low, below = jnp.where(is_below, location, low), jnp.where(is_below, index, below)
-        high, above = jnp.where(is_above, location, high), jnp.where(is_above, index, above)
+        is_below = (low < location) & (location <= points)
+        is_above = (points < location) & (location < high)
+        low = jnp.where(is_below, location, low)
+        below = jnp.where(is_below, index, below)
+        high = jnp.where(is_above, location, high)
+        above = jnp.where(is_above, index, above)
     between = (below >= 0) & (above >= 0)
     over_width = jnp.where(between, 1 / (high - low), 0.0)
     fraction = jnp.where(between, (points - low) * over_width, 0.0)

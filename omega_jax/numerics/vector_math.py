@@ -25,7 +25,8 @@ def _polynomial(coefficients: Sequence[Any], x: Array) -> Array:
     """By Estrin's scheme, whose products do not wait for one another as Horner's do."""
     while len(coefficients) > 1:
         pairs = itertools.zip_longest(coefficients[::2], coefficients[1::2])
-        coefficients, x = [low if high is None else low + high * x for low, high in pairs], x * x
+        coefficients = [low if high is None else low + high * x for low, high in pairs]
+        x = x * x
     return coefficients[0]
 
 

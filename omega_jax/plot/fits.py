@@ -54,7 +54,8 @@ def failures(fit: Fit, panel: Panel, *, bins: int = 12, axes: Any = None) -> Any
         The axes.
     """
     known = ~np.isnan(panel.bankrupt)
-    surplus, failed = panel.surplus[known], panel.bankrupt[known]
+    surplus = panel.surplus[known]
+    failed = panel.bankrupt[known]
     if not failed.any():
         raise ValueError("the panel has no failure to draw")
     # Each bin has an equal share of a weight that lies half on the reports and half on the failures.
@@ -97,7 +98,8 @@ def losses(fit: Fit, claims: Claims, *, axes: Any = None) -> Any:
     """
     if getattr(fit.process, "claims", None) is None:
         raise ValueError(f"only a process with claims has losses to draw, not {fit.process!r}")
-    paid, size = np.sort(claims.paid), fit.process.claims
+    paid = np.sort(claims.paid)
+    size = fit.process.claims
     points = np.geomspace(paid[0], paid[-1], 200)
     axes = prepared(axes, xlabel="payment", ylabel="share that is larger", xscale="log", yscale="log")
     axes.plot(
@@ -128,12 +130,11 @@ def rates(fit: Fit, rates: DefaultRates, *, axes: Any = None) -> Any:
     horizons = np.geomspace(rates.horizon.min(), rates.horizon.max(), 24)
     starts = np.array([fit.starts[name] for name in rates.groups])
     curves = probability(fit.process, fit.stop, starts[:, None], horizon=horizons[None])
-    axes, observed = (
-        prepared(axes, xlabel="horizon", ylabel="cumulative default rate", yscale="log"),
-        rates.cumulative,
-    )
+    axes = prepared(axes, xlabel="horizon", ylabel="cumulative default rate", yscale="log")
+    observed = rates.cumulative
     for index, (name, curve) in enumerate(zip(rates.groups, curves)):
-        rows, (line,) = (rates.group == index) & (observed > 0), axes.plot(horizons, curve, label=name)
+        rows = (rates.group == index) & (observed > 0)
+        (line,) = axes.plot(horizons, curve, label=name)
         axes.plot(rates.horizon[rows], observed[rows], "o", color=line.get_color(), markersize=4)
     axes.set_ylim(observed[observed > 0].min(initial=1.0) / 5, 1)
     return with_legend(axes, ncols=2, fontsize="small")

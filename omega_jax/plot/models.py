@@ -57,7 +57,8 @@ def paths(trajectories: Trajectories, *, level: float = 0.0, axes: Any = None) -
     Returns:
         The axes.
     """
-    times, rows = np.asarray(trajectories.times), np.asarray(trajectories.surplus)
+    times = np.asarray(trajectories.times)
+    rows = np.asarray(trajectories.surplus)
     if rows.ndim != 2:
         raise ValueError("paths draws the trajectories of one model and start, not of a batch")
     axes = prepared(axes, xlabel="time", ylabel="surplus")
@@ -82,7 +83,8 @@ def distribution(variable: Area, x: Numbers | None = None, *, axes: Any = None) 
         The axes.
     """
     if x is None:
-        atom, finite = float(variable.atom()), float(variable.laplace(1e-14))
+        atom = float(variable.atom())
+        finite = float(variable.laplace(1e-14))
         top = float(variable.quantile(atom + 0.97 * (finite - atom)))
         x = (top if 0 < top < math.inf else 1.0) * np.linspace(0, 1, 41) ** 2
     points = np.ravel(np.asarray(x, float))

@@ -207,7 +207,8 @@ class Area(eqx.Module):
         function, which is checked to be within 1e-5 of the true one everywhere. That table is refused where the
         solver would take hours over it: with jumps, and under a stop that follows the maximum.
         """
-        count, shape = as_count(n, "n"), batch_shape((self._problem, self._start))
+        count = as_count(n, "n")
+        shape = batch_shape((self._problem, self._start))
         keys = keys_for(key, shape)
         if self._horizon is None and sampling.is_exact(self._problem):
             return self._ask(sampling.draw_exactly, keys, one_start=True, count=count)

@@ -13,7 +13,8 @@ from ..numerics.precision import full_precision
 from ..numerics.raw_moments import from_coefficients
 from ..numerics.taylor import expand_traced
 
-_HIGHEST_ORDER, _HIGHEST_IN_FLOAT32 = 20, 4
+_HIGHEST_ORDER = 20
+_HIGHEST_IN_FLOAT32 = 4
 _ROUGH = (
     "transform is NaN or not smooth at 0 as written. A moment of this order may be infinite, or a question "
     "inside it may have missed its accuracy. If it is 0/0 at 0, give it a series for small s"
@@ -64,7 +65,8 @@ def moments(transform: Callable[[Array], Any], order: int) -> Array:
 def _is_kinked(transform: Callable[[Array], Any], coefficients: Array) -> Array:
     """A branch for 0 alone, or a kink there, has a slope that is not the one just beside it."""
     # Such a branch shows as no slope at all, and needs a point where 0/0 has some digits again.
-    limits, flat = jnp.finfo(float_dtype()), (coefficients[1:] == 0).all()
+    limits = jnp.finfo(float_dtype())
+    flat = (coefficients[1:] == 0).all()
     point = jnp.where(flat, limits.eps**0.6, limits.tiny**0.25).astype(coefficients.dtype)
     beside = jax.jvp(lambda s: jnp.asarray(transform(s), float), (point,), (jnp.ones_like(point),))[1]
     slope = coefficients[1]

@@ -54,7 +54,8 @@ def perpetual_put(
         "perpetual_put",
         ". It is the logarithm of the price, so a geometric motion is Brownian",
     )
-    spot, strike = as_float(spot, "spot"), as_float(strike, "strike")
+    spot = as_float(spot, "spot")
+    strike = as_float(strike, "strike")
     faults.raise_first(Domain.POSITIVE.check(spot, "spot") | Domain.POSITIVE.check(strike, "strike"))
     price, boundary = ask(put_in_strikes, choose(method, problem), problem, jnp.log(spot) - jnp.log(strike))
     return PerpetualPut(strike * price, strike * boundary)

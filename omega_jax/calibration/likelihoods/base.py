@@ -144,7 +144,8 @@ class AbstractLeastSquares(AbstractLikelihood):
         return 1.0 if self.has_known_size else squares / count + 1e-12
 
     def from_residuals(self, residuals: Any, xp: Any = np) -> Any:
-        squares, count = residuals @ residuals, len(residuals)
+        squares = residuals @ residuals
+        count = len(residuals)
         variance = self.variance(squares, count)
         return -(count * xp.log(2 * np.pi * variance) + (squares if self.has_known_size else count)) / 2
 

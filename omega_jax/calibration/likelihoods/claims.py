@@ -24,7 +24,8 @@ from .base import AbstractLikelihood, DataSummary, Model, fingerprint_of, in_wor
 def likelihood_of(claims: Claims, process: Any, stop: Any) -> "ClaimsLikelihood":
     if Feature.CLAIMS not in process.features():
         raise NotImplementedError(f"Claims fit a CompoundPoisson with claims, not {process!r}")
-    paid, least = claims.paid, claims.least_paid
+    paid = claims.paid
+    least = claims.least_paid
     if not len(paid):
         raise ValueError("no loss is above the deductible, so there is nothing to fit")
     if least and not process.claims.has_density:
@@ -33,7 +34,8 @@ def likelihood_of(claims: Claims, process: Any, stop: Any) -> "ClaimsLikelihood"
 
 
 def summary_of(claims: Claims, process: Any, stop: Any) -> DataSummary:
-    paid, logs = claims.paid, np.log(claims.paid)
+    paid = claims.paid
+    logs = np.log(claims.paid)
     # Losses say nothing of the premium or the stop. The minimum of a Pareto has no standard error.
     others = _unrelated_to_claims(process) + [field.name for field in dataclasses.fields(stop)]
     process = Model(process, stop).for_engines().process
@@ -96,7 +98,8 @@ class ClaimsLikelihood(AbstractLikelihood):
         return jnp.log(process.claim_rate) + sizes
 
     def why_impossible(self, model: Model) -> str | None:
-        size, smallest = model.for_engines().process.claims, float(self.paid.min())
+        size = model.for_engines().process.claims
+        smallest = float(self.paid.min())
         if isinstance(size, Pareto) and smallest < size.minimum:
             return f"a payment of {smallest:g} is below the minimum of Pareto, {float(size.minimum):g}: lower that"
         return None

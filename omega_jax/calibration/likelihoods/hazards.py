@@ -76,7 +76,8 @@ def between_horizons(
     by = jnp.pad(
         probability(process, stop, starts[:, None], horizon=horizons[None], method=method), ((0, 0), (0, 1))
     )
-    first, second = by[group, earlier], by[group, later]
+    first = by[group, earlier]
+    second = by[group, later]
     # Each is the mass between the horizons, what is left at the later one, and the error of that mass.
     plain = jnp.stack([second - first, 1 - second, _NOISE * second])
     cancels = (earlier >= 0) & (jnp.minimum(plain[0], plain[1]) < _SMALLEST_SHARE * second)
@@ -93,7 +94,8 @@ def between_horizons(
             horizons[None],
             inverts=True,
         )
-        (before, error, _), (after, later_error, never) = table[group, earlier].T, table[group, later].T
+        before, error, _ = table[group, earlier].T
+        after, later_error, never = table[group, later].T
         tail = jnp.stack([before - after, never + after, error + later_error])
         return jnp.where((cancels & (tail[2] < plain[2]))[None], tail, plain)
 
@@ -105,7 +107,8 @@ def between_horizons(
         plain if is_absolute else jax.lax.cond(any_lane(cancels), from_the_tail, lambda: plain)
     )
     # A floor keeps the likelihood a guide where it is not accurate.
-    mass, left = jnp.maximum(mass, jnp.maximum(error, 1e-300)), jnp.maximum(left, 1e-300)
+    mass = jnp.maximum(mass, jnp.maximum(error, 1e-300))
+    left = jnp.maximum(left, 1e-300)
     log_spared = -jnp.log1p(mass / left) - baseline * (horizons[later] - jnp.append(horizons, 0.0)[earlier])
     chance = -jnp.expm1(log_spared)
     return chance, log_spared, divide(error, chance * (mass + left)) + (left <= 1e-300)

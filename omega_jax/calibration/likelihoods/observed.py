@@ -53,7 +53,8 @@ class Observed(eqx.Module):
     ) -> None:
         if not callable(function):
             raise TypeError(f"function must be a function of the process and the stop, not {function!r}")
-        self._snapshot, self.values = _Snapshot(function), as_float(values, "values")
+        self._snapshot = _Snapshot(function)
+        self.values = as_float(values, "values")
         self.stderr = None if stderr is None else as_float(stderr, "stderr")
         sizes = jnp.abs(self.values) if self.stderr is None else self.stderr
         if sizes.shape not in ((), self.values.shape):
@@ -103,14 +104,13 @@ def summary_of(observed: Observed, process: Any, stop: Any) -> DataSummary:
     process = Model(process, stop).for_engines().process
     if not process.has_jumps:
         surplus = jnp.asarray(process.some_surplus)
-        volatility, drift = float(process.volatility_at(surplus)), abs(float(process.drift_at(surplus)))
+        volatility = float(process.volatility_at(surplus))
+        drift = abs(float(process.drift_at(surplus)))
         time = (volatility / drift) ** 2 if drift > volatility > 0 else 1.0
         money = volatility * time**0.5 if volatility > 0 else 1.0
     else:
-        money, time = (
-            float(process.typical_jump()),
-            1 / (float(process.claim_rate + process.gain_rate) or 1.0),
-        )
+        money = float(process.typical_jump())
+        time = 1 / (float(process.claim_rate + process.gain_rate) or 1.0)
     size = observed.values.size
     fingerprint = fingerprint_of(observed.values, () if observed.stderr is None else observed.stderr)
     return DataSummary(f"{size} observed values", fingerprint, size, money, time, suggested={})

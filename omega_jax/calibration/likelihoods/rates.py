@@ -95,7 +95,8 @@ class Cumulative(_Curves, AbstractLeastSquares):
 
     def correlated(self, residuals: np.ndarray, columns: np.ndarray) -> np.ndarray:
         """The shares of one cohort that fail by two horizons correlate as the root of the ratio of their odds."""
-        roots, group = np.tan(residuals + _angle(np.asarray(self.rate), np)), np.asarray(self.group)
+        roots = np.tan(residuals + _angle(np.asarray(self.rate), np))
+        group = np.asarray(self.group)
         ratios = np.minimum.outer(roots, roots) / np.maximum.outer(roots, roots)
         # Two equal shares must not make the matrix singular.
         return (1 - 1e-6) * (ratios * np.equal.outer(group, group)) @ columns + 1e-6 * columns

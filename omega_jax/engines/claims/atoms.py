@@ -44,7 +44,8 @@ def ripple(process: CompoundPoisson, lowest: Array, times: Array) -> Array:
         jnp.maximum(4 * np.pi * jnp.sqrt(variance * times.max()), 1.01 * most), 0.0, 0.0, _FREQUENCIES
     )
     frequencies = lines.nodes()[0].imag
-    decay, heights = (process.volatility * frequencies) ** 2 / 2, jnp.zeros(_FREQUENCIES)
+    decay = (process.volatility * frequencies) ** 2 / 2
+    heights = jnp.zeros(_FREQUENCIES)
     for _, rate, size in process.streams:
         lost = 1j * frequencies * on_lattice(size, lines)
         decay += rate * lost.real

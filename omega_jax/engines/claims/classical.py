@@ -24,7 +24,8 @@ def exponent(process: CompoundPoisson, theta: Array) -> Array:
 
 def upper_root(process: CompoundPoisson, rate: Array) -> Array:
     """Φ, the largest root of κ = rate, to a few digits. κ is convex, so Newton's method falls to it from above."""
-    height, premium = process.claim_rate + rate, process.premium
+    height = process.claim_rate + rate
+    premium = process.premium
     above = 2 * height / (premium + jnp.sqrt(premium**2 + 2 * process.volatility**2 * height))
 
     def newton(state: tuple[Array, Array]) -> tuple[Array, Array]:
@@ -65,7 +66,8 @@ def best_tilt(
 
 def is_certain(problem: Problem, request: Request) -> Array:
     """Whether ruin is sure to come, and undiscounted, and whether that holds for nearby parameters if they move."""
-    process, moving = problem.process, request.moving
+    process = problem.process
+    moving = request.moving
     trend = process.trend_at(jnp.zeros(()))
     is_falling = (trend < 0) | ((trend == 0) & (process.claim_rate > 0) & (moving is None))
     return is_falling & (problem.discount_rate == 0) & (moving is None or not moving.laplace.discount)

@@ -13,7 +13,8 @@ from ..base import Attempt, Request, largest, paid, point_by_point
 from . import classical
 from .lattice import Seal, common_unit, moves_sizes
 
-_POINTS, _MOST_CLAIMS = 1 << 15, 64
+_POINTS = 1 << 15
+_MOST_CLAIMS = 64
 _PLACES = np.arange(_POINTS)
 
 
@@ -27,13 +28,16 @@ class FewClaims(Seal):
     attempts: ClassVar[int] = 8
 
     def attempt(self, problem: Problem, request: Request) -> Attempt:
-        process, horizons = problem.process, request.horizons
+        process = problem.process
+        horizons = request.horizons
         assert horizons is not None
-        atoms, expected = process.claims.breakpoints(), process.claim_rate * horizons
+        atoms = process.claims.breakpoints()
+        expected = process.claim_rate * horizons
         needed = jax.lax.stop_gradient(expected + 9 * jnp.sqrt(expected) + 14)
         suits = request.wanted & (needed < _MOST_CLAIMS) & (process.premium >= 0)
         reach = request.starts - problem.stop.level + process.premium * horizons
-        farthest, count = largest(reach, suits), jnp.where(suits, needed, 0).max().astype(int)
+        farthest = largest(reach, suits)
+        count = jnp.where(suits, needed, 0).max().astype(int)
         finest = (farthest + 1e-9 * jax.lax.stop_gradient(atoms.max())) / (_POINTS - 2)
         divisor, is_exact = common_unit(jax.lax.stop_gradient(atoms))
         is_exact &= (divisor > finest) & (not moves_sizes(request))
@@ -43,7 +47,8 @@ class FewClaims(Seal):
             table = _convolutions(jnp.where(is_exact, jnp.round(atoms / unit), atoms / unit), count)
 
             def at_point(start: Array, horizon: Array) -> tuple[Array, Array]:
-                height, income = (start - problem.stop.level) / unit, process.premium * horizon / unit
+                height = (start - problem.stop.level) / unit
+                income = process.premium * horizon / unit
                 return _ruin(table, count, process.claim_rate * horizon, height, income), jnp.zeros(())
 
             return point_by_point(at_point, request._replace(wanted=tried)).value
@@ -80,10 +85,12 @@ def _convolutions(steps: Array, count: Array) -> Array:
 def _ruin(table: Array, count: Array, expected: Array, height: Array, income: Array) -> Array:
     """In units of the lattice and of the horizon."""
     top = jnp.floor(height + income + 1e-9)
-    fraction, last = height + income - top, jnp.clip(top, 0, _POINTS - 1).astype(int)
+    fraction = height + income - top
+    last = jnp.clip(top, 0, _POINTS - 1).astype(int)
     is_crossing = (jnp.floor(height + 1e-9) < _PLACES) & (top >= _PLACES)
     # The expected claims until the premium reaches each point, and in the time that is left after each crossing.
-    pace, earned = divide(expected, income), fraction + _PLACES
+    pace = divide(expected, income)
+    earned = fraction + _PLACES
     means = jnp.stack([jnp.where(is_crossing, _PLACES - height, 0.0), jnp.minimum(earned, income + 1)]) * pace
 
     def add_number(

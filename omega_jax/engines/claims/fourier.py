@@ -71,7 +71,8 @@ class Fourier(AbstractQuickEngine):
         return transforms.by_formula_or_filon(size, lines)
 
     def attempt(self, problem: Problem, request: Request) -> Attempt:
-        horizons, heights = request.horizons, request.starts - problem.stop.level
+        horizons = request.horizons
+        heights = request.starts - problem.stop.level
         longest = jnp.ones(()) if horizons is None else largest(horizons, request.wanted)
         in_time = request.wanted if horizons is None else request.wanted & (horizons > longest / RATIO)
         highest = largest(heights, in_time)
@@ -91,11 +92,14 @@ class Fourier(AbstractQuickEngine):
         self, problem: Problem, request: Request, lines: Lines, longest: Array, count: int, growth: Array
     ) -> Attempt:
         """E[exp(-discount τ); τ ≤ horizon], which is at most exp(lines.shift · height + growth · horizon)."""
-        process, horizons = problem.process, request.horizons
+        process = problem.process
+        horizons = request.horizons
         heights = jnp.broadcast_to(request.starts - problem.stop.level, request.wanted.shape)
         secants, roughness = self.secant(process, lines)
         if horizons is None:
-            case, times, terms = 0, jnp.zeros(()), _ever(problem, request, lines, secants)
+            case = 0
+            times = jnp.zeros(())
+            terms = _ever(problem, request, lines, secants)
         else:
             case = np.arange(horizons.size).reshape(horizons.shape)
             times = jnp.where(horizons <= longest, horizons, longest)
@@ -172,10 +176,8 @@ class Fourier(AbstractQuickEngine):
         last = jnp.where((sizes > 1e-18 * sizes[:, :1]).any(axis=0), np.arange(time_line.count), 0).max()
         blocks = 1 if time_line.count == _BLOCK else last // _BLOCK + 1
         kinds = jax.lax.fori_loop(0, blocks, add_block, jnp.zeros((3, len(times), secants.size), complex))
-        net, size = (
-            process.premium + own,
-            _size(secants, own[0], at_nodes.reshape(secants.shape), exponents[0]),
-        )
+        net = process.premium + own
+        size = _size(secants, own[0], at_nodes.reshape(secants.shape), exponents[0])
         return _Terms(
             kinds=kinds.reshape(3, len(times), *secants.shape),
             at_zero=upper @ net + lower @ net.conj(),
@@ -204,7 +206,8 @@ class FineFourier(Fourier):
 
     def attempt(self, problem: Problem, request: Request) -> Attempt:
         process, discount = jax.lax.stop_gradient((problem.process, problem.discount_rate))
-        horizons, heights = request.horizons, request.starts - problem.stop.level
+        horizons = request.horizons
+        heights = request.starts - problem.stop.level
         times = jnp.full((1,) * heights.ndim, 1e100) if horizons is None else horizons
         longest = largest(times, request.wanted)
         farthest = largest(heights, request.wanted & (times == longest))
@@ -234,8 +237,10 @@ def _size(secants: Array, other_secant: Array, exponents: Array, other_exponent:
 
 
 def _ever(problem: Problem, request: Request, lines: Lines, secants: Array) -> _Terms:
-    process, discount = problem.process, problem.discount_rate
-    own, is_sound = -process.streams[0].mean_flow(), process.trend_at(jnp.zeros(())) != 0
+    process = problem.process
+    discount = problem.discount_rate
+    own = -process.streams[0].mean_flow()
+    is_sound = process.trend_at(jnp.zeros(())) != 0
     if problem.laplace.discount is not None:
         root = lundberg.root(process, process.premium, discount, 1)
         own = lundberg.secant(process, jnp.zeros(()), root)
@@ -264,7 +269,8 @@ def _summed(
     heights: Array,
 ) -> tuple[Array, Array, Array]:
     """The value, its error, and its slope in time."""
-    kinds, is_timed = terms.kinds, len(terms.kinds) > 1
+    kinds = terms.kinds
+    is_timed = len(terms.kinds) > 1
     share = terms.at_zero * process.claim_rate / process.premium**2
     # With atoms, one claim alone makes the sharpest kinks, so its part is added exactly.
     has_kinks = classical.has_atoms(process) and not process.has_noise
@@ -286,9 +292,12 @@ def _from_zero(
     problem: Problem, terms: _Terms, case: Case, heights: Array, times: Array
 ) -> tuple[Array, Array, Array]:
     """`_summed` on the level, from the limit of the transform. Its slope in the start is that of the equation."""
-    process, premium = problem.process, problem.process.premium
+    process = problem.process
+    premium = problem.process.premium
     spared, *others = (x[case] for x in terms.at_zero * jnp.exp(terms.growth)[None])
-    spared, error, falling = spared.real, _ROUNDING * jnp.abs(premium), jnp.zeros(())
+    spared = spared.real
+    error = _ROUNDING * jnp.abs(premium)
+    falling = jnp.zeros(())
     if others:
         error = 30 * error + modulus(others[0]) * (1 + 50 * heights / (premium * times))
         falling = others[1].real
@@ -297,6 +306,7 @@ def _from_zero(
     if process.has_noise:
         steepness = 2 * heights / process.volatility**2
         return 1 - spared * steepness, error * steepness + unknown, falling * steepness
-    value, rate = 1 - spared / premium, process.claim_rate * process.claims.sf(0.0)
+    value = 1 - spared / premium
+    rate = process.claim_rate * process.claims.sf(0.0)
     slope = (problem.discount_rate * value - (falling + rate * spared) / premium) / premium
     return value + slope * heights, error / premium + unknown, -falling / premium

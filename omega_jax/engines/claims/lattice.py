@@ -61,7 +61,8 @@ class Seal(AbstractQuickEngine):
     knows: ClassVar[Feature] = Feature(0)
 
     def attempt(self, problem: Problem, request: Request) -> Attempt:
-        process, frozen = problem.process, jax.lax.stop_gradient(problem.process)
+        process = problem.process
+        frozen = jax.lax.stop_gradient(problem.process)
         unit, is_lattice = common_unit(frozen.claims.breakpoints())
         steps = jnp.round(frozen.claims.breakpoints() / unit)
 
@@ -70,7 +71,8 @@ class Seal(AbstractQuickEngine):
             tilt, _ = classical.best_tilt(
                 frozen, jnp.zeros(()), *jax.lax.stop_gradient((height + unit, horizon))
             )
-            income, count = process.premium * horizon / unit, process.claim_rate * horizon
+            income = process.premium * horizon / unit
+            count = process.claim_rate * horizon
             return _seal(steps, count, height / unit, income, jnp.maximum(tilt * unit, _DAMPING))
 
         is_sound = is_lattice & (process.premium >= 0) & (not moves_sizes(request))
@@ -82,10 +84,12 @@ class Seal(AbstractQuickEngine):
 def _seal(steps: Array, count: Array, height: Array, income: Array, tilt: Array) -> tuple[Array, Array]:
     """In units of the lattice and of the horizon. Each term is an integral round a circle, of one of two radii."""
     top = jnp.floor(height + income + 1e-9)
-    crossings, fraction = top - jnp.floor(height + 1e-9), height + income - top
+    crossings = top - jnp.floor(height + 1e-9)
+    fraction = height + income - top
     wait = divide(1.0, income)
     # The first circle is for the law of S, and the second for φ(0, ·). The crossings are taken from the last back.
-    tilts, signs = jnp.stack([tilt, -_DAMPING]), np.array([[-1.0], [1.0]])
+    tilts = jnp.stack([tilt, -_DAMPING])
+    signs = np.array([[-1.0], [1.0]])
     logs = tilts[:, None] + 1j * _ANGLES[None]
     rates = count * jax.vmap(_less_one, (None, 0))(steps, tilts)
     log_end = rates[0] - logs[0] * top
@@ -128,7 +132,8 @@ class RandomWalk(AbstractQuickEngine):
     knows: ClassVar[Feature] = Feature.DISCOUNT
 
     def attempt(self, problem: Problem, request: Request) -> Attempt:
-        process, discount = problem.process, problem.discount_rate
+        process = problem.process
+        discount = problem.discount_rate
         frozen, frozen_discount = jax.lax.stop_gradient((process, discount))
         losses = [-direction * size.breakpoints() for direction, _, size in frozen.streams]
         unit, is_lattice = common_unit(jnp.abs(jnp.concatenate(losses)))
@@ -147,7 +152,8 @@ class RandomWalk(AbstractQuickEngine):
             exponent = jnp.fft.rfft(coefficients) - coefficients @ jnp.exp(-tilt * powers)
             return jnp.fft.irfft(jnp.expm1(exponent) / jnp.expm1(tilt - 1j * _ANGLES[::stride]))
 
-        fine, coarse = tilted_tails(1), tilted_tails(2)
+        fine = tilted_tails(1)
+        coarse = tilted_tails(2)
         factor = jnp.exp(-tilt * places)
         error = (
             jnp.abs(fine - coarse.at[np.arange(_POINTS)].get(mode="clip"))[index]

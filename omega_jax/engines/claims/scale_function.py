@@ -56,7 +56,8 @@ class ScaleFunction(Fourier):
         growth = classical.upper_root(*jax.lax.stop_gradient((process, problem.laplace.discount)))
         top = _HIGHEST_BARRIER / growth if top is None else top
         lines = Lines(self.periods * top, growth, self.aliasing, 256, _SCALES)
-        (secants, roughness), nodes = self.secant(process, lines), lines.nodes()
+        secants, roughness = self.secant(process, lines)
+        nodes = lines.nodes()
         of_value = 1 / (nodes * (process.premium + secants) - problem.laplace.discount)
         # A constant in a transform is a spike at 0, which the taper would have to keep out.
         at_zero = 0.0 if process.has_noise else 1 / process.premium
@@ -75,16 +76,16 @@ class ScaleFunction(Fourier):
         ), growth
 
     def attempt(self, problem: Problem, request: Request) -> Attempt:
-        barrier, heights = problem.barrier - problem.stop.level, request.starts - problem.stop.level
+        barrier = problem.barrier - problem.stop.level
+        heights = request.starts - problem.stop.level
         series, _ = self._series(problem, jax.lax.stop_gradient(barrier))
         values, errors = series.at(jnp.append(heights, barrier))
         value, error = (x[0, :-1].reshape(heights.shape) for x in (values, errors))
         if request.moving is None and not problem.process.has_noise:
-            value, error = (
-                jnp.where(heights == 0, 1 / problem.process.premium, value),
-                jnp.where(heights == 0, 0.0, error),
-            )
-        slope, slope_error = values[1, -1], errors[1, -1]
+            value = jnp.where(heights == 0, 1 / problem.process.premium, value)
+            error = jnp.where(heights == 0, 0.0, error)
+        slope = values[1, -1]
+        slope_error = errors[1, -1]
         return Attempt(value / slope, (error + value * slope_error / slope) / slope, request.wanted)
 
     def best_barrier(self, problem: Problem, request: Request) -> Attempt:

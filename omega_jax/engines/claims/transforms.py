@@ -21,7 +21,9 @@ from ...numerics.quadrature import gauss
 _NODES, _WEIGHTS = gauss(16)
 _TO_LEGENDRE = np.linalg.inv(legendre.legvander(2 * _NODES - 1, len(_NODES) - 1))
 # Of the octaves below the period, the upper ones see the oscillation, and in the rest a Taylor series does.
-_OCTAVES, _UPPER_OCTAVES, _POWERS = 46, 13, 14
+_OCTAVES = 46
+_UPPER_OCTAVES = 13
+_POWERS = 14
 
 _CELL_NODES, _CELL_WEIGHTS = gauss(8)
 _GRADING = 2.0 ** np.arange(3, -50, -1 / 3)
@@ -49,7 +51,8 @@ def by_formula_or_lattice(size: AbstractSize, lines: Lines) -> tuple[Array, Arra
 @functools.cache
 def _filon_weights(aliasing: float, count: int) -> tuple[np.ndarray, np.ndarray]:
     """For a period of 1: from the lower samples to moments, and from those and the upper samples to T."""
-    theta, ends = unit_nodes(aliasing, count), 0.5 ** np.arange(1, _OCTAVES + 1)
+    theta = unit_nodes(aliasing, count)
+    ends = 0.5 ** np.arange(1, _OCTAVES + 1)
     upper = []
     for end in ends[:_UPPER_OCTAVES]:
         pieces = math.ceil(end * count) + 1
@@ -57,7 +60,8 @@ def _filon_weights(aliasing: float, count: int) -> tuple[np.ndarray, np.ndarray]
         lagrange = legendre.legvander(2 * fractions - 1, len(_NODES) - 1) @ _TO_LEGENDRE
         weights = np.tile(_WEIGHTS, pieces) * end / pieces
         upper.append(weights * np.exp(-np.outer(theta, end * (1 + fractions))) @ lagrange)
-    lower, powers = ends[_UPPER_OCTAVES:, None], np.arange(_POWERS)
+    lower = ends[_UPPER_OCTAVES:, None]
+    powers = np.arange(_POWERS)
     weights = lower * _WEIGHTS
     # The last octave stands for all below it too.
     weights[-1] *= 2
@@ -86,7 +90,8 @@ def _by_filon(size: AbstractSize, lines: Lines) -> tuple[Array, Array]:
 def on_lattice(size: AbstractSize, lines: Lines) -> Array:
     """By the FFT of the tail's first moments about the points of a lattice. Its atoms and kinks are kept exactly."""
     cells = 2 * lines.count
-    width, theta = lines.period / cells, lines.nodes()[0]
+    width = lines.period / cells
+    theta = lines.nodes()[0]
     knots = [np.arange(cells + 1), _GRADING, jnp.clip(size.breakpoints() / width, 0, cells)]
     knots = jnp.sort(jnp.concatenate(knots))
     spans = jnp.diff(knots)
@@ -96,7 +101,8 @@ def on_lattice(size: AbstractSize, lines: Lines) -> Array:
     sampled = points if size.has_density else (knots[:-1] + spans / 2)[:, None]
     damping = jnp.exp(jnp.minimum(-theta[0].real * width * points, 600.0))
     masses = size.sf(width * sampled) * damping * (width * spans[:, None] * _CELL_WEIGHTS[None])
-    offsets, turns = points - cell[:, None] - 0.5, 1j * theta.imag * width
+    offsets = points - cell[:, None] - 0.5
+    turns = 1j * theta.imag * width
     half_step = np.exp(-1j * np.pi * np.arange(cells) / cells)
 
     def add_power(state: tuple[Array, Array, Array], power: Array) -> tuple[tuple[Array, Array, Array], None]:

@@ -33,14 +33,17 @@ def looks_the_same_at_every_peak(problem: Problem) -> bool:
 
 def solve(problem: Problem, starts: Array) -> Solution:
     """The value does not change with the peak, so its slope there is 0."""
-    size, diffusivity = problem.stop.size, problem.process.volatility**2 / 2
+    size = problem.stop.size
+    diffusivity = problem.process.volatility**2 / 2
     terms = problem.within(-size).terms(jnp.zeros(()))
-    advection, decay = problem.process.drift / diffusivity, terms.killing / diffusivity
+    advection = problem.process.drift / diffusivity
+    decay = terms.killing / diffusivity
     one = jnp.ones_like(decay)
     cell = constant_cell(advection, decay, terms.source / diffusivity, size)
     relation = advance(Relation(0 * one, one, Scaled.of(problem.final.at_stop * one)), cell)
 
-    real, turn = not jnp.iscomplexobj(decay), -(advection**2 + 4 * decay.real) * size**2 / 4
+    real = not jnp.iscomplexobj(decay)
+    turn = -(advection**2 + 4 * decay.real) * size**2 / 4
     infinite = real & ((relation.v.real < 0) | (turn >= jnp.pi**2))
     value = select(infinite, Scaled.of(jnp.inf * one), relation.g.times(1 / relation.v))
     missed = ~infinite & ((relation.v == 0) | (real & (turn > 0) & ~is_narrow(advection, decay, size)))

@@ -49,12 +49,14 @@ def band_probes(edges: Array) -> Array:
     if not len(edges):
         return jnp.zeros(1)
     inner = (edges[1:] + edges[:-1]) / 2
-    below, above = edges[:1] - (1 + jnp.abs(edges[:1])), edges[-1:] + (1 + jnp.abs(edges[-1:]))
+    below = edges[:1] - (1 + jnp.abs(edges[:1]))
+    above = edges[-1:] + (1 + jnp.abs(edges[-1:]))
     return jax.lax.stop_gradient(jnp.concatenate([below, inner, above]))
 
 
 def has_one_junction(problem: Problem) -> bool:
-    stop, weight = problem.stop, problem.laplace.weight
+    stop = problem.stop
+    weight = problem.laplace.weight
     if (
         not isinstance(problem.process, Brownian)
         or problem.running.cost is not None
@@ -79,11 +81,14 @@ def solve(problem: Problem, starts: Array) -> Solution:
     sides = half_line(advections, terms.killing / diffusivity, source, problem.final.at_escape)
 
     if absorbing:
-        at_level, never = problem.payoff(level, jnp.asarray(True)), jnp.asarray(False)
-        escapes, infinite = sides.escapes[1], sides.diverges[1]
+        at_level = problem.payoff(level, jnp.asarray(True))
+        never = jnp.asarray(False)
+        escapes = sides.escapes[1]
+        infinite = sides.diverges[1]
     else:
         wronskian = sides.rise.sum()
-        at_level, never = divide(sides.gain.sum(), wronskian, problem.final.at_escape), wronskian == 0
+        at_level = divide(sides.gain.sum(), wronskian, problem.final.at_escape)
+        never = wronskian == 0
         escapes = sides.escapes.any()
         infinite = sides.diverges.any() | ((wronskian.real < 0) & (not jnp.iscomplexobj(wronskian)))
 
@@ -93,7 +98,8 @@ def solve(problem: Problem, starts: Array) -> Solution:
     on_the_way = gain * distance * mean_exp(rise * distance)
     value = Scaled.of(at_level + jnp.zeros_like(rise)).times_exp(-rise * distance).plus(Scaled.of(on_the_way))
 
-    zeros, stopped = jnp.zeros_like(rise), problem.is_stopped_at(starts)
+    zeros = jnp.zeros_like(rise)
+    stopped = problem.is_stopped_at(starts)
     value = select(infinite, Scaled.of(jnp.where(source.real.sum() < 0, -jnp.inf, jnp.inf) + zeros), value)
     if absorbing:
         at_once = problem.payoff(starts, stopped)

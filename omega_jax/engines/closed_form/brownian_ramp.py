@@ -28,13 +28,18 @@ def is_ramp(problem: Problem) -> bool:
 
 
 def solve(problem: Problem, starts: Array) -> Solution:
-    stop, weight = problem.stop, problem.laplace.weight
+    stop = problem.stop
+    weight = problem.laplace.weight
     if isinstance(weight, Linear):
-        slope, heights, has_baseline = problem.laplace.argument * weight.rate, starts, False
+        slope = problem.laplace.argument * weight.rate
+        heights = starts
+        has_baseline = False
         # At an argument of 0 this is the limit, for a transform and for its shortfall.
         at_killing = divide(problem.running.per_weight, problem.laplace.argument, 1 - problem.final.at_escape)
     else:
-        slope, heights, has_baseline = stop.omega.rate, starts - stop.level, stop.baseline > 0
+        slope = stop.omega.rate
+        heights = starts - stop.level
+        has_baseline = stop.baseline > 0
         at_killing = problem.final.at_stop
 
     diffusivity = problem.process.volatility**2 / 2
@@ -56,7 +61,8 @@ def _killed_or_not(advection: Array, slope: Array, heights: Array) -> tuple[Scal
     """Both probabilities, each to a relative accuracy, for H'' + advection H' = slope · depth · H."""
     red = heights < 0
     # Lengths are in units of 2 / advection, in which t is the argument of the scaled Airy function at the level.
-    depth, rise = jnp.where(red, -heights, 0.0) * advection / 2, jnp.where(red, 0.0, heights) * advection
+    depth = jnp.where(red, -heights, 0.0) * advection / 2
+    rise = jnp.where(red, 0.0, heights) * advection
     t = 8 * (slope / advection) / advection / advection
     root = jnp.sqrt(1 + t * depth)
     airy = scaled_airy(jnp.concatenate([t[None], t / root**3]))

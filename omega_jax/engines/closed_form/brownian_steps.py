@@ -39,7 +39,8 @@ def solve(problem: Problem, starts: Array, *, penalty_inside: bool = True) -> So
     terms = (problem if penalty_inside else problem.replace(at_stop=0.0, penalty=None)).terms(
         band_probes(edges)
     )
-    decay, source = terms.killing / diffusivity, terms.source / diffusivity
+    decay = terms.killing / diffusivity
+    source = terms.source / diffusivity
     lower, upper = problem.stop.bounds()
     stopped = problem.is_stopped_at(starts)
     inner = jnp.clip(jax.lax.stop_gradient(starts), lower, upper)
@@ -96,7 +97,8 @@ def _sweep(
     def cross(
         state: tuple[Relation, Array], band: tuple[Array, ...]
     ) -> tuple[tuple[Relation, Array], tuple[Array, Array]]:
-        (relation, position), (decay, source, edge, mass, is_first) = state, band
+        relation, position = state
+        decay, source, edge, mass, is_first = band
         passed = jnp.where(owns_ties, edge <= starts, edge < starts)
         end = jnp.where(edge < bound, bound, jnp.where(passed, edge, starts))
         # In an unbounded band the relation is the same everywhere.

@@ -30,14 +30,19 @@ class FirstPassage(AbstractQuickEngine):
         return None
 
     def attempt(self, problem: Problem, request: Request) -> Attempt:
-        process, level = problem.process, problem.stop.level
+        process = problem.process
+        level = problem.stop.level
         assert request.horizons is not None
         is_reached = level > process.state_space[0]
         height = process.lamperti_distance(jnp.where(is_reached, level, request.starts), request.starts)
-        drift, root = process.constant_lamperti_drift(), jnp.sqrt(request.horizons)
-        ahead, mirrored = height / root + drift * root, height / root - drift * root
+        drift = process.constant_lamperti_drift()
+        root = jnp.sqrt(request.horizons)
+        ahead = height / root + drift * root
+        mirrored = height / root - drift * root
         log_mirrored = _log_tail(mirrored) - 2 * drift * height
-        reflected, below, above = jnp.exp(log_mirrored), jnp.exp(_log_tail(ahead)), jnp.exp(_log_tail(-ahead))
+        reflected = jnp.exp(log_mirrored)
+        below = jnp.exp(_log_tail(ahead))
+        above = jnp.exp(_log_tail(-ahead))
         value = problem.final.at_stop * (below + reflected) + problem.final.at_escape * (above - reflected)
         # The survival may cancel, and an exponent may be the small difference of two large terms.
         error = jax.lax.stop_gradient(1e-15 * reflected * (10 + jnp.abs(drift * height)))

@@ -28,7 +28,8 @@ from ..base import Solution
 
 
 def has_ladder(problem: Problem) -> bool:
-    process, inverts = problem.process, jnp.issubdtype(problem.dtype, jnp.complexfloating)
+    process = problem.process
+    inverts = jnp.issubdtype(problem.dtype, jnp.complexfloating)
     if not (isinstance(process, CompoundPoisson) and process.is_levy and isinstance(problem.stop, Ruin)):
         return False
     if any(
@@ -81,7 +82,8 @@ def _root_against(
         return (state[1] > 1e-9 * jnp.abs(state[0])) & (state[2] < 120)
 
     # From where the root would be if every jump were fatal, the steps fall to it.
-    total, (_, _, slope, curvature) = frozen[1] + target, frozen
+    total = frozen[1] + target
+    _, _, slope, curvature = frozen
     radical = jnp.sqrt(slope**2 + 4 * curvature * total)
     first = jnp.where(slope > 0, 2 * total / (slope + radical), (radical - slope) / (2 * curvature))
     drift = secant(jnp.zeros(()), frozen)
@@ -97,7 +99,9 @@ def _root_against(
 
 
 def _with_claims(process: Any, discount: Array) -> tuple[_Ladder, Array]:
-    claims, rate, spread = process.claims, process.claim_rate, process.volatility**2 / 2
+    claims = process.claims
+    rate = process.claim_rate
+    spread = process.volatility**2 / 2
     sinks = (spread == 0) & (process.premium <= 0)
     income = jnp.where(sinks, 1 + rate * claims.expected(), process.premium)
     theta, lost, found = _root_against(claims, rate, income, spread, jnp.where(sinks, 0.0, discount))
@@ -125,7 +129,8 @@ def _with_both(process: Any, discount: Array) -> tuple[_Ladder, Array]:
         return (process.claims.decay() - size) * rest + process.claim_rate * size
 
     frozen = jax.lax.stop_gradient((process, discount))
-    pole, creeps = process.claims.decay(), (process.volatility > 0) | (process.premium < 0)
+    pole = process.claims.decay()
+    creeps = (process.volatility > 0) | (process.premium < 0)
     still = jax.lax.stop_gradient(pole)
 
     def beyond(position: Array) -> Array:
@@ -143,7 +148,8 @@ def _with_both(process: Any, discount: Array) -> tuple[_Ladder, Array]:
 
 def _payoffs(problem: Problem, generator: Array) -> tuple[Array, Faults]:
     """What is paid on reaching the level by creeping, and in each phase of a claim."""
-    level, count = problem.stop.level, len(generator)
+    level = problem.stop.level
+    count = len(generator)
     if problem.final.penalty is None:
         return problem.final.at_stop * jnp.ones(count + 1), {}
     penalty = problem.final.penalty
@@ -162,7 +168,8 @@ def _payoffs(problem: Problem, generator: Array) -> tuple[Array, Faults]:
 
     values, converged = jax.vmap(from_phase)(jnp.eye(count))
     entered = (problem.process.claims.time_in_phases(jnp.zeros(())) > 0) & (problem.process.claim_rate > 0)
-    values, converged = jnp.where(entered | jnp.isfinite(values), values, 0.0), converged | ~entered
+    values = jnp.where(entered | jnp.isfinite(values), values, 0.0)
+    converged = converged | ~entered
     # Without creeping the penalty need not be defined on the level.
     on_level = penalty(
         level - jnp.where(problem.process.can_rest_on(level), problem.process.typical_jump(), 0.0)
@@ -172,24 +179,29 @@ def _payoffs(problem: Problem, generator: Array) -> tuple[Array, Faults]:
 
 
 def solve(problem: Problem, starts: Array) -> Solution:
-    process, level = problem.process, problem.stop.level
+    process = problem.process
+    level = problem.stop.level
     discount = jnp.asarray(0.0 if problem.laplace.discount is None else problem.laplace.discount)
     per_time = problem.running.per_time
     if problem.laplace.weight is not None:
-        discount, per_time = discount + problem.laplace.argument, per_time + problem.running.per_weight
+        discount = discount + problem.laplace.argument
+        per_time = per_time + problem.running.per_weight
     build = _with_claims if process.gains is None else _with_gains if process.claims is None else _with_both
     (creep, onward, lost), found = build(process, discount)
     # With no claims the one phase is never entered. It must end sooner than creeping, which it would swamp.
     idle = -2 * jax.lax.stop_gradient(jnp.abs(lost))[None, None]
     generator = idle if process.claims is None else process.claims.phases()[1]
-    exits, total = -generator.sum(axis=1), lost + onward.sum()
+    exits = -generator.sum(axis=1)
+    total = lost + onward.sum()
     payoffs, report = _payoffs(problem, generator)
     boundless = jnp.where(jnp.isinf(payoffs), payoffs, 0.0).sum()
 
     # A chain that cannot creep passes through that state at once.
-    creeps, zeros = creep > 0, jnp.zeros(len(exits))
+    creeps = creep > 0
+    zeros = jnp.zeros(len(exits))
     first_row = jnp.append(-total, onward) / jnp.where(creeps, creep, 1.0)
-    shares, escape = divide(onward, total), divide(lost, total, 1.0)
+    shares = divide(onward, total)
+    escape = divide(lost, total, 1.0)
     with_creep = jnp.block([[first_row[None]], [exits[:, None], generator]])
     without = (
         jnp.pad(generator + exits[:, None] * shares[None], ((1, 0), (1, 0))).at[0, 0].set(generator.min())

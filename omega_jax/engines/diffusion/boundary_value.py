@@ -78,7 +78,8 @@ def _each_side(
 
 
 def _limits(problem: Problem) -> tuple[Array, Array]:
-    (lower, upper), (bottom, top) = problem.stop.bounds(), problem.process.state_space
+    lower, upper = problem.stop.bounds()
+    bottom, top = problem.process.state_space
     return jnp.where(lower > bottom, lower, bottom), jnp.where(upper < top, upper, top)
 
 
@@ -90,7 +91,8 @@ def _inside(problem: Problem, starts: Array) -> tuple[Array, Array]:
 
 
 def _layout(side: Side, starts: Array) -> _Layout:
-    problem, sign = side.problem, side.sign
+    problem = side.problem
+    sign = side.sign
     bound = sign * jnp.where(sign > 0, *problem.stop.bounds())
     closed = bound > sign * side.chart.end(sign)
     lower, upper = _limits(problem)
@@ -105,10 +107,12 @@ def _layout(side: Side, starts: Array) -> _Layout:
 
 def _route(side: Side, layout: _Layout, cut: Array) -> tuple[Route, Array, Array]:
     """The route to the farthest start, with the position and the segment of each start."""
-    breaks, starts = layout.breaks[None], layout.starts[:, None]
+    breaks = layout.breaks[None]
+    starts = layout.starts[:, None]
     # A start on a break belongs to the segment above it, for both sweeps alike.
     segments = jnp.where(side.sign > 0, breaks <= starts, breaks < starts).sum(axis=1)
-    goal, last = layout.starts[jnp.argmax(layout.starts)], segments.max()
+    goal = layout.starts[jnp.argmax(layout.starts)]
+    last = segments.max()
     ends = jnp.where(jnp.arange(len(layout.breaks) + 1) < last, jnp.append(layout.breaks, goal), goal)
     positions = side.position(
         side.sign * jnp.concatenate([jnp.where(layout.closed, layout.bound, goal)[None], ends])

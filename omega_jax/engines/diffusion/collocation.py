@@ -80,7 +80,8 @@ class State(NamedTuple):
         return (u.real < 0) & (not jnp.iscomplexobj(u))
 
     def across(self, cell: Cell) -> "State":
-        t, v = cell.transfer, self.v_old + self.v_new
+        t = cell.transfer
+        v = self.v_old + self.v_new
         u = t.uu * self.u + t.uv * v
         # Under a negative rate the old part would grow, only to be cancelled by the new. So would its
         # derivatives under a rate of 0.
@@ -111,7 +112,8 @@ def _solve(table: Array) -> Array:
 def collocate(advection: Array, decay: Array, source: Array, width: Array) -> Cell:
     """Cells from their coefficients at `NODES`. Nodes run along the first axis, and cells along the second."""
     width = width[None]
-    a, q = advection * width, decay * width * width
+    a = advection * width
+    q = decay * width * width
     square = a * a + 4 * q
     slack = _SMOOTHING if jnp.iscomplexobj(q) else jnp.where(square < 0, _SMOOTHING - 2 * square, _SMOOTHING)
     gap = jnp.sqrt(square + slack)
@@ -120,10 +122,13 @@ def collocate(advection: Array, decay: Array, source: Array, width: Array) -> Ce
     # Each is the other plus or minus the advection, and the smaller is exactly 0 where nothing decays.
     reciprocal = 1 / (gap + size)
     small = 2 * q * reciprocal
-    rise, fall = jnp.where(inward, small, small + size), jnp.where(inward, small + size, small)
+    rise = jnp.where(inward, small, small + size)
+    fall = jnp.where(inward, small + size, small)
     mismatch = -q * slack * reciprocal**2
 
-    inverse, identity, entry = _INVERSE[..., None], np.eye(STAGES)[..., None], _ENTRY[:, None]
+    inverse = _INVERSE[..., None]
+    identity = np.eye(STAGES)[..., None]
+    entry = _ENTRY[:, None]
     matrix = (
         (_INVERSE @ _INVERSE)[..., None] + inverse * (fall[:, None] + rise[None]) + identity * mismatch[None]
     )
@@ -135,7 +140,9 @@ def collocate(advection: Array, decay: Array, source: Array, width: Array) -> Ce
         [inverse.transpose(1, 0, 2) + identity * fall[None], identity[:, _END, None] + zeros, zeros], axis=1
     )
     change, weights = jnp.split(_solve(jnp.concatenate([for_u, for_v], axis=2)), 2, axis=2)
-    by_u, by_v, weights = 1 + change[:, 0], change[:, 1], weights[:, 0]
+    by_u = 1 + change[:, 0]
+    by_v = change[:, 1]
+    weights = weights[:, 0]
 
     forced = [weights * forcing * width * stage for forcing in (decay, source) for stage in (by_u, by_v)]
     sums = jnp.stack([*forced, _WEIGHTS[:, None] * rise, _WEIGHTS[:, None] * fall, entry * weights]).sum(

@@ -53,7 +53,8 @@ class Mesh(NamedTuple):
         """
 
         def advance(here: tuple[Any, Array], row: tuple[Array, ...]) -> tuple[tuple[Any, Array], Any]:
-            (state, lower), (used, end, segment, arrives) = here, row
+            state, lower = here
+            used, end, segment, arrives = row
             upper = jnp.where(used, jnp.where(arrives, positions[segment + 1], end), lower)
             return (
                 step(state, jnp.where(used, segment, last), lower, upper, arrives),

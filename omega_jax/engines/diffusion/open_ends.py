@@ -93,7 +93,8 @@ def classify_boundary(
     )
     last = jnp.maximum(jnp.where((sizes < 1e150) & (at.pace > 0), len(offsets), index).min() - 1, 1)
     usable = index <= last
-    (rise, fall), (probed_rise, probed_fall) = _real_roots(at), _real_roots(probed)
+    rise, fall = _real_roots(at)
+    probed_rise, probed_fall = _real_roots(probed)
     gap = jnp.abs(rise + fall)
     rates = jnp.stack([fall, gap, probed_fall - fall, jnp.where(at.decay == 0, fall, 0.0)])
     # The geometric mean errs low, which is safe, and only slightly for rates that grow exponentially.
@@ -200,7 +201,8 @@ class Ending(NamedTuple):
 
 def ending(side: Side, tail: OpenEnd, bound: Array) -> Ending:
     """A path that reaches an end of the state space is stopped there if a bound is, and else stays there."""
-    problem, end = side.problem, side.chart.end(side.sign)
+    problem = side.problem
+    end = side.chart.end(side.sign)
     resting = jnp.where(tail.attained, jnp.where(jnp.isfinite(end), end, tail.farthest), side.chart.centre)
     terms = problem.terms(resting)
     stopped = tail.attained & (bound == end) & jnp.isfinite(end)
@@ -221,6 +223,7 @@ def far_state(side: Side, tail: OpenEnd, payoff: Array) -> State:
     rise, fall = roots(at.advection, at.decay)
     # If no path escapes and none is killed, rounding must not make it look as if a few were.
     rise = with_value(rise, jnp.where(~tail.escapes & (at.decay == 0), 0.0, rise))
-    one, zero = jnp.ones_like(rise), jnp.zeros_like(rise)
+    one = jnp.ones_like(rise)
+    zero = jnp.zeros_like(rise)
     escaping = State(one, rise, zero, Scaled.of(payoff * rise), zero)
     return select(tail.escapes, escaping, State(one, zero, rise, Scaled.of(zero), divide(at.source, fall)))

@@ -56,8 +56,10 @@ class Side(eqx.Module):
         inside = jnp.clip(self.sign * surplus, limits[0] + low, limits[1] - high)
         surplus = with_value(surplus, self.sign * inside)
 
-        process, terms = self.problem.process, self.problem.terms(surplus)
-        drift, volatility = process.drift_at(surplus), process.volatility_at(surplus)
+        process = self.problem.process
+        terms = self.problem.terms(surplus)
+        drift = process.drift_at(surplus)
+        volatility = process.volatility_at(surplus)
         ratio = slope / volatility
         pace = 2 * ratio**2
         advection = self.sign * (2 * (drift / volatility) * ratio - bend)

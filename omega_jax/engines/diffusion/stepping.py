@@ -119,7 +119,8 @@ def find_mesh(route: Route, state: State, controls: Controls) -> tuple[Mesh, Sta
         )
 
     def attempt(stepping: _Stepping) -> _Stepping:
-        lower, target = stepping.position, route.positions[jnp.minimum(stepping.segment, route.last) + 1]
+        lower = stepping.position
+        target = route.positions[jnp.minimum(stepping.segment, route.last) + 1]
         shortest = 4e-15 * (jnp.abs(lower) + 1e-3)
         width = jnp.clip(stepping.width, shortest, controls.longest * (1 + 0.1 * jnp.abs(lower)))
         arrives = lower + 1.02 * width >= target
@@ -169,7 +170,8 @@ def find_mesh(route: Route, state: State, controls: Controls) -> tuple[Mesh, Sta
             faults=faults.merge(stepping.faults, faults.only_where(going, report)),
         )
 
-    zero, begin = jnp.zeros((), int), route.positions[:1]
+    zero = jnp.zeros((), int)
+    begin = route.positions[:1]
     no_faults = dict.fromkeys(
         jax.eval_shape(lambda: _cells(route, zero, begin, begin)[1]).faults, jnp.asarray(False)
     )

@@ -48,7 +48,8 @@ _OUTGROWS = (
 )
 _AT_TOP = np.stack([basis.tabulate(np.ones(()), derivative) for derivative in (1, 2)])
 # In units of the decay length: where a value is taken from the exponential tail, and where that is checked.
-_TAIL_BEGINS, _TAIL_CHECKED = 100.0, 85.0
+_TAIL_BEGINS = 100.0
+_TAIL_CHECKED = 85.0
 _UNDERFLOW = 750.0
 
 
@@ -76,8 +77,10 @@ def _bend(problem: Problem, edges: Array, solution: Array) -> Array:
     if problem.barrier is None:
         return jnp.zeros(())
     top = jnp.argmin(jnp.abs(edges[1:] - problem.barrier))
-    (slope, curvature), process = _AT_TOP @ solution[top], problem.process
-    width, unit = edges[top + 1] - edges[top], process.typical_jump()
+    slope, curvature = _AT_TOP @ solution[top]
+    process = problem.process
+    width = edges[top + 1] - edges[top]
+    unit = process.typical_jump()
     climbs = (process.volatility > 0) | (process.premium_at(problem.barrier - 1e-9 * unit) > 0)
     return jnp.where(climbs, unit * curvature / width**2, 1 - slope / width)
 
@@ -124,7 +127,8 @@ def _guide(problem: Problem, tangents: Problem, settings: Settings) -> Problem:
 
 @full_precision
 def _with_derivatives(settings: Settings, primals: Any, tangents: Any) -> Any:
-    (problem, points, live, _), order = primals, settings.order
+    problem, points, live, _ = primals
+    order = settings.order
     guide = _guide(problem, tangents[0], settings)
     # A level or a break moves the mesh past the start, so its derivative holds the slope there too.
     in_start = varies((tangents[1], tangents[3]))
@@ -209,7 +213,8 @@ def _outgrows_a_heavy_tail(problem: Problem) -> Array:
     if problem.final.penalty is None and problem.running.cost is None:
         return jnp.asarray(False)
     problem = jax.lax.stop_gradient(problem)
-    (lower, upper), found = problem.stop.bounds(), jnp.asarray(False)
+    lower, upper = problem.stop.bounds()
+    found = jnp.asarray(False)
     for direction, rate, size in problem.process.streams:
         landing = (_top_breakpoint(problem) + direction * 1e12 * size.typical())[None]
         stopped = (landing < lower) | (landing > upper)
@@ -220,7 +225,8 @@ def _outgrows_a_heavy_tail(problem: Problem) -> Array:
 
 
 def solve(problem: Problem, starts: Array, settings: Settings) -> Solution:
-    stopped, points = problem.is_stopped_at(starts), _clipped(problem, starts)
+    stopped = problem.is_stopped_at(starts)
+    points = _clipped(problem, starts)
     long_run = asymptotics.long_run(problem)
     outgrown = growth.exponential_infinity(problem)
     long_run = long_run._replace(
@@ -228,7 +234,9 @@ def solve(problem: Problem, starts: Array, settings: Settings) -> Solution:
     )
     underflows = _underflows(problem, starts)
     points = jnp.where(underflows, _clipped(problem, _top_breakpoint(problem)), points)
-    live, count, decay = ~stopped & ~underflows & (long_run.endless == 0), len(starts), jnp.zeros_like(starts)
+    live = ~stopped & ~underflows & (long_run.endless == 0)
+    count = len(starts)
+    decay = jnp.zeros_like(starts)
     if (tail := _exponential_tail(problem)) is not None:
         top, rate = tail
         begins, checked = (top + jax.lax.stop_gradient(x / rate) for x in (_TAIL_BEGINS, _TAIL_CHECKED))
@@ -237,9 +245,11 @@ def solve(problem: Problem, starts: Array, settings: Settings) -> Solution:
         points = jnp.append(jnp.where(far, begins, points), jnp.where(far.any(), checked, points[0]))
         live = jnp.append(live, far.any())
     if problem.barrier is not None:
-        points, live = jnp.append(points, region_of(problem)[1]), jnp.append(live, True)
+        points = jnp.append(points, region_of(problem)[1])
+        live = jnp.append(live, True)
     result = _solved(problem, points, live, breakpoints_of(problem), settings)
-    values, missed = result.values[0], result.missed[0] & live
+    values = result.values[0]
+    missed = result.missed[0] & live
     value = jnp.where(
         result.infinite[0], jnp.where(values[:count].real < 0, -jnp.inf, jnp.inf), values[:count]
     )
@@ -297,12 +307,15 @@ def family(
     Each gives the fine values and then the coarse ones, of the highest order. On a fixed mesh they are the exact
     transforms of two approximations, so the error shows in their inverses, not at each s.
     """
-    points, stopped, order = _clipped(problem, starts), problem.is_stopped_at(starts), settings.order
+    points = _clipped(problem, starts)
+    stopped = problem.is_stopped_at(starts)
+    order = settings.order
     frozen, frozen_points, frozen_time = jax.lax.stop_gradient((problem.nudged(), points, time))
     panels = panels_for(settings) * 5 // 8
     mesh, had_room = first_mesh(frozen, frozen_points, panels, is_check=settings.series.is_check)
     # An inversion amplifies the errors of the mesh, so a loose tolerance does not loosen that.
-    live, tolerance = ~stopped & ~faults.any_of(frozen.faults()), 10 * min(settings.tolerance, 5e-9)
+    live = ~stopped & ~faults.any_of(frozen.faults())
+    tolerance = 10 * min(settings.tolerance, 5e-9)
 
     def suit(mesh: Any, s: Array) -> tuple[Any, tuple[Array, Faults]]:
         found = refine(at(frozen, s), mesh, frozen_points, live, order, tolerance)

@@ -28,7 +28,9 @@ class LongRun(NamedTuple):
 
 def far_trend(process: Any, points: Array) -> Array:
     """A premium that grows with the surplus outruns even jumps with no mean, which are rarely as large as it."""
-    trend, premium, size = process.trend_at(points), process.premium_at(points), jnp.abs(points)
+    trend = process.trend_at(points)
+    premium = process.premium_at(points)
+    size = jnp.abs(points)
     flow = sum(rate * size * law.sf(size) for _, rate, law in process.streams)
     grows = (jnp.abs(premium) > 1e3 * flow) & (
         jnp.abs(premium) > 1e6 * jnp.abs(process.premium_at(1e-20 * points))
@@ -38,11 +40,15 @@ def far_trend(process: Any, points: Array) -> Array:
 
 def long_run(problem: Problem) -> LongRun:
     problem = jax.lax.stop_gradient(problem)
-    process, stop, unit = problem.process, problem.stop, problem.process.typical_jump()
-    (lower, upper), breakpoints = stop.bounds(), breakpoints_of(problem)
+    process = problem.process
+    stop = problem.stop
+    unit = problem.process.typical_jump()
+    lower, upper = stop.bounds()
+    breakpoints = breakpoints_of(problem)
     distances = unit * np.outer(_SIDES, 2.0 ** np.arange(-40, 60)).ravel()
     probes = (jnp.where(jnp.isfinite(breakpoints), breakpoints, 0.0)[:, None] + distances[None]).ravel()
-    outside, premiums = (probes <= lower) | (probes >= upper), process.premium_at(probes)
+    outside = (probes <= lower) | (probes >= upper)
+    premiums = process.premium_at(probes)
     # A premium that fades away at a bound never brings the surplus there.
     least = 1e-10 * jnp.abs(process.premium_at(jnp.stack([lower + unit, upper - unit, unit])))
     least = jnp.nanmin(jnp.where(jnp.isfinite(least), least, jnp.nan))
@@ -72,11 +78,13 @@ def long_run(problem: Problem) -> LongRun:
 
 def reach(problem: Problem, points: Array) -> Array:
     """The distance from each point beyond which nothing but a steady trend is left to see."""
-    process, unit = problem.process, problem.process.typical_jump()
+    process = problem.process
+    unit = problem.process.typical_jump()
     spread = process.volatility**2
     for _, rate, size in process.streams:
         nodes, weights = size.rule()
         spread = spread + rate * jnp.minimum(nodes, 1e6 * unit) ** 2 @ weights
-    trend, killing = jnp.abs(process.trend_at(points)), jnp.abs(problem.terms(points).killing)
+    trend = jnp.abs(process.trend_at(points))
+    killing = jnp.abs(problem.terms(points).killing)
     lengths = jnp.stack([spread / trend, trend / killing, jnp.sqrt(spread / killing)])
     return jnp.where(lengths < 1e30 * unit, lengths, 0.0).max(axis=0) + unit

@@ -38,7 +38,8 @@ def _tables() -> tuple[np.ndarray, ...]:
     analysis = (
         legendre.legvander(1 - 2 * shifts, _MOMENTS - 1) * weights[:, None] * (2 * np.arange(_MOMENTS) + 1)
     ).T
-    inside, rest = shifts[:, None] * _POINTS, (1 - shifts)[:, None] * _POINTS
+    inside = shifts[:, None] * _POINTS
+    rest = (1 - shifts)[:, None] * _POINTS
 
     def overlap(length: np.ndarray, first: np.ndarray, second: np.ndarray) -> np.ndarray:
         values = np.einsum(
@@ -70,10 +71,13 @@ def _moments(size: Any, pieces: _Pieces, panels: int) -> tuple[Array, Array]:
         *jax.lax.stop_gradient((knots, jnp.stack([pieces.low, pieces.high]))), side="right"
     )
     counts = last - first + smooth
-    ends, slots = jnp.cumsum(counts), jnp.arange(room)
+    ends = jnp.cumsum(counts)
+    slots = jnp.arange(room)
     owner = jnp.minimum(jnp.zeros(room + 1, int).at[ends].add(1, mode="drop").cumsum()[:-1], len(ends) - 1)
-    rank, used = slots - (ends - counts)[owner], slots < ends[-1]
-    origin, length = pieces.origin[owner], pieces.length[owner]
+    rank = slots - (ends - counts)[owner]
+    used = slots < ends[-1]
+    origin = pieces.origin[owner]
+    length = pieces.length[owner]
 
     def fraction(index: Array) -> Array:
         knot = knots[jnp.clip(first[owner] + index, 0, len(knots) - 1)]
@@ -88,7 +92,8 @@ def _moments(size: Any, pieces: _Pieces, panels: int) -> tuple[Array, Array]:
         density = size.pdf(origin[None] + length[None] * points)
         weights = jnp.where(used, span * length, 0.0)[None] * _WEIGHTS[:, None] * density
     else:
-        points, weights = fraction(rank)[None], jnp.where(used, 1 / len(knots), 0.0)[None]
+        points = fraction(rank)[None]
+        weights = jnp.where(used, 1 / len(knots), 0.0)[None]
 
     def recur(pair: tuple[Array, Array], degree: Array) -> tuple[tuple[Array, Array], Array]:
         last, this = pair
@@ -109,14 +114,20 @@ def downward(size: Any, edges: Array, wanted: Array) -> tuple[Array, Array]:
     The first panel has no width, and its constant mode stands for everything below the mesh.
     """
     ramp, own, weighing = _tables()
-    count, widths = len(wanted), jnp.diff(edges)
+    count = len(wanted)
+    widths = jnp.diff(edges)
     row, column = np.tril_indices(count, -1)
     live = wanted[row] & (widths[column] > 0)
-    target, source = jnp.where(live, widths[row], 1.0), jnp.where(live, widths[column], 1.0)
+    target = jnp.where(live, widths[row], 1.0)
+    source = jnp.where(live, widths[column], 1.0)
     target_is_wide = target >= source
-    wide, narrow = jnp.where(target_is_wide, target, source), jnp.where(target_is_wide, source, target)
-    gap, depth, width = edges[row] - edges[column + 1], edges[:-1] - edges[0], jnp.where(wanted, widths, 1.0)
-    far, zeros = gap + wide + narrow, jnp.zeros(count)
+    wide = jnp.where(target_is_wide, target, source)
+    narrow = jnp.where(target_is_wide, source, target)
+    gap = edges[row] - edges[column + 1]
+    depth = edges[:-1] - edges[0]
+    width = jnp.where(wanted, widths, 1.0)
+    far = gap + wide + narrow
+    zeros = jnp.zeros(count)
     parts = [
         (gap, gap + narrow, gap, narrow),
         (gap + narrow, gap + wide, gap + narrow, wide - narrow),

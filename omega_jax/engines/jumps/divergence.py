@@ -37,7 +37,8 @@ _SOME_STARTS = (
 
 def _most_negative(problem: Problem, start: Array) -> tuple[Array, Array]:
     """Where the killing is lowest, and what it is there. Of equal points, the one nearest to a breakpoint."""
-    (lower, upper), breakpoints = problem.stop.bounds(), breakpoints_of(problem)
+    lower, upper = problem.stop.bounds()
+    breakpoints = breakpoints_of(problem)
     origins = jnp.append(jnp.where(jnp.isfinite(breakpoints), breakpoints, start), start)
     offsets = problem.process.typical_jump() * np.outer(_DISTANCES, _SIDES).ravel()
     points = (offsets[:, None] + origins[None]).ravel()
@@ -50,7 +51,8 @@ def _most_negative(problem: Problem, start: Array) -> tuple[Array, Array]:
 def _exceeds_one(problem: Problem, lower: Array, upper: Array, panels: int) -> Array:
     """Whether the largest eigenvalue in a window is surely above 1, by the power method on two bases."""
     window = problem.replace(stop=Window(problem.stop, lower, upper), penalty=None)
-    breakpoints, unit = breakpoints_of(window), problem.process.typical_jump()
+    breakpoints = breakpoints_of(window)
+    unit = problem.process.typical_jump()
     mesh, _ = first_mesh(window, lower[None], panels)
     generator = discretise(
         window, filled(mesh, breakpoints, lambda mesh: jnp.diff(mesh.edges(breakpoints)), unit), 1e-9
@@ -112,7 +114,8 @@ def solve(problem: Problem, starts: Array, settings: Settings) -> Solution:
     frozen, first = jax.lax.stop_gradient((problem, jnp.clip(starts[0], *problem.stop.bounds())))
     centre, least = _most_negative(frozen, first)
     is_negative = (least < 0) & ~faults.any_of(frozen.faults())
-    mixes, infinite = asymptotics.long_run(frozen).mixes, _far_out(frozen)
+    mixes = asymptotics.long_run(frozen).mixes
+    infinite = _far_out(frozen)
     in_a_window = _in_some_window(frozen, centre, is_negative & ~infinite, adaptive.panels_for(settings) // 2)
     infinite |= in_a_window
 

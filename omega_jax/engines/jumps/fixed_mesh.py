@@ -48,10 +48,12 @@ class Galerkin(AbstractQuickEngine):
 
 
 def _solve(problem: Problem, request: Request) -> Attempt:
-    horizons, starts = request.horizons, clamp(request.starts, *region_of(problem))
+    horizons = request.horizons
+    starts = clamp(request.starts, *region_of(problem))
     generator = discretise(problem, _mesh(*jax.lax.stop_gradient((problem, starts)), horizons is None), 1e-10)
     if horizons is None:
-        tried, case = request.wanted, 0
+        tried = request.wanted
+        case = 0
         system = system_on(problem, generator)
         solutions = Solver.of(system.matrix).solve(_loads(system, generator)).mT[:, :, None]
         in_time = jnp.zeros_like(solutions)
@@ -95,7 +97,8 @@ def _solve(problem: Problem, request: Request) -> Attempt:
             is_bounded and not (request.moving is not None and request.moving.laplace.discount)
         )
         is_certain = generator.long_run.certain & ~is_discounted & problem.pays_only_at_the_end
-        value, error = jnp.where(is_certain, 1.0, value), jnp.where(is_certain, 0.0, error)
+        value = jnp.where(is_certain, 1.0, value)
+        error = jnp.where(is_certain, 0.0, error)
     return Attempt(value, jnp.where(is_sound, error, jnp.inf), tried)
 
 
@@ -108,8 +111,10 @@ def _is_near(problem: Problem, generator: DiscreteGenerator, starts: Array) -> A
 
 def _mesh(problem: Problem, starts: Array, is_endless: bool) -> Mesh:
     """Panels that widen geometrically away from each breakpoint, at whatever pace uses them all."""
-    process, ends = problem.process, jnp.stack(extent_of(problem))
-    unit, signs = process.typical_jump(), np.array([[-1.0], [1.0]])
+    process = problem.process
+    ends = jnp.stack(extent_of(problem))
+    unit = process.typical_jump()
+    signs = np.array([[-1.0], [1.0]])
     all_breakpoints, useful = distinct_breakpoints(problem, unit)
     breakpoints = jnp.where(useful, all_breakpoints, 0.0)
     gaps = jnp.where(
@@ -130,7 +135,8 @@ def _mesh(problem: Problem, starts: Array, is_endless: bool) -> Mesh:
     layer = process.volatility**2 / jnp.abs(process.premium_at(breakpoints))
     finest = jnp.where(layer > 0, jnp.clip(layer, 1e-6 * unit, unit / 16), unit / 16)[None]
 
-    knee, whole = jnp.log1p(near / finest), jnp.log1p(room / finest)
+    knee = jnp.log1p(near / finest)
+    whole = jnp.log1p(room / finest)
     lengths = jnp.minimum(whole, knee + (whole - knee) / _HASTE)
     panels = _PANELS + 2 * len(problem.breakpoints())
     counts = jnp.ceil(lengths / lengths.sum() * (panels - 2 - (room > 0).sum()))[..., None]
@@ -156,7 +162,8 @@ def _mesh(problem: Problem, starts: Array, is_endless: bool) -> Mesh:
 
 def _loads(system: System, generator: DiscreteGenerator) -> Array:
     """That of the problem, and those which pay 1 for a jump or a journey beyond each end of the mesh."""
-    is_beyond, is_first = jnp.diff(generator.edges) == 0, np.arange(len(generator.inside)) == 0
+    is_beyond = jnp.diff(generator.edges) == 0
+    is_first = np.arange(len(generator.inside)) == 0
     sides = jnp.stack([is_beyond & is_first, is_beyond & ~is_first], axis=1)
     constant = (sides[:, None] & (np.arange(MODES) == 0)[None, :, None]).reshape(1, -1, 2)
     return jnp.concatenate(

@@ -22,9 +22,11 @@ from .basis import MODES
 from .mesh import Mesh, breakpoints_of, region_of
 
 _NODES, _WEIGHTS = (np.stack(pair) for pair in zip(gauss(15), lobatto(15)))
-_VALUES, _SLOPES = basis.tabulate(_NODES), basis.tabulate(_NODES, 1)
+_VALUES = basis.tabulate(_NODES)
+_SLOPES = basis.tabulate(_NODES, 1)
 _TESTS = _VALUES * _WEIGHTS[..., None]
-AT_ENDS, _SLOPE_AT_ENDS = basis.tabulate(np.array([1.0, 0.0])), basis.tabulate(np.array([1.0, 0.0]), 1)
+AT_ENDS = basis.tabulate(np.array([1.0, 0.0]))
+_SLOPE_AT_ENDS = basis.tabulate(np.array([1.0, 0.0]), 1)
 _JUMP = AT_ENDS * np.array([[-1.0], [1.0]])
 
 
@@ -57,22 +59,25 @@ def _needless_penalty(problem: Problem, premium: Array, width: Array) -> Array:
 
     Taking it away leaves plain upwinding by the net drift. Otherwise an error would travel against that drift.
     """
-    reach, net, gross, needed = width / MODES**2, premium, jnp.abs(premium), 0.0
+    reach = width / MODES**2
+    net = premium
+    gross = jnp.abs(premium)
+    needed = 0.0
     for direction, rate, size in problem.process.streams:
         nodes, weights = size.rule()
         limited = jnp.minimum(nodes[None], reach[:, None])
         flow = rate * (limited @ weights)
-        net, gross, needed = (
-            net + direction * flow,
-            gross + flow,
-            needed + rate * (limited**2 @ weights) / reach,
-        )
+        net = net + direction * flow
+        gross = gross + flow
+        needed = needed + rate * (limited**2 @ weights) / reach
     return jnp.maximum((gross - jnp.abs(net)) / 2 - needed, 0.0)
 
 
 def _interfaces(problem: Problem, mesh: Mesh, edges: Array, inside: Array) -> tuple[Array, Array, Faults]:
     """What each edge adds for the panels on its left and right: by edge, side, side, mode and mode, and its load."""
-    process, at, widths = problem.process, edges[1:-1], jnp.diff(edges)
+    process = problem.process
+    at = edges[1:-1]
+    widths = jnp.diff(edges)
     sides = jnp.stack([inside[:-1], inside[1:]], axis=1)
     spans = jnp.where(sides, jnp.stack([widths[:-1], widths[1:]], axis=1), 0.0)
     beside = jax.lax.stop_gradient(4 * jnp.finfo(float).eps * jnp.abs(at[:, None]) + 1e-14 * spans)
@@ -80,7 +85,8 @@ def _interfaces(problem: Problem, mesh: Mesh, edges: Array, inside: Array) -> tu
     carried = jnp.where(sides & (premiums * np.array([[1.0, -1.0]]) > 0), premiums, 0.0)
 
     span = jnp.where(sides.any(axis=1), spans.sum(axis=1), 1.0)[:, None, None]
-    slopes, spread = jnp.where(sides[..., None], _SLOPE_AT_ENDS[None] / span, 0.0), process.volatility**2 / 2
+    slopes = jnp.where(sides[..., None], _SLOPE_AT_ENDS[None] / span, 0.0)
+    spread = process.volatility**2 / 2
     plain = sides.all(axis=1) & (mesh.offsets[1:-1] != 0)
     frozen = jax.lax.stop_gradient((problem, premiums[:, 0], jnp.where(plain, spans.min(axis=1), 1.0)))
     penalty = 2 * MODES**2 * spread / span - jnp.where(plain, _needless_penalty(*frozen), 0.0)[:, None, None]
@@ -118,7 +124,9 @@ def _mean_cost(cost: Any, direction: int, size: Any, tolerance: float, before: A
 
 def jump_sources(problem: Problem, nodes: Array, inside: Array, tolerance: float) -> tuple[Array, Faults]:
     """What jumps cost in a unit of time, and the density with which they land on `point`."""
-    total, converged, (lower, upper) = jnp.zeros_like(nodes), jnp.asarray(True), problem.stop.bounds()
+    total = jnp.zeros_like(nodes)
+    converged = jnp.asarray(True)
+    lower, upper = problem.stop.bounds()
     for direction, rate, size in problem.process.streams:
         if problem.running.point is not None:
             fatal = problem.running.point <= lower if direction < 0 else problem.running.point >= upper
@@ -129,17 +137,18 @@ def jump_sources(problem: Problem, nodes: Array, inside: Array, tolerance: float
             mean = functools.partial(_mean_cost, problem.running.per_jump, direction, size, tolerance)
             values, good = jax.lax.map(jax.vmap(mean), nodes.transpose(1, 0, 2).reshape(len(inside), -1))
             values = values.reshape(len(inside), 2, -1).transpose(1, 0, 2)
-            total, converged = (
-                total + rate * jnp.where(rate == 0, 0.0, values),
-                converged & (good | ~inside[:, None]).all(),
-            )
+            total = total + rate * jnp.where(rate == 0, 0.0, values)
+            converged = converged & (good | ~inside[:, None]).all()
     message = "the mean of per_jump could not be integrated: it is NaN, very rough, or nearly infinite"
     return total, faults.inaccurate(~converged, message)
 
 
 def discretise(problem: Problem, mesh: Mesh, tolerance: float) -> DiscreteGenerator:
-    process, edges, (lower, upper) = problem.process, mesh.edges(breakpoints_of(problem)), region_of(problem)
-    widths, index = jnp.diff(edges), np.arange(len(edges) - 1)
+    process = problem.process
+    edges = mesh.edges(breakpoints_of(problem))
+    lower, upper = region_of(problem)
+    widths = jnp.diff(edges)
+    index = np.arange(len(edges) - 1)
     middles = edges[:-1] + widths / 2
     inside = (widths > 0) & (middles > lower) & (middles < upper)
     # No node is quite on an edge, so each takes the values of its own side. A panel of no width looks outward.
@@ -155,12 +164,14 @@ def discretise(problem: Problem, mesh: Mesh, tolerance: float) -> DiscreteGenera
     nodes = edges[None, :-1, None] + widths[None, :, None] * _NODES[:, None] + margin[None, :, None] * inward
     inverse = 1 / jnp.where(inside, widths, jnp.inf)
 
-    shared, complete = jnp.zeros((len(index), len(index), MODES, MODES)), jnp.asarray(True)
+    shared = jnp.zeros((len(index), len(index), MODES, MODES))
+    complete = jnp.asarray(True)
     for direction, rate, size in process.streams:
         matrix, had_room = (convolution.downward if direction < 0 else convolution.upward)(
             size, edges, inside
         )
-        shared, complete = shared + rate * matrix, complete & had_room
+        shared = shared + rate * matrix
+        complete = complete & had_room
     blocks, loads, report = _interfaces(problem, mesh, edges, inside)
     pairs = np.stack([index[:-1], index[1:]], axis=1)
     shared = shared.at[pairs[:, :, None], pairs[:, None, :]].add(

@@ -37,7 +37,8 @@ def region_of(problem: Problem) -> tuple[Array, Array]:
 
 def extent_of(problem: Problem) -> tuple[Array, Array]:
     """The region, and whatever a jump can reach beyond it if what is paid there varies."""
-    (lower, upper), process = region_of(problem), problem.process
+    lower, upper = region_of(problem)
+    process = problem.process
     margin = process.typical_jump()
     if problem.final.penalty is not None or problem.barrier is not None:
         upper = upper + margin if process.gains is None else jnp.asarray(jnp.inf)
@@ -64,7 +65,8 @@ class Mesh(NamedTuple):
 
 def _last_change(problem: Problem, origins: Array) -> Array:
     """How far beyond two points something that was constant begins to change. A shorter mesh would not see it."""
-    unit, (lower, upper) = problem.process.typical_jump(), problem.stop.bounds()
+    unit = problem.process.typical_jump()
+    lower, upper = problem.stop.bounds()
     distances = unit * 2.0 ** np.arange(36)
     points = origins[:, None] + np.array([[-1.0], [1.0]]) * distances[None]
     outside = (points < lower) | (points > upper)
@@ -85,7 +87,8 @@ def _last_change(problem: Problem, origins: Array) -> Array:
 
 def distinct_breakpoints(problem: Problem, unit: Array) -> tuple[Array, Array]:
     """The breakpoints, and which of them are within the extent and no repeat of an earlier one."""
-    breakpoints, (lower, upper) = breakpoints_of(problem), extent_of(problem)
+    breakpoints = breakpoints_of(problem)
+    lower, upper = extent_of(problem)
     index = np.arange(len(breakpoints))
     useful = jnp.isfinite(breakpoints) & (breakpoints >= lower) & (breakpoints <= upper)
     # The last breakpoint is only there in case there is no other.
@@ -105,10 +108,8 @@ def first_mesh(problem: Problem, starts: Array, panels: int, *, is_check: bool =
     lower, upper = extent_of(problem)
     unit = problem.process.typical_jump() * (0.7 if is_check else 1.0)
     breakpoints, useful = distinct_breakpoints(problem, unit)
-    index, gaps = (
-        np.arange(len(breakpoints)),
-        jnp.where(useful[None] & useful[:, None], breakpoints[None] - breakpoints[:, None], jnp.inf),
-    )
+    index = np.arange(len(breakpoints))
+    gaps = jnp.where(useful[None] & useful[:, None], breakpoints[None] - breakpoints[:, None], jnp.inf)
 
     reached = jnp.concatenate(
         [jnp.where(useful, breakpoints, jnp.nan), jnp.clip(starts, *region_of(problem))]
@@ -138,8 +139,10 @@ def refined(
     mesh: Mesh, breakpoints: Array, unit: Array, errors: Array, at_ends: Array, tolerance: float
 ) -> Mesh:
     """Split the panels with the largest `errors`, and reach further at an end that matters, as far as there is room."""
-    edges, panels = mesh.edges(breakpoints), len(errors)
-    widths, (left, right) = jnp.diff(edges), (mesh.offsets[:-1], mesh.offsets[1:])
+    edges = mesh.edges(breakpoints)
+    panels = len(errors)
+    widths = jnp.diff(edges)
+    left, right = mesh.offsets[:-1], mesh.offsets[1:]
     shared = mesh.anchors[:-1] == mesh.anchors[1:]
     # Beside a breakpoint the trouble is usually on it. Further out, a power law is split evenly in its logarithm.
     spread = jnp.sign(left + right) * jnp.sqrt(jnp.abs(left) + unit) * jnp.sqrt(jnp.abs(right) + unit)
@@ -187,7 +190,8 @@ def filled(mesh: Mesh, breakpoints: Array, coarseness: Callable[[Mesh], Array], 
 
 def for_high_orders(problem: Problem, mesh: Mesh) -> Mesh:
     """A mesh that suits the value, made to reach further and to be finer far out, where high derivatives live."""
-    breakpoints, unit = breakpoints_of(problem), problem.process.typical_jump()
+    breakpoints = breakpoints_of(problem)
+    unit = problem.process.typical_jump()
     is_open = jnp.isinf(jnp.stack(extent_of(problem)))
 
     def coarseness(mesh: Mesh) -> Array:

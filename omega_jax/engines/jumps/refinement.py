@@ -66,9 +66,12 @@ class Refined(NamedTuple):
 
 def _roughness(problem: Problem, generator: DiscreteGenerator, influence: Array, solution: Array) -> Array:
     """The relative error that each panel would leave in a derivative in the parameters of a user's function."""
-    nodes, inside, (lower, upper) = generator.nodes, generator.inside[None, :, None], problem.stop.bounds()
+    nodes = generator.nodes
+    inside = generator.inside[None, :, None]
+    lower, upper = problem.stop.bounds()
     within = jnp.where(inside, nodes, nodes[0, jnp.argmax(generator.inside), 0])
-    size, unit = jnp.abs(solution).max(axis=1)[None, :, None], problem.process.typical_jump()
+    size = jnp.abs(solution).max(axis=1)[None, :, None]
+    unit = problem.process.typical_jump()
 
     def coefficients(problem: Problem) -> Array:
         killing, source, _, _ = problem.terms(within)
@@ -95,7 +98,8 @@ def _assess(
     system = system_on(problem, generator)
     solver = Solver.of(system.matrix)
     solution = series(system, solver, order)
-    (fine, coarse), orders = solution.swapaxes(0, 1), np.arange(order + 1)
+    fine, coarse = solution.swapaxes(0, 1)
+    orders = np.arange(order + 1)
     values, rough = values_at(generator, solution, points).swapaxes(0, 1)
     panel, place = locate(generator.edges, generator.inside, points)
     # A value of either sign may pass through 0.
@@ -139,7 +143,8 @@ def _assess(
     rounding += 4e-13 * jnp.abs(summed((influence * carried[None]).sum(axis=(2, 3)))) / count
 
     # What is assumed beyond an open end may be wrong by as much as the solution varies on the way there.
-    index, offsets = np.arange(len(generator.inside)), mesh.offsets
+    index = np.arange(len(generator.inside))
+    offsets = mesh.offsets
     pads = jnp.stack([index == 0, (jnp.diff(generator.edges) == 0) & (index > 0)])
     outer = jnp.stack([offsets[:-1] < offsets[0] / 8, offsets[1:] > offsets[-1] / 8])
     outer &= jnp.stack([mesh.anchors[:-1] == mesh.anchors[0], mesh.anchors[1:] == mesh.anchors[-1]])
@@ -177,16 +182,20 @@ class _Search(NamedTuple):
 
 def refine(problem: Problem, mesh: Mesh, points: Array, live: Array, order: int, tolerance: float) -> Refined:
     """Refine until the values at the `live` points meet the tolerance, or no more can be done. No derivatives."""
-    breakpoints, unit, ends = breakpoints_of(problem), problem.process.typical_jump(), np.array([0, -1])
+    breakpoints = breakpoints_of(problem)
+    unit = problem.process.typical_jump()
+    ends = np.array([0, -1])
     steady = 300 * asymptotics.reach(problem, breakpoints[mesh.anchors[ends]] + unit * np.array([-1.0, 1.0]))
     steady = jnp.maximum(steady, 4 * jnp.abs(mesh.offsets[ends]))
 
     assess = jax.jit(lambda mesh: _assess(problem, mesh, points, live, order, tolerance), inline=True)
 
     def improve(search: _Search) -> _Search:
-        last, trial = search.found, search.trial
+        last = search.found
+        trial = search.trial
         found, by_panel, roughness = assess(trial)
-        errors, truncation = found.errors.max(axis=1), found.truncation.sum(axis=1)
+        errors = found.errors.max(axis=1)
+        truncation = found.truncation.sum(axis=1)
         unmet = ~last.infinite & ~(errors <= tolerance)
         # What lies beyond can be judged only once the mesh resolves what lies within.
         resolved = found.interior <= 0.2 * jnp.minimum(truncation, 0.2)
@@ -217,6 +226,7 @@ def refine(problem: Problem, mesh: Mesh, points: Array, live: Array, order: int,
         )
 
     blank = assess.eval_shape(mesh)[0]
-    blank, zeros = jax.tree.map(jnp.zeros_like, blank), jnp.zeros(order + 1)
+    blank = jax.tree.map(jnp.zeros_like, blank)
+    zeros = jnp.zeros(order + 1)
     search = _Search(blank, mesh, jnp.asarray(0), zeros + jnp.inf, zeros, jnp.asarray(False))
     return jax.lax.while_loop(lambda s: ~s.done & (s.rounds < _MOST_ROUNDS), improve, search).found

@@ -30,8 +30,11 @@ class System(NamedTuple):
 
 
 def system_on(problem: Problem, generator: DiscreteGenerator) -> System:
-    inside, nodes, widths = generator.inside[None, :, None], generator.nodes, jnp.diff(generator.edges)
-    index, (lower, upper) = np.arange(len(widths)), problem.stop.bounds()
+    inside = generator.inside[None, :, None]
+    nodes = generator.nodes
+    widths = jnp.diff(generator.edges)
+    index = np.arange(len(widths))
+    lower, upper = problem.stop.bounds()
     stopped = ((nodes < lower) | (nodes > upper))[:1, :, :1]
     capped = ~stopped & ~inside & (False if problem.barrier is None else nodes[:1, :, :1] > problem.barrier)
     remote = ~(inside | stopped | capped)
@@ -42,7 +45,8 @@ def system_on(problem: Problem, generator: DiscreteGenerator) -> System:
     far_out = jnp.where(generator.long_run.certain, problem.final.at_stop, problem.final.at_escape)
     given = jnp.where(remote, far_out, problem.payoff(nodes, jnp.broadcast_to(stopped, nodes.shape)))
     # Where paths return it is worth about as much as on the edge. Any other value would leave a boundary layer.
-    side, last = (index > 0) * 1, jnp.where(widths > 0, index, 0).max()
+    side = (index > 0) * 1
+    last = jnp.where(widths > 0, index, 0).max()
     copies = remote & ~local & generator.long_run.reflects[side][None, :, None]
     given = jnp.where(copies, 0.0, given)
     shared = generator.shared.at[index, jnp.where(side, last, 1), 0].add(copies[0, :, :1] * AT_ENDS[1 - side])

@@ -26,7 +26,8 @@ _CANDIDATES = 3
 _HOPELESS = 0.02
 _FAILED = "the search for the barrier failed"
 
-_DIFFUSION_POINTS, _SEARCH_FOLDS = 1024, 18.0
+_DIFFUSION_POINTS = 1024
+_SEARCH_FOLDS = 18.0
 # In typical jumps above the level. One solve at each of these barriers gives h' on a finer grid below it.
 _HEIGHTS = np.append(1e-5, 2.0 ** np.arange(-3, 36, 0.75))
 _FRACTIONS = 2.0 ** (-0.75 * np.arange(31, -1, -1) / 32)
@@ -37,7 +38,8 @@ def find(problem: Problem, method: Method) -> Array:
     if not problem.has_jumps:
         engine = choose(method, problem.capped(jnp.inf))
         return ask(_of_diffusion, engine, problem, jnp.asarray(problem.process.some_surplus))
-    with_barrier, start = problem.replace(barrier=0.0), jnp.zeros(())
+    with_barrier = problem.replace(barrier=0.0)
+    start = jnp.zeros(())
 
     def last_resort(wanted: Array | None) -> Array:
         return ask(_with_jumps, choose(method, with_barrier), problem, start, wanted=wanted)
@@ -69,7 +71,8 @@ def _from_scale_function(engine: AbstractQuickEngine, problem: Problem, request:
 
 
 def _of_diffusion(method: AbstractSolver, problem: Problem, starts: Array) -> tuple[Array, Faults]:
-    process, level = problem.process, problem.stop.level
+    process = problem.process
+    level = problem.stop.level
     bottom, top = process.state_space
     inside = (bottom < level) & (level < top)
     anchor = jax.lax.stop_gradient(jnp.where(inside, level, starts[0]))
@@ -93,7 +96,8 @@ def _of_diffusion(method: AbstractSolver, problem: Problem, starts: Array) -> tu
 
     bends, log_worths, report = bend(frozen, positions)
     candidates, contends = _candidates(log_worths)
-    at_level, never = (candidates == 0) & (bends[0] >= 0), candidates == _DIFFUSION_POINTS - 1
+    at_level = (candidates == 0) & (bends[0] >= 0)
+    never = candidates == _DIFFUSION_POINTS - 1
 
     def solved(index: Array, is_settled: Array) -> Array:
         guess = positions[index]
@@ -108,7 +112,9 @@ def _of_diffusion(method: AbstractSolver, problem: Problem, starts: Array) -> tu
     lost = contends & ~jnp.isfinite(found)
     compared = jax.lax.stop_gradient(jnp.where(contends & ~lost, found, found[0]))
     best = jnp.argmax(bend(frozen, compared)[1])
-    at_level, never, barrier = at_level[best], never[best], chart.surplus(found[best])[0]
+    at_level = at_level[best]
+    never = never[best]
+    barrier = chart.surplus(found[best])[0]
 
     # The margin is a difference of two terms of the size of the drift, and this is its slope.
     point = jax.lax.stop_gradient(barrier)
@@ -160,7 +166,8 @@ def _scan(method: AbstractSolver, problem: Problem, unit: Array) -> tuple[Array,
 
 def _with_jumps(method: AbstractSolver, problem: Problem, starts: Array) -> tuple[Array, Faults]:
     frozen = jax.lax.stop_gradient(problem)
-    level, unit = problem.stop.level, frozen.process.typical_jump()
+    level = problem.stop.level
+    unit = frozen.process.typical_jump()
 
     def solve(problem: Problem, position: Array) -> tuple[Array, Array]:
         """The worth and the bend of a barrier, by the logarithm of its height."""
@@ -171,10 +178,12 @@ def _with_jumps(method: AbstractSolver, problem: Problem, starts: Array) -> tupl
     log_worths, first_bend = _scan(method, frozen, unit)
     positions = jnp.log(np.append(_HEIGHTS[0], np.outer(_HEIGHTS[1:], _FRACTIONS)))
     candidates, contends = _candidates(jnp.append(log_worths[0, -1], log_worths[1:]))
-    at_level, never = (candidates == 0) & (first_bend >= 0), candidates == len(positions) - 1
+    at_level = (candidates == 0) & (first_bend >= 0)
+    never = candidates == len(positions) - 1
 
     def solved(candidate: tuple[Array, Array]) -> Array:
-        guess, is_settled = positions[candidate[0]], candidate[1]
+        guess = positions[candidate[0]]
+        is_settled = candidate[1]
 
         def margin(position: Array) -> Array:
             return jnp.where(is_settled, position - guess, solve(problem, position)[1])

@@ -19,7 +19,8 @@ from .searches import where_it_meets
 def _chart(problem: Problem) -> tuple[Chart, Array | float]:
     """The coordinate of the search, and the least capital."""
     local = problem.replace(stop=Ruin(problem.stop.level)) if problem.stop.follows_maximum else problem
-    (bottom, top), level = problem.process.state_space, problem.stop.level
+    bottom, top = problem.process.state_space
+    level = problem.stop.level
     chart = Chart.around(
         local, jnp.where((bottom < level) & (level < top), level, problem.process.some_surplus)
     )

@@ -45,7 +45,8 @@ def law(method: AbstractSolver, problem: Problem, starts: Array, size: Array) ->
     (value, slope, value_error, slope_error), report = jax.vmap(tail)(jnp.array([False, True]))
     errors = jnp.nan_to_num(value_error, nan=jnp.inf)
     upper = errors[1] < errors[0]
-    below, above = jnp.where(upper, 1 - value[1], value[0]), jnp.where(upper, value[1], 1 - value[0])
+    below = jnp.where(upper, 1 - value[1], value[0])
+    above = jnp.where(upper, value[1], 1 - value[0])
     density = jnp.where(slope_error[1] < slope_error[0], -slope[1], slope[0])
     below, above = (with_value(x, jnp.clip(x, 0.0, 1.0)) for x in (below, above))
     error = errors.min(axis=0)
@@ -107,14 +108,13 @@ def penalised(
         False,
     )
     whole = method.sharpened().solve(problem, starts)
-    total, below = whole.value.value(), jnp.where(regular, inverse.value, 0.0)
+    total = whole.value.value()
+    below = jnp.where(regular, inverse.value, 0.0)
     below = jnp.where(size == jnp.inf, total, below)
     if may_be_zero:
         mass, atom_report = atom(method, problem, starts)
-        below, report = (
-            jnp.where(size == 0, mass, below),
-            faults.merge(report, faults.only_where(size == 0, atom_report)),
-        )
+        below = jnp.where(size == 0, mass, below)
+        report = faults.merge(report, faults.only_where(size == 0, atom_report))
     value = total - below if upper else below
     missed = regular & ~(
         inverse.value_error <= allowed_error(method) * value + upper * 10 * _TAIL_FLOOR * total

@@ -62,7 +62,8 @@ def moments(
 ) -> tuple[Array, Faults]:
     if problem.has_jumps:
         return _moments_with_jumps(method, problem, starts, horizon, order)
-    allowed, method = allowed_error(method), method.sharpened()
+    allowed = allowed_error(method)
+    method = method.sharpened()
 
     @jax.jit
     def at_rate(problem: Problem, starts: Array, rate: Array) -> tuple[Scaled, Faults]:

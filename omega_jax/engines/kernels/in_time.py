@@ -89,7 +89,8 @@ def invert_after_delay(
         value = solution.value.times_exp(s * delay_of(problem, starts))
         return (Scaled.of(1 - value.value()) if survives else value).times(1 / s), solution.faults
 
-    compiled, frozen = jax.jit(transform), jax.lax.stop_gradient((problem, starts))
+    compiled = jax.jit(transform)
+    frozen = jax.lax.stop_gradient((problem, starts))
     left = horizon - delay_of(problem, starts)
     waits = (left >= 0) & (horizon > 0)
     inverse, report = invert(

@@ -60,10 +60,8 @@ def chance(
         value, report = _by(method, problem, starts, jnp.where(finite, horizon, 0.0), survives)
         if some_infinite:
             limit, limit_report = _ever(method, survives, forever, starts)
-            value, report = (
-                jnp.where(finite, value, limit),
-                faults.merge(report, faults.only_where(~finite, limit_report)),
-            )
+            value = jnp.where(finite, value, limit)
+            report = faults.merge(report, faults.only_where(~finite, limit_report))
     report = faults.merge(report, bad_horizon(horizon))
     return with_value(value, jnp.clip(value, 0.0, 1.0)), report
 

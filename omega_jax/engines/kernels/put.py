@@ -40,11 +40,13 @@ def _rule(count: int) -> tuple[np.ndarray, np.ndarray]:
 
 def _boundary_by_survival(method: AbstractSolver, problem: Problem) -> tuple[Array, Faults]:
     """E[exp(I)] is the chance of staying above an exponential depth. Two rules show whether a kink spoils that."""
-    (depths, weights), (other_depths, other_weights) = _rule(10), _rule(8)
+    depths, weights = _rule(10)
+    other_depths, other_weights = _rule(8)
     staying = problem.replace(at_escape=1.0, per_time=problem.laplace.discount)
     solution = method.solve(staying, jnp.concatenate([depths, other_depths]))
     stays = solution.value.value()
-    boundary, other = stays[: len(depths)] @ weights, stays[len(depths) :] @ other_weights
+    boundary = stays[: len(depths)] @ weights
+    other = stays[len(depths) :] @ other_weights
     missed = ~(jnp.abs(boundary - other) <= 1e-6 * boundary)
     message = "with gains, the boundary of the put needs claims whose density has no jump or atom"
     return boundary, faults.reduce(solution.faults) | faults.inaccurate(missed, message)
@@ -57,7 +59,8 @@ def _boundary_by_roots(process: CompoundPoisson, discount: Array) -> Array:
         return theta * lundberg.secant(process, process.premium, theta)
 
     root = lundberg.root(process, process.premium, discount, 1)
-    climbs, (nodes, weights) = root < jnp.inf, gauss(8)
+    climbs = root < jnp.inf
+    nodes, weights = gauss(8)
     root = jnp.where(climbs, root, 2.0)
     near = jnp.abs(root - 1) < 0.1
     local = jax.vmap(jax.jacfwd(exponent))(1 + jnp.where(near, root - 1, 0.0) * nodes) @ weights
@@ -71,7 +74,8 @@ def put_in_strikes(
 ) -> tuple[tuple[Array, Array], Faults]:
     process = problem.process
     if problem.has_jumps and process.gains is None:
-        boundary, report = _boundary_by_roots(process, problem.laplace.discount), {}
+        boundary = _boundary_by_roots(process, problem.laplace.discount)
+        report = {}
     else:
         boundary, report = _boundary_by_survival(method, problem)
     trend = process.trend_at(jnp.zeros(())) if problem.has_jumps else process.drift

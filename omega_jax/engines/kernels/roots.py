@@ -17,7 +17,8 @@ from ...numerics.faults import Faults
 def _root(process: Any, discount: Array, direction: int) -> Array:
     if process.has_jumps:
         return lundberg.root(process, process.premium, discount, direction)
-    toward, variance = direction * process.drift, process.volatility**2
+    toward = direction * process.drift
+    variance = process.volatility**2
     total = jnp.sqrt(toward**2 + 2 * variance * discount) + jnp.abs(toward)
     return jnp.where(toward > 0, divide(2 * discount, total), total / variance)
 

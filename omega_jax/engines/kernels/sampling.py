@@ -19,7 +19,9 @@ from ..base import AbstractSolver
 from ..simulation import occupation
 from .distribution import atom, laplace
 
-_NODES, _TAIL, _TOLERANCE = 513, 1e-6, 1e-5
+_NODES = 513
+_TAIL = 1e-6
+_TOLERANCE = 1e-5
 _REACH = 80
 _DIFFERENCES = np.array([(-1) ** k * math.comb(4, k) for k in range(5)], float)
 
@@ -47,9 +49,11 @@ def _bracket(
 
     arguments = jnp.exp(-logs)[:, None] * jnp.arange(1.0, 5.0)[None]
     values, report = jax.vmap(jax.vmap(functools.partial(_laplace, method, problem, starts)))(arguments)
-    values, finite = jnp.where(faults.any_of(report), jnp.nan, values), values[-1, 0]
+    finite = values[-1, 0]
+    values = jnp.where(faults.any_of(report), jnp.nan, values)
     # These are E[exp(-A / x); A > 0] and E[(1 - exp(-A / x))⁴; A < ∞].
-    small, large = values[:, 0] - mass, finite + values @ _DIFFERENCES[1:]
+    small = values[:, 0] - mass
+    large = finite + values @ _DIFFERENCES[1:]
     lower = jnp.where(math.e * small <= _TAIL, logs, logs[0]).max()
     upper = jnp.where(large <= (1 - 1 / math.e) ** 4 * _TAIL, logs, logs[-1]).min()
     ends = jnp.stack([lower, upper])
@@ -104,7 +108,9 @@ def draw(
     mass, atom_report = atom(method, problem, starts)
     (ends, below, slope, error, report), finite = _table(method, problem, starts, mass[0])
     fraction = jnp.linspace(0.0, 1.0, 32, endpoint=False)[None]
-    gain, first, second = jnp.diff(below)[:, None], slope[:-1, None], slope[1:, None]
+    gain = jnp.diff(below)[:, None]
+    first = slope[:-1, None]
+    second = slope[1:, None]
     cubic = below[:-1, None] + fraction * (
         gain + (1 - fraction) * ((first - gain) * (1 - fraction) + (gain - second) * fraction)
     )

@@ -23,7 +23,8 @@ def where_it_meets(
 
     The position is a logarithm, or like one. It is infinite if the target is never met.
     """
-    sign, tiny = jnp.where(falls, -1.0, 1.0), jnp.finfo(float).tiny
+    sign = jnp.where(falls, -1.0, 1.0)
+    tiny = jnp.finfo(float).tiny
 
     def margin(position: Array) -> tuple[Array, Array]:
         """In the logarithm, with its error. Far from the target a value only steers the search, and needs no digits."""

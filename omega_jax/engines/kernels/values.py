@@ -76,10 +76,8 @@ def value_by(
         value, own = _by(method, problem, starts, jnp.where(is_finite, horizon, 0.0))
         if some_infinite:
             limit, limit_report = present_value(method, problem, starts)
-            value, own = (
-                select(is_finite, value, limit),
-                faults.merge(own, faults.only_where(~is_finite, limit_report)),
-            )
+            value = select(is_finite, value, limit)
+            own = faults.merge(own, faults.only_where(~is_finite, limit_report))
     discount = Domain.NON_NEGATIVE.check(problem.laplace.discount, "discount")
     return value + excess, faults.merge(own, report, discount, bad_horizon(horizon))
 

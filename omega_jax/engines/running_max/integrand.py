@@ -61,7 +61,8 @@ class Integrand(eqx.Module):
         boundary = problem.stop.boundary_at(peak, start)
         length = Chart.around(problem.within(boundary), peak).length
         # That is the scale at the boundary. With a volatility that grows, it may be nothing beside that at the peak.
-        drift, volatility = problem.process.drift_at(peak), jnp.abs(problem.process.volatility_at(peak))
+        drift = problem.process.drift_at(peak)
+        volatility = jnp.abs(problem.process.volatility_at(peak))
         length = jnp.fmax(length, 1e-3 * volatility / jnp.maximum(2 * jnp.abs(drift) / volatility, 1.0))
         length = jnp.where(boundary < peak, jnp.minimum(length, peak - boundary), length)
         return Integrand(
@@ -77,7 +78,8 @@ class Integrand(eqx.Module):
     def positions(self) -> Array:
         """The first peak, then those at which the gain or its slope jumps, then infinity."""
         stop = self.problem.stop
-        peak, jumps = stop.first_peak(self.start), stop.peak_breakpoints()
+        peak = stop.first_peak(self.start)
+        jumps = stop.peak_breakpoints()
         first = self.first_position()
         breaks = jnp.where(jumps > peak, self.chart.position(jnp.where(jumps > peak, jumps, peak)), jnp.inf)
         if count := jax.eval_shape(self._gaps, peak).size:
@@ -116,7 +118,8 @@ class Integrand(eqx.Module):
         problem, start = jax.lax.stop_gradient((self.problem, self.start))
         if jnp.issubdtype(problem.dtype, jnp.complexfloating):
             return jnp.zeros(())
-        process, stop = problem.process, problem.stop
+        process = problem.process
+        stop = problem.stop
         peaks, slopes, _ = self.chart.surplus(self.chart.position(stop.first_peak(start)) + _FAR_POSITIONS)
         boundaries = jax.vmap(stop.boundary_at, (0, None))(peaks, start)
         room = peaks - jnp.maximum(boundaries, process.state_space[0])
@@ -133,7 +136,8 @@ class Integrand(eqx.Module):
         usable = (room > 1e-9 * jnp.abs(peaks)) & jnp.isfinite(log_hazards + times)
         last = jnp.maximum(jnp.cumprod(usable).sum() - 1, 1)
         escapes = usable[last] & (log_hazards[last] < jnp.minimum(log_hazards[last - 1] - 0.5, -50.0))
-        gathered, lost = jnp.abs(source * times), killing * times
+        gathered = jnp.abs(source * times)
+        lost = killing * times
         lasts = (gathered[last] > 0) & (gathered[last] >= 0.999 * gathered[last - 1])
         grows = (lost[last] < 0) & (lost[last] <= 0.999 * lost[last - 1])
         sign = jnp.where(
@@ -148,8 +152,10 @@ class Integrand(eqx.Module):
 
         def at_ends(problem: Problem, peak: Array) -> Array:
             boundary = problem.stop.boundary_at(peak, self.start)
-            window, ends = problem.within(boundary), jnp.stack([boundary, peak])
-            terms, process = window.terms(ends), problem.process
+            window = problem.within(boundary)
+            ends = jnp.stack([boundary, peak])
+            terms = window.terms(ends)
+            process = problem.process
             paid = window.payoff(boundary, jnp.asarray(True))
             rows = [terms.weight, terms.source, process.drift_at(ends), process.volatility_at(ends)]
             return jnp.concatenate([jnp.stack([boundary, paid]), *(row + jnp.zeros(2) for row in rows)])
@@ -180,11 +186,9 @@ class Integrand(eqx.Module):
             window, peak[None], self.settings._replace(order=self.settings.order * replay), sides=1
         )
         relation, leaks, endless = boundary_value.relations(window, peak[None], plan, replay=replay)
-        relation, leaks, endless = (
-            jax.tree.map(lambda x: x[0, 0], relation),
-            leaks[0],
-            (endless[0] != 0) | plan.oscillates[0],
-        )
+        relation = jax.tree.map(lambda x: x[0, 0], relation)
+        leaks = leaks[0]
+        endless = (endless[0] != 0) | plan.oscillates[0]
         report = faults.merge(faults.reduce(plan.faults), self.problem.stop.faults_at(peak))
         factor = slope / relation.u
         return Rates(
@@ -214,7 +218,8 @@ class Sum(NamedTuple):
     """These two are the rates at both ends of the last cell."""
 
     def across(self, rates: Rates, cell: int, width: Array) -> "Sum":
-        hazard, gain = rates.hazard[cell], jax.tree.map(lambda x: x[cell], rates.gain)
+        hazard = rates.hazard[cell]
+        gain = jax.tree.map(lambda x: x[cell], rates.gain)
         fading = self.fading + width * (_INTEGRALS @ hazard)
         terms = gain.times_exp(-fading)
         shift = jax.lax.stop_gradient(terms.exponent.max())

@@ -53,7 +53,8 @@ class _Stepping(NamedTuple):
 def _integrate(integrand: Integrand) -> _Stepping:
     """Integrate without derivatives, and record the mesh."""
     integrand = jax.lax.stop_gradient(integrand)
-    positions, (tolerance, max_steps, order, _) = integrand.positions(), integrand.settings
+    positions = integrand.positions()
+    tolerance, max_steps, order, _ = integrand.settings
     roughness = integrand.roughness()
 
     def active(stepping: _Stepping) -> Array:
@@ -65,21 +66,22 @@ def _integrate(integrand: Integrand) -> _Stepping:
         )
 
     def attempt(stepping: _Stepping) -> _Stepping:
-        lower, target, before = stepping.position, positions[stepping.segment + 1], stepping.sum
+        lower = stepping.position
+        target = positions[stepping.segment + 1]
+        before = stepping.sum
         shortest = 1e-12 * (1 + jnp.abs(lower))
         width = jnp.clip(
             stepping.width, shortest, min(1.0, 2 / max(order, 1)) * (1 + 0.1 * (lower - positions[0]))
         )
         arrives = lower + 1.02 * width >= target
         upper = jnp.where(arrives, target, lower + width)
-        width, middle = upper - lower, (lower + upper) / 2
+        width = upper - lower
+        middle = (lower + upper) / 2
         rates = integrand.rates_in(
             jnp.stack([lower, lower, middle]), jnp.stack([upper, middle, upper]), positions, stepping.segment
         )
-        coarse, fine = (
-            before.across(rates, 0, width),
-            before.across(rates, 1, width / 2).across(rates, 2, width / 2),
-        )
+        coarse = before.across(rates, 0, width)
+        fine = before.across(rates, 1, width / 2).across(rates, 2, width / 2)
 
         size = jnp.maximum(fine.total.log_size(), -1e20)
         size = jnp.where(lower < stepping.preview[0], jnp.maximum(size, stepping.preview[1] - 5), size)
@@ -125,7 +127,8 @@ def _integrate(integrand: Integrand) -> _Stepping:
             faults=faults.merge(stepping.faults, faults.only_where(going, faults.reduce(rates.faults))),
         )
 
-    no, zero = jnp.asarray(False), jnp.zeros((), int)
+    no = jnp.asarray(False)
+    zero = jnp.zeros((), int)
     no_faults = dict.fromkeys(jax.eval_shape(integrand.rates, positions[0]).faults, no)
     stepping = _Stepping(
         mesh=Mesh.empty(max_steps),
@@ -160,7 +163,8 @@ def _replay(integrand: Integrand, stepping: _Stepping) -> Sum:
 
 def _tail_allows(stepping: _Stepping, order: int) -> Array:
     """Whether the integral converges, and if its source is the weight, each moment up to `order`."""
-    sizes, hazards = stepping.sum.gains.log_size(), stepping.sum.hazards.real
+    sizes = stepping.sum.gains.log_size()
+    hazards = stepping.sum.hazards.real
     growth = (sizes[1] - sizes[0]) / stepping.last_width
     steady = (hazards[1] <= (1 + 1e-6) * hazards[0]) & (sizes[1] > -1e15)
     # Rounding in the growth of the gain must not outweigh a hazard that is tiny but constant.
@@ -178,7 +182,9 @@ def _escapes(stepping: _Stepping) -> Array:
 
 def _finish(integrand: Integrand, stepping: _Stepping, total: Sum) -> tuple[Solution, Array]:
     """The value at the start, and an estimate of the error from ending the integral."""
-    problem, start, escapes = integrand.problem, integrand.start, _escapes(stepping)
+    problem = integrand.problem
+    start = integrand.start
+    escapes = _escapes(stepping)
     # Beyond the last peak V is taken to be constant, and so equal to gain / hazard.
     beyond = total.gains.times(divide(1.0, jnp.where(escapes, 0.0, total.hazards))).times_exp(
         -total.fading + jnp.zeros(2)
@@ -218,7 +224,8 @@ def _finish(integrand: Integrand, stepping: _Stepping, total: Sum) -> tuple[Solu
 
     peak = problem.stop.first_peak(start)
     boundary = problem.stop.boundary_at(peak, start)
-    stopped, certain = problem.is_stopped_at(start), ~escapes & ~stepping.leaks
+    stopped = problem.is_stopped_at(start)
+    certain = ~escapes & ~stepping.leaks
     if problem.stop.earlier_peak() is not None:
         # The surplus must first climb back to the old peak, where it is worth what was just found.
         window = problem.within(jnp.minimum(boundary, peak - 1e-9 * integrand.chart.length), peak)

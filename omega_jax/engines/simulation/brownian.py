@@ -56,8 +56,10 @@ def _passage(distance: Array, drift: Array, time: Array) -> tuple[Array, Array]:
     """P(a standard Brownian motion with this drift falls by `distance` within `time`), as a factor and an exponent."""
     root = jnp.sqrt(jnp.clip(time, 1e-30, jnp.finfo(time.dtype).max ** 0.5))
     shortfall, mirrored = (distance / root + sign * jnp.abs(drift) * root for sign in (-1, 1))
-    near, far = scaled_normal_tail(jnp.abs(shortfall)), scaled_normal_tail(mirrored)
-    late, gaussian = shortfall > 0, -(shortfall**2) / 2
+    near = scaled_normal_tail(jnp.abs(shortfall))
+    far = scaled_normal_tail(mirrored)
+    late = shortfall > 0
+    gaussian = -(shortfall**2) / 2
     factor = jnp.where(late, near + far, 1 + jnp.exp(gaussian) * (far - near))
     return factor, jnp.where(late, gaussian, 0.0) - (drift + jnp.abs(drift)) * distance
 
@@ -96,7 +98,8 @@ def _ruin(problem: Problem, start: Array, horizon: Array, share: Share) -> tuple
     that is left to chance is never rare, however long the horizon.
     """
     process = problem.process
-    drift, height = process.drift / process.volatility, (start - problem.stop.level) / process.volatility
+    drift = process.drift / process.volatility
+    height = (start - problem.stop.level) / process.volatility
     root = jnp.sqrt(jnp.minimum(horizon, jnp.finfo(start.dtype).max ** 0.5))
 
     def step(path: _Bridged, noise: list[Array]) -> tuple[_Bridged, Faults]:
@@ -111,7 +114,8 @@ def _log_density(
     to_edge: Array, move: Array, volatility: Array, side: Array, touched: Array, wait: Array, speed: Array
 ) -> Array:
     """Of a step that ends on the edge or misses it, up to a term that does not depend on the model."""
-    before, move = jnp.abs(to_edge) / volatility, move / volatility
+    before = jnp.abs(to_edge) / volatility
+    move = move / volatility
     misses = jnp.where(before < jnp.inf, -jnp.expm1(-2 * before * (before - side * move) / wait), 1.0)
     return jnp.log(jnp.where(touched > 0, before, misses / volatility)) - (move + speed * wait) ** 2 / (
         2 * wait
@@ -122,11 +126,15 @@ def _bankruptcy(
     problem: Problem, start: Array, horizon: Array, share: Share, differentiated: bool
 ) -> tuple[Array, Faults]:
     """Thinning is carried as a weight. A bound that is too low only makes that negative, so any rate will do."""
-    stop, volatility = problem.stop, problem.process.volatility
-    drift, breakpoints = problem.process.drift / volatility, breakpoints_of(problem)
+    stop = problem.stop
+    volatility = problem.process.volatility
+    drift = problem.process.drift / volatility
+    breakpoints = breakpoints_of(problem)
     fixed, fixed_start = jax.lax.stop_gradient((problem.nudged() if differentiated else problem, start))
-    level, unit = fixed.stop.level, fixed.process.volatility
-    fixed_drift, rate_bounds = fixed.process.drift / unit, rate_bounds_for(fixed.stop, fixed.process)
+    level = fixed.stop.level
+    unit = fixed.process.volatility
+    fixed_drift = fixed.process.drift / unit
+    rate_bounds = rate_bounds_for(fixed.stop, fixed.process)
 
     def log_reach(points: Array) -> Array:
         factor, exponent = _passage(jnp.maximum(fixed_start - points, 0.0) / unit, fixed_drift, horizon)
@@ -168,17 +176,21 @@ def _bankruptcy(
         toward, back, passage_normal, passage_uniform, roulette = noise
         x = jax.lax.stop_gradient(path.surplus)
         edge, bound = rate_bounds.at(x)
-        side, pace = jnp.where(edge < x, -1.0, 1.0), jnp.sqrt(speed**2 + 2 * bound)
+        side = jnp.where(edge < x, -1.0, 1.0)
+        pace = jnp.sqrt(speed**2 + 2 * bound)
         # The two mean distances, written so that neither cancels.
-        with_drift, against = (pace + jnp.abs(speed)) / (2 * bound), 1 / (pace + jnp.abs(speed))
+        with_drift = (pace + jnp.abs(speed)) / (2 * bound)
+        against = 1 / (pace + jnp.abs(speed))
         toward = toward * jnp.where(side * speed < 0, with_drift, against)
-        back, gap = back * jnp.where(side * speed < 0, against, with_drift), jnp.abs(edge - x) / unit
+        back = back * jnp.where(side * speed < 0, against, with_drift)
+        gap = jnp.abs(edge - x) / unit
         touched = ~(toward < gap)
         y = jnp.where(touched, edge, x + side * unit * (toward - back))
         wait = draws.passage_time(
             jnp.where(touched, gap, toward + back), pace, passage_normal, passage_uniform
         )
-        lost, weight = ~(jnp.abs(y) < jnp.inf), path.weight
+        lost = ~(jnp.abs(y) < jnp.inf)
+        weight = path.weight
         if differentiated:
             (y, stretch), edge = stored(x, lambda: (carried(y, breakpoints), carried(edge, breakpoints)[0]))
             moves = edge - path.surplus, y - path.surplus
@@ -189,7 +201,8 @@ def _bankruptcy(
         rate = jnp.minimum(stop.rate(y), jnp.finfo(y.dtype).max ** 0.5)
         killed = jnp.where(touched, 1.0 * (y <= stop.floor), rate / bound)
         surplus = jnp.where(y < stop.level, y, stop.level)
-        descent, time = path.descent + (y - surplus), path.time + wait
+        descent = path.descent + (y - surplus)
+        time = path.time + wait
         factor, exponent = log_ratio(surplus, descent, time)
         ratio = factor * jnp.exp(exponent)
         if differentiated:

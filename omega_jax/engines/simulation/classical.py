@@ -35,16 +35,15 @@ class Classical:
 
     def __init__(self, problem: Problem, start: Array, tilting: Tilting | None = None) -> None:
         process = problem.process
-        self.problem, self.weighs, self.safe_level = (
-            problem,
-            tilting is not None,
-            SafeLevel.of(problem, start),
-        )
+        self.problem = problem
+        self.weighs = tilting is not None
+        self.safe_level = SafeLevel.of(problem, start)
         self.claim_rate = process.claim_rate if tilting is None else tilting.rates(process.streams[0])[0]
         self.sampler = (tilting or Tilting.none()).claim_sampler(process)
 
     def begin(self, starts: Array) -> PathState:
-        stopped, zeros = self.problem.is_stopped_at(starts), jnp.zeros_like(starts)
+        stopped = self.problem.is_stopped_at(starts)
+        zeros = jnp.zeros_like(starts)
         path = PathState(starts, zeros, stopped, stopped)
         return path._replace(log_ratio=zeros, paid=zeros + stopped) if self.weighs else path
 
@@ -61,16 +60,23 @@ class Classical:
     def _step(
         self, path: PathState, until: Array, waits: Array, claims: Array, *log_tilts: Array
     ) -> tuple[PathState, Faults]:
-        process, level = self.problem.process, self.problem.stop.level
-        premium, has_claims = process.premium, self.claim_rate > 0
+        process = self.problem.process
+        level = self.problem.stop.level
+        premium = process.premium
+        has_claims = self.claim_rate > 0
         mean_wait = divide(1.0, self.claim_rate)
 
         def last_claim() -> tuple[Array, Array, Array, Any]:
             """The surplus and the time after the last claim, or the fatal one; its size; and the log ratio."""
-            x, time, last, log_ratio = path.surplus, path.time, jnp.zeros_like(path.time), path.log_ratio
+            x = path.surplus
+            time = path.time
+            last = jnp.zeros_like(path.time)
+            log_ratio = path.log_ratio
             for wait, claim, *log_tilt in zip(waits, claims, *log_tilts):
-                going, before = (x >= level) & (time < until) & has_claims, x + premium * mean_wait * wait
-                x, last = jnp.where(going, before - claim, x), jnp.where(going, claim, last)
+                going = (x >= level) & (time < until) & has_claims
+                before = x + premium * mean_wait * wait
+                x = jnp.where(going, before - claim, x)
+                last = jnp.where(going, claim, last)
                 time = jnp.where(going, time + mean_wait * wait, time)
                 if log_tilt:
                     log_ratio = log_ratio - jnp.where(going & (before >= level), log_tilt[0], 0.0)

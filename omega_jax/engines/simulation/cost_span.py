@@ -30,16 +30,18 @@ class CostSpan(NamedTuple):
     def of(problem: Problem, start: Array, unit: Array, farthest: float) -> "CostSpan":
         """By sampling the cost. One that matters beyond `farthest` times the `unit` of distance is endless."""
         assert problem.running.cost is not None
-        signs, space = jnp.array([[-1.0], [1.0]]), jnp.array(problem.process.state_space)[:, None]
-        stop, breaks = problem.stop, problem.running.cost.breakpoints()
+        signs = jnp.array([[-1.0], [1.0]])
+        space = jnp.array(problem.process.state_space)[:, None]
+        stop = problem.stop
+        breaks = problem.running.cost.breakpoints()
         bounds = space if stop.follows_maximum else jnp.stack(stop.bounds())[:, None]
         # Times its sign, each side runs upwards to its edge.
-        first, edges = signs * start, jnp.minimum(signs * space, signs * bounds)
-        breakpoints, limits = jnp.concatenate([signs * breaks[None], edges], axis=1), jnp.finfo(start.dtype)
-        beside, offsets = (
-            8 * limits.eps * jnp.abs(breakpoints) + limits.tiny**0.5,
-            unit * jnp.asarray(_OFFSETS)[None],
-        )
+        first = signs * start
+        edges = jnp.minimum(signs * space, signs * bounds)
+        breakpoints = jnp.concatenate([signs * breaks[None], edges], axis=1)
+        limits = jnp.finfo(start.dtype)
+        beside = 8 * limits.eps * jnp.abs(breakpoints) + limits.tiny**0.5
+        offsets = unit * jnp.asarray(_OFFSETS)[None]
         points = jnp.concatenate([first + offsets, breakpoints - beside, breakpoints + beside], axis=1)
 
         def outermost(points: Array, chosen: Array) -> Array:
@@ -58,7 +60,8 @@ class CostSpan(NamedTuple):
         """Whether a path has left the costs for good, and the end for which it is bound."""
         deduction = None if path.boundary is None else problem.stop.deduction(path.boundary)
         low, high = (end + (0.0 if deduction is None else deduction) for end in self.ends)
-        x, (bottom, top) = jax.lax.stop_gradient(path.surplus), problem.process.state_space
+        x = jax.lax.stop_gradient(path.surplus)
+        bottom, top = problem.process.state_space
         beyond = scale_table.has_left(x, jnp.where(x > high, high, low)) | scale_table.is_at_an_end(x)
         return ((x > high) | (x < low)) & beyond, jnp.where(x > high, top, bottom)
 
@@ -84,7 +87,8 @@ def still_pays(
 ) -> Array:
     """Whether a path that has got away would go on gathering running costs that matter."""
     x = path.surplus
-    size, is_endless = jnp.zeros_like(x), False
+    size = jnp.zeros_like(x)
+    is_endless = False
     if problem.running.cost is not None and span is not None:
         side = (destination > x).astype(jnp.int32)
         is_endless = span.is_endless[side]

@@ -87,7 +87,8 @@ def _curves(tree: Any) -> list[Curve]:
 
 def _obstacle(problem: Problem, varies: Problem, start_varies: bool) -> str | None:
     """What would make the derivative a wrong number. `varies` is true at each leaf that is differentiated."""
-    process, stop = problem.process, problem.stop
+    process = problem.process
+    stop = problem.stop
     if problem.has_jumps:
         if Feature.ATOMS in process.features():
             return f"Empirical sizes have no density, which the derivative of a simulation needs. {INSTEAD}"

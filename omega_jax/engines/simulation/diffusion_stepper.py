@@ -67,12 +67,15 @@ class DiffusionStepper(eqx.Module):
     variates = Variates(2, 2, 2)
 
     def move(self, path: PathState, until: Array, jump_rate: Array | float, noise: list[Array]) -> Move:
-        before, path = path, jax.lax.stop_gradient(path)
-        process, x = self.problem.process, path.surplus
+        before = path
+        path = jax.lax.stop_gradient(path)
+        process = self.problem.process
+        x = path.surplus
         clock, height, normal, passage_normal, passage_uniform, touch = noise
         near = self._surroundings(path)
         proposals = self.proposals.rate(near.bound) + self._own_pace(near, x)
-        event_wait, left = clock / (proposals + jump_rate), until - path.time
+        event_wait = clock / (proposals + jump_rate)
+        left = until - path.time
         wait = jnp.minimum(event_wait, jnp.minimum(near.longest, left))
         timed = wait < jnp.inf
         moves = timed & ~near.resting
@@ -97,7 +100,8 @@ class DiffusionStepper(eqx.Module):
         stopped = (moved.surplus <= self._lower(moved)) | (moved.surplus >= self._upper)
         stopped |= near.resting & self._rests_on_a_bound(path)
         expired = ~touched & ~stopped & (wait == left)
-        has_left, score = self._has_left(moved, near), None
+        has_left = self._has_left(moved, near)
+        score = None
         if self.truth is not None:
             bridge = Bridge(near.edge, near.direction, wait, normal, approach, touched, elapsed, overshoot)
             moved, score = follow(self.truth, before, moved, bridge)
@@ -155,7 +159,9 @@ class DiffusionStepper(eqx.Module):
         return jnp.where(inside, jnp.abs(distance), jnp.inf)
 
     def _surroundings(self, path: PathState) -> _Surroundings:
-        process, x, lower = self.problem.process, path.surplus, self._lower(path)
+        process = self.problem.process
+        x = path.surplus
+        lower = self._lower(path)
         resting = self.scale_table.rests(x)
         drift = jnp.where(resting, 0.0, process.lamperti_drift_at(x))
         edge, bound = (lower, jnp.zeros_like(x)) if self.rate_bounds is None else self.rate_bounds.at(x)
@@ -163,8 +169,10 @@ class DiffusionStepper(eqx.Module):
         ceiling = self._upper if pushed is None else jnp.minimum(pushed, self._upper)
         below = jnp.where(edge < x, edge, lower)
         above = jnp.where(edge > x, jnp.minimum(edge, ceiling), ceiling)
-        down, up = self._gap(x, below), self._gap(x, above)
-        upward, far = up < down, jnp.maximum(down, up)
+        down = self._gap(x, below)
+        up = self._gap(x, above)
+        upward = up < down
+        far = jnp.maximum(down, up)
         longest = jnp.minimum((far / _OUT_OF_REACH) ** 2, far / (4 * _OUT_OF_REACH * jnp.abs(drift)))
         return _Surroundings(
             edge=jnp.where(upward, above, below),
@@ -189,7 +197,9 @@ class DiffusionStepper(eqx.Module):
 
     def _push_against_ceiling(self, path: PathState, overshoot: Array) -> tuple[PathState, Faults]:
         """Raise the peak, or pay out, by how far the bridge went above it."""
-        process, stop, barrier = self.problem.process, self.problem.stop, self.problem.barrier
+        process = self.problem.process
+        stop = self.problem.stop
+        barrier = self.problem.barrier
         if stop.follows_maximum:
             peak = jnp.maximum(process.lamperti_shift(path.peak, overshoot), path.surplus)
             raised = stop.boundary_after(path.boundary, path.peak, peak, path.start)

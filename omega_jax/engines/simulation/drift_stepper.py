@@ -36,7 +36,8 @@ class DriftStepper(eqx.Module):
     variates = Variates(1, 0, 0)
 
     def move(self, path: PathState, until: Array, jump_rate: Array | float, noise: list[Array]) -> Move:
-        problem, x = self.problem, path.surplus
+        problem = self.problem
+        x = path.surplus
         speed, slope, edge, sticks = self._motion(path)
         bound = jnp.zeros_like(x)
         if self.rate_bounds is not None:
@@ -54,7 +55,8 @@ class DriftStepper(eqx.Module):
             curved = arrival / relative_growth(jnp.log1p(bend))
             arrival = jnp.where((arrival < jnp.inf) & (bend > -1), curved, jnp.inf)
             limit = _least(jax.lax.stop_gradient(self._longest(x, speed, slope)), limit)
-        limit, event_wait = _least(arrival, limit), noise[0] / (proposals + jump_rate)
+        limit = _least(arrival, limit)
+        event_wait = noise[0] / (proposals + jump_rate)
         has_event = event_wait < limit
         # As the parameters change, so does the time to the edge. The event keeps its fraction of that time, so that
         # it still comes first. `stretch` is 0, with the derivative of the logarithm of that time.
@@ -72,7 +74,8 @@ class DriftStepper(eqx.Module):
             stopped=stopped,
             done=stopped | expired,
         )
-        payout, held = None, jnp.asarray(False)
+        payout = None
+        held = jnp.asarray(False)
         if problem.barrier is not None:
             held = (x >= problem.barrier) & (speed == 0)
             payout = jnp.where(held, problem.process.premium_at(x) * elapsed, 0.0)
@@ -88,15 +91,20 @@ class DriftStepper(eqx.Module):
 
     def _motion(self, path: PathState) -> tuple[Array, Array | None, Array, Array]:
         """The speed, its slope in the surplus, the next edge, and whether the surplus sticks on a breakpoint."""
-        process, x, barrier = self.problem.process, path.surplus, self.problem.barrier
-        speed, slope, sticks = process.premium_at(x), None, jnp.asarray(False)
+        process = self.problem.process
+        x = path.surplus
+        barrier = self.problem.barrier
+        speed = process.premium_at(x)
+        slope = None
+        sticks = jnp.asarray(False)
         if not process.is_levy:
             # On a break the premium of the layer ahead applies.
             tiny = jax.lax.stop_gradient(
                 2 * jnp.finfo(x.dtype).eps * (jnp.abs(x) + 1e-9 * process.typical_jump())
             )
             ahead = jnp.where(speed < 0, x - tiny, x + tiny) if process.breakpoints().size else x
-            here, (speed, slope) = speed, jax.jvp(process.premium_at, (ahead,), (jnp.ones_like(x),))
+            here = speed
+            speed, slope = jax.jvp(process.premium_at, (ahead,), (jnp.ones_like(x),))
             flow = (process.claim_rate + process.gain_rate) * process.typical_jump()
             sticks = (speed * here < 0) & (jnp.abs(here) > 1e-9 * flow)
             speed = jnp.where(

@@ -126,8 +126,10 @@ class Layout(NamedTuple):
 
     @staticmethod
     def of(devices: Sequence[Any] | None, arguments: Any) -> "Layout":
-        mesh, shape = _mesh_for(devices, placement.users_mesh(arguments)), batch_shape(arguments)
-        size, count = math.prod(shape), 1 if mesh is None else mesh.size
+        mesh = _mesh_for(devices, placement.users_mesh(arguments))
+        shape = batch_shape(arguments)
+        size = math.prod(shape)
+        count = 1 if mesh is None else mesh.size
         return Layout(mesh, shape, 1 if size % count == 0 or size >= 8 * count else count)
 
     def run(
@@ -143,7 +145,8 @@ class Layout(NamedTuple):
         """`kernel(problem, start, key, shard, *arguments, **static)`, by shard and by element of the batch."""
         Simulation().require(problem)
         shard = np.arange(self.shards, dtype=np.int32).reshape(-1, *[1] * len(self.shape))
-        keys, chunk = keys_for(key, self.shape), max(1, self.most_lanes // width)
+        keys = keys_for(key, self.shape)
+        chunk = max(1, self.most_lanes // width)
         options = {"one_start": True, "chunk": chunk, "mesh": self.mesh, "inner": kernel}
         return run(_for_one_start, problem, start, keys, shard, *arguments, **options, **static)
 
@@ -168,7 +171,8 @@ def average(
     devices: Sequence[Any] | None,
 ) -> Estimate:
     """The mean over the paths, where `estimator(problem, start, horizon, step, share)` sums a share of them."""
-    paths, start = as_count(paths, "paths"), as_float(start, "start")
+    paths = as_count(paths, "paths")
+    start = as_float(start, "start")
     if not 2 <= paths <= _MOST_PATHS:
         raise ValueError(f"paths must be at least 2, to give a standard error, and at most {_MOST_PATHS:.0e}")
     settings = without_derivatives(
@@ -221,7 +225,8 @@ def _as_target(target_stderr: Numbers, shape: tuple[int, ...]) -> np.ndarray:
 
 def _rounds(paths: int) -> Iterator[tuple[int, bool]]:
     """The count of paths after each round, and whether that is a power of two, at which the lattices are complete."""
-    end, longest = _FIRST_ROUND, max(_FIRST_ROUND, 1 << (paths // _UPDATES).bit_length())
+    end = _FIRST_ROUND
+    longest = max(_FIRST_ROUND, 1 << (paths // _UPDATES).bit_length())
     while end < paths:
         yield end, end.bit_count() == 1
         end += min(end, longest)

@@ -84,7 +84,8 @@ def _standard_error(value: Array, errors: Array, sample: _Sample, least: Array |
     student = jnp.asarray(_STUDENT, value.dtype)[sample.groups]
     typical = jnp.maximum(jnp.abs(lopsided), jnp.abs(value) * sample.one_path)
     unseen = jnp.maximum(student * sample.outlier * typical, least)
-    limits, size = jnp.finfo(value.dtype), jax.lax.stop_gradient(jnp.abs(value))
+    limits = jnp.finfo(value.dtype)
+    size = jax.lax.stop_gradient(jnp.abs(value))
     # An exponential turns the rounding of its argument into a relative error, and its tiny terms are flushed to 0.
     rounding = (
         limits.eps * size * (16 + 2 * jnp.abs(jnp.log(jnp.maximum(size, limits.tiny)))) + 100 * limits.tiny
@@ -97,8 +98,10 @@ def _standard_error(value: Array, errors: Array, sample: _Sample, least: Array |
 @functools.partial(jax.jit, static_argnames=("is_chance", "is_bounded"))
 def pooled(totals: Totals, *, is_chance: bool, is_bounded: bool) -> Estimate:
     """`is_bounded` says that no path is paid many times as much as others that are paid."""
-    sums, counts = totals.paid, totals.paths
-    paths, groups = counts.sum(axis=-1), (counts > 0).sum(axis=-1)
+    sums = totals.paid
+    counts = totals.paths
+    paths = counts.sum(axis=-1)
+    groups = (counts > 0).sum(axis=-1)
     value = sums.sum(axis=-1) / paths
     errors = (sums - counts * value[..., None]) * (jnp.sqrt(groups / (groups - 1)) / paths)[..., None]
     one_path = jnp.where(totals.regular.any(axis=-1), 0.0, 1 / paths)

@@ -54,7 +54,8 @@ def _classical(
     may_be_heavy = ladder.may_suit(problem)
     by_ladder = ladder.suits(problem, start, horizon) if may_be_heavy else jnp.asarray(False)
     fixed, fixed_start = jax.lax.stop_gradient((problem, start))
-    tilting, process = Tilting.toward_stop(fixed, None, fixed_start, horizon), fixed.process
+    tilting = Tilting.toward_stop(fixed, None, fixed_start, horizon)
+    process = fixed.process
     by_reversal = tilting.is_needless & (horizon < jnp.inf) & (process.premium > 0) & (process.claim_rate > 0)
     by_reversal &= ~fixed.is_stopped_at(fixed_start) & (process.claim_rate * horizon < _MOST_CLAIMS)
     quick = classical.Classical(fixed, fixed_start, tilting)
@@ -63,12 +64,15 @@ def _classical(
     )
     if may_be_heavy:
         others, other_report = time_reversal.ruin(fixed, fixed_start, horizon, share.unless(~by_reversal))
-        sums, report = jnp.where(by_reversal, others, sums), faults.merge(report, other_report)
+        sums = jnp.where(by_reversal, others, sums)
+        report = faults.merge(report, other_report)
     if differentiated:
         full = Simulator(problem, start, step, weighs=True, horizon=horizon, differentiated=True)
         others, other_report = lanes.total(full.until(horizon), full.begin(start), share.unless(by_ladder))
-        sums, report = with_value(others, sums), faults.merge(report, other_report)
+        sums = with_value(others, sums)
+        report = faults.merge(report, other_report)
     if may_be_heavy:
         others, other_report = ladder.ruin(problem, start, share.unless(~by_ladder))
-        sums, report = jnp.where(by_ladder, others, sums), faults.merge(report, other_report)
+        sums = jnp.where(by_ladder, others, sums)
+        report = faults.merge(report, other_report)
     return sums, report

@@ -32,17 +32,18 @@ class Jumps:
     def __init__(
         self, problem: Problem, tilting: Tilting | None, *, weighs: bool, differentiated: bool
     ) -> None:
-        self.problem, self.fixed = problem, jax.lax.stop_gradient(problem.process)
-        self.weighs, self.differentiated, self.is_tilted = weighs, differentiated, tilting is not None
+        self.problem = problem
+        self.fixed = jax.lax.stop_gradient(problem.process)
+        self.weighs = weighs
+        self.differentiated = differentiated
+        self.is_tilted = tilting is not None
         self.tilting = Tilting.none() if tilting is None else tilting
         self.scores_fatal_claims = self.is_tilted and has_wide_tail(problem)
         rates = {
             s.direction: self.tilting.rates(s) if self.is_tilted else s.rate[None] for s in self.fixed.streams
         }
-        self.claim_rates, self.kept_rates = (
-            rates.get(-1, 0 * self.tilting.tilts),
-            jnp.stack(list(rates.values())).sum(axis=0),
-        )
+        self.claim_rates = rates.get(-1, 0 * self.tilting.tilts)
+        self.kept_rates = jnp.stack(list(rates.values())).sum(axis=0)
         self.claims = None if self.fixed.claims is None else self.tilting.claim_sampler(self.fixed)
 
     def level_at(self, surplus: Array) -> Any:
@@ -68,7 +69,8 @@ class Jumps:
 
     def log_ratio_of(self, before: PathState, move: Move, level: Any) -> Array:
         """What a move with no jump adds to the logarithm of the likelihood ratio."""
-        process, tilt = self.problem.process, self.tilting.tilts[level]
+        process = self.problem.process
+        tilt = self.tilting.tilts[level]
         # At a rate of 0 no jump is drawn, so the paths cannot give the derivative in that rate.
         true_rate = sum(rate + unknown_slope(rate, rate == 0) for _, rate, _ in process.streams)
         log_ratio = (self.kept_rates[level] - true_rate) * move.elapsed
@@ -81,12 +83,10 @@ class Jumps:
 
     def land(self, path: PathState, level: Any, choice: Array, noise: list[Any]) -> PathState:
         """The path after a jump. `choice` is uniform up to `rate`."""
-        problem, x, tilt, (claims, log_tilts, gain, *uniforms) = (
-            self.problem,
-            path.surplus,
-            self.tilting.tilts[level],
-            noise,
-        )
+        problem = self.problem
+        x = path.surplus
+        tilt = self.tilting.tilts[level]
+        claims, log_tilts, gain, *uniforms = noise
         is_claim = jnp.asarray(gain is None) | (choice < self.claim_rates[level])
         jump = log_ratio = jnp.zeros_like(x)
         if gain is not None:
@@ -99,7 +99,8 @@ class Jumps:
             if self.scores_fatal_claims:
                 claim, survivor = self._survived_claim(path, claim, *uniforms)
                 path = select(is_claim, survivor, path)
-            jump, log_ratio = jnp.where(is_claim, -claim, jump), jnp.where(is_claim, -log_tilt, log_ratio)
+            jump = jnp.where(is_claim, -claim, jump)
+            log_ratio = jnp.where(is_claim, -log_tilt, log_ratio)
         landing = x + jump
         if self.weighs:
             score = 0.0
@@ -121,8 +122,12 @@ class Jumps:
         The claim is drawn through p = P(Y > claim), which is uniform above the fatal chance. A share `boost` of the
         draws instead has a density like p ** -1.25, so that large claims that come close are not rare.
         """
-        process, claims, x = self.problem.process, self.fixed.claims, path.surplus
-        anchor, boost, lower = self.tilting.anchor, self.tilting.boost, self.problem.stop.bounds()[0]
+        process = self.problem.process
+        claims = self.fixed.claims
+        x = path.surplus
+        anchor = self.tilting.anchor
+        boost = self.tilting.boost
+        lower = self.problem.stop.bounds()[0]
         untilted = self.tilting.tilts[0] == 0
         fatal = jnp.where(untilted & (lower > -jnp.inf), process.claims.sf(x - lower), 0.0)
         log_ratio = path.log_ratio + change(jnp.log(process.claim_rate))
@@ -149,12 +154,14 @@ class Jumps:
     def _differentiated_landing(self, path: PathState, jump: Array) -> tuple[Array, Array]:
         """The landing point, moved with the breakpoints, and the score: the derivative of its log density."""
         x = path.surplus
-        landing, score = x, jnp.zeros_like(x)
+        landing = x
+        score = jnp.zeros_like(x)
         for direction, rate, size in self.problem.process.streams:
             assert isinstance(size, AbstractDensity)
             nearest = x + direction * size.least()
             point, stretch = carried(x + jump, [*breakpoints_of(self.problem, path), nearest])
             own = direction * jump > 0
             density = jnp.log(rate) + jnp.log(size.pdf(direction * (point - x))) + stretch
-            landing, score = jnp.where(own, point, landing), jnp.where(own, change(density), score)
+            landing = jnp.where(own, point, landing)
+            score = jnp.where(own, change(density), score)
         return landing, score

@@ -55,7 +55,8 @@ def fall_shares(claims: AbstractWideTail, scale: Array, cap: Array) -> tuple[Arr
 
 def ruin(problem: Problem, start: Array, share: Share) -> tuple[Array, Faults]:
     # Falls of each size come with the density `scale` times the chance that a claim exceeds it.
-    claims, scale = problem.process.claims, problem.process.claim_rate / problem.process.premium
+    claims = problem.process.claims
+    scale = problem.process.claim_rate / problem.process.premium
     height = start - problem.stop.level
     height = with_value(height, jnp.maximum(height, 1e-12 * claims.typical()))
     fixed, fixed_scale, cap = jax.lax.stop_gradient((claims, scale, height))
@@ -66,7 +67,8 @@ def ruin(problem: Problem, start: Array, share: Share) -> tuple[Array, Faults]:
     spans = jnp.append(widths, 0.0) * shares.sum() / jnp.where(shares > 0, shares, 1.0)
 
     def step(falls: _Falls, noise: list[Array]) -> tuple[_Falls, Faults]:
-        index, room = pick(shares, noise[0]), jax.lax.stop_gradient(falls.room)
+        index = pick(shares, noise[0])
+        room = jax.lax.stop_gradient(falls.room)
         fall = edges[index] + noise[1] * jnp.append(widths, 0.0)[index]
         # A fall stretches with the room, so that it stays short of it.
         stretch = 1 + change(falls.room) / room

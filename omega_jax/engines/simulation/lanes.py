@@ -126,9 +126,11 @@ def total(dynamics: Dynamics, fresh: Any, share: Share) -> tuple[Array, Faults]:
     still running at some moment would favour the short ones.
     """
     dynamics = dynamics.traced_once()
-    at_once, share = (fresh.done, share.counts() * fresh.paid), share.unless(fresh.done)
+    at_once = fresh.done, share.counts() * fresh.paid
+    share = share.unless(fresh.done)
     row, group = jnp.divmod(jnp.arange(share.lanes, dtype=jnp.int32), GROUPS)
-    rows, source = share.lanes // GROUPS, Source.of(share.key)
+    rows = share.lanes // GROUPS
+    source = Source.of(share.key)
     end = share.last + (group < share.extra)
     fresh = jax.tree.map(lambda x: jnp.broadcast_to(x, (share.lanes,)), fresh)
 
@@ -152,7 +154,8 @@ def total(dynamics: Dynamics, fresh: Any, share: Share) -> tuple[Array, Faults]:
             working.any() & ~(working & ((tally.log.bits != 0) | (tally.steps > _MOST_STEPS))).any()
         )
 
-    zeros, nothing = jnp.zeros(share.lanes), jnp.zeros(share.lanes, jnp.int32)
+    zeros = jnp.zeros(share.lanes)
+    nothing = jnp.zeros(share.lanes, jnp.int32)
     index = share.first + share.shard * rows + row
     tally = _Tally(fresh, index, nothing - 1, zeros, zeros, _Log(nothing[0], nothing))
     tally = jax.lax.while_loop(running, lambda tally: jax.lax.fori_loop(0, 4, advance, tally), tally)

@@ -18,7 +18,8 @@ from ...model.profiles import Shifted
 from ...model.stops.killing import Intensity
 from ...model.stops.local import Bankruptcy
 
-_DEPTHS, _PER_FOLD = 1024, 32
+_DEPTHS = 1024
+_PER_FOLD = 32
 _NEGLIGIBLE = 1e-4
 # A user's function may peak between the points at which it is sampled.
 _SAFETY = 1.05
@@ -132,7 +133,8 @@ def rate_bounds_for(stop: Bankruptcy, process: AbstractDiffusion) -> RateBounds:
     ).ravel()
     peaks = peaks.at[jnp.clip(jnp.searchsorted(depths, beside) - 1, 0, _DEPTHS - 1)].max(rate(beside))
     peaks = jnp.where(peaks >= 0, peaks, 0.0) * (1.0 if isinstance(stop.omega, AbstractOmega) else _SAFETY)
-    from_top, from_bottom = jax.lax.cummax(peaks), jax.lax.cummax(peaks, reverse=True)
+    from_top = jax.lax.cummax(peaks)
+    from_bottom = jax.lax.cummax(peaks, reverse=True)
     from_bottom = jnp.where(from_bottom < 1e-24 * from_bottom[0], 0.0, from_bottom)
 
     # The first depth that is further off than a move between proposals, at the bound that holds down to it.

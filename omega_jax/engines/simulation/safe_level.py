@@ -31,7 +31,8 @@ class SafeLevel(NamedTuple):
 
     @staticmethod
     def of(problem: Problem, start: Array) -> "SafeLevel":
-        process, breakpoints = problem.process, jnp.append(problem.breakpoints(), problem.stop.bounds()[0])
+        process = problem.process
+        breakpoints = jnp.append(problem.breakpoints(), problem.stop.bounds()[0])
         top = jnp.where(jnp.isfinite(breakpoints), breakpoints, -jnp.inf).max()
         # From the start up, so that it is negligible beside a tiny result too.
         top = jnp.maximum(top, start)

@@ -93,7 +93,8 @@ class ScaleTable(NamedTuple):
             return jnp.clip(jnp.floor(index) + rounding, 0, len(_POSITIONS) - 1).astype(jnp.int32)
 
         up = surplus > goal
-        here, there = grid_index(surplus, ~up), grid_index(goal, up)
+        here = grid_index(surplus, ~up)
+        there = grid_index(goal, up)
         return (
             jnp.where(up, self.above[here] - self.above[there], self.below[here] - self.below[there]) < _NEVER
         )

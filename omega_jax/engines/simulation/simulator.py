@@ -81,7 +81,8 @@ def _comparable_diffusion(problem: Problem) -> AbstractDiffusion:
     process = problem.process
     if not problem.has_jumps or process.has_noise:
         return _continuous_part(problem).process
-    unit, level = process.typical_jump(), getattr(problem.stop, "level", jnp.zeros(()))
+    unit = process.typical_jump()
+    level = getattr(problem.stop, "level", jnp.zeros(()))
     pace = process.claim_rate + process.gain_rate + jnp.abs(process.premium_at(level)) / unit
     return Brownian(0.0, unit * jnp.sqrt(jnp.where(pace > 0, pace, 1.0)))
 
@@ -108,7 +109,9 @@ class Simulator:
         horizon: Array | None = None,
         differentiated: bool = False,
     ) -> None:
-        self.problem, self.weighs, self.differentiated = problem, weighs, differentiated
+        self.problem = problem
+        self.weighs = weighs
+        self.differentiated = differentiated
         fixed, start = jax.lax.stop_gradient((problem, start))
         rate_bounds = bound = None
         if fixed.stop.has_rate:
@@ -123,7 +126,9 @@ class Simulator:
         self.has_proposals = (
             rate_bounds is not None or problem.running.cost is not None or problem.barrier is not None
         )
-        self.jumps, self.safe_level, self.span = None, None, None
+        self.jumps = None
+        self.safe_level = None
+        self.span = None
         if fixed.running.cost is not None:
             unit = fixed.process.typical_jump() if fixed.has_jumps else fixed.process.volatility_at(start)
             self.span = CostSpan.of(fixed, start, unit, farthest=2e3 if fixed.has_jumps else 1e9)
@@ -178,12 +183,16 @@ class Simulator:
         return ProposalRate(MARGIN, least, jnp.asarray(everywhere))
 
     def begin(self, starts: Array) -> PathState:
-        problem, stop, zeros = self.problem, self.problem.stop, jnp.zeros_like(starts)
+        problem = self.problem
+        stop = self.problem.stop
+        zeros = jnp.zeros_like(starts)
         path = PathState(starts, zeros, zeros > 0, zeros > 0)
         if stop.follows_maximum:
-            peak, some = stop.first_peak(starts), starts.ravel()[0]
+            peak = stop.first_peak(starts)
+            some = starts.ravel()[0]
             lower = stop.boundary_after(stop.boundary_at(some, some) + zeros, starts, peak, starts)
-            path, stopped = path._replace(start=starts, peak=peak, boundary=lower), starts <= lower
+            path = path._replace(start=starts, peak=peak, boundary=lower)
+            stopped = starts <= lower
         else:
             stopped = problem.is_stopped_at(starts)
         path = path._replace(stopped=stopped, done=stopped)
@@ -236,7 +245,8 @@ class Simulator:
         roulette: Array,
         sizes: list[Array],
     ) -> tuple[PathState, Faults]:
-        path, report = self._reweighted(before, move, level) if self.weighs else move.path, move.faults
+        path = self._reweighted(before, move, level) if self.weighs else move.path
+        report = move.faults
         jump_rate = 0.0 if self.jumps is None else self.jumps.rate(level)
         choice = choice * (jump_rate + move.proposals)
         if self.has_proposals:
@@ -260,7 +270,8 @@ class Simulator:
 
     def _reweighted(self, before: PathState, move: Move, level: Any) -> PathState:
         """The path with the likelihood ratio and the discount of its move."""
-        problem, path = self.problem, move.path
+        problem = self.problem
+        path = move.path
         log_ratio = path.log_ratio + (0.0 if move.score is None else move.score)
         if self.jumps is not None:
             log_ratio += self.jumps.log_ratio_of(before, move, level)
@@ -303,7 +314,8 @@ class Simulator:
 
     def _is_lost(self, path: PathState, move: Move) -> Array:
         """Whether a path is far away and still going, on a side where nothing tells that it is safe to drop."""
-        process, stop = self.problem.process, self.problem.stop
+        process = self.problem.process
+        stop = self.problem.stop
         is_lost = jnp.asarray(False)
         if self.jumps is not None:
             lowest = self.far_out[0]
@@ -315,19 +327,22 @@ class Simulator:
 
     def _drop_if_gone(self, path: PathState, move: Move, until: Array) -> tuple[PathState, Faults]:
         """End a path that has got away, where no horizon or discount will."""
-        problem, report = self.problem, {}
+        problem = self.problem
+        report = {}
         endless = (until == jnp.inf) & (self.baseline == 0)
         undiscounted = endless & (self.discount == 0)
         pays = problem.running.cost is not None or problem.running.per_jump is not None
         if self.safe_level is None:
             assert isinstance(self.stepper, DiffusionStepper)
-            has_left, destination = move.has_left, self.stepper.destination(path)
+            has_left = move.has_left
+            destination = self.stepper.destination(path)
             if self.span is not None:
                 is_beyond, destination = self.span.is_left(problem, path, self.stepper.scale_table)
                 has_left &= is_beyond
         else:
             open_above = (problem.stop.bounds()[1] == jnp.inf) & (problem.barrier is None)
-            has_left, destination = open_above & (path.surplus > self.safe_level.level), jnp.inf
+            has_left = open_above & (path.surplus > self.safe_level.level)
+            destination = jnp.inf
             report = self.safe_level.faults(undiscounted & open_above)
         report |= faults.undefined(
             (until == jnp.inf) & (self.discount == 0) & self._is_lost(path, move), _LOST

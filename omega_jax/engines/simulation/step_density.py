@@ -28,9 +28,14 @@ class Bridge(NamedTuple):
 
 def follow(problem: Problem, before: PathState, after: PathState, bridge: Bridge) -> tuple[PathState, Array]:
     """`after`, carried along by the breakpoints, and the change in the logarithm of the density of the step to it."""
-    process, x, direction, wait = problem.process, before.surplus, bridge.direction, bridge.wait
+    process = problem.process
+    x = before.surplus
+    direction = bridge.direction
+    wait = bridge.wait
     bottom, top = process.state_space
-    path, overshoot, lifted = before, bridge.overshoot, bridge.overshoot > 0
+    path = before
+    overshoot = bridge.overshoot
+    lifted = bridge.overshoot > 0
     shape = jnp.zeros_like(x)
     if before.peak is not None:
         peak = after.peak + change(before.peak)
@@ -47,7 +52,8 @@ def follow(problem: Problem, before: PathState, after: PathState, bridge: Bridge
     beyond = jax.lax.stop_gradient(direction * (bridge.approach - distance))
     pushed_back = 0.0 if problem.barrier is None else overshoot
     end = process.lamperti_shift(y, jnp.where(bridge.touched, beyond, pushed_back))
-    approach, highest = direction * process.lamperti_distance(x, end), distance + overshoot
+    approach = direction * process.lamperti_distance(x, end)
+    highest = distance + overshoot
     arrival = jnp.log(distance) - distance**2 / (2 * bridge.elapsed)
     crest = jnp.log(2 * highest - approach) - 2 * highest * (highest - approach) / wait
     missed = jnp.where(has_edge, draws.log_miss(distance, distance - approach, wait), 0.0)

@@ -55,7 +55,8 @@ class Tilting(NamedTuple):
     def toward_stop(
         problem: Problem, rate_bounds: RateBounds | None, start: Array, horizon: Array
     ) -> "Tilting":
-        process, stop = problem.process, problem.stop
+        process = problem.process
+        stop = problem.stop
         if not isinstance(stop, Ruin | Bankruptcy):
             return Tilting.none()
 

@@ -23,7 +23,8 @@ from .ladder import fall_shares
 from .lanes import Dynamics, Share
 
 # How many are drawn at once. Most paths need no more falls, and so only one peak.
-_CLAIMS, _FALLS = 8, 10
+_CLAIMS = 8
+_FALLS = 10
 # A path lighter than this plays Russian roulette.
 _LIGHT = 0.15
 
@@ -49,7 +50,8 @@ def _peak(problem: Problem, horizon: Array, source: Source) -> Array:
         rows = waits, stored(time, lambda: process.claims.from_uniform(as_uniform(words[1])))
         for wait, claim in zip(*(row.reshape(_CLAIMS, -1) for row in rows)):
             time = jnp.minimum(time + wait, horizon)
-            peak, total = jnp.maximum(peak, process.premium * time - total), total + claim
+            peak = jnp.maximum(peak, process.premium * time - total)
+            total = total + claim
         return turn + 1, time, total, peak
 
     zeros = jnp.zeros(source.shape)
@@ -70,10 +72,12 @@ def _index_in(edges: Array, points: Array) -> Array:
 
 
 def ruin(problem: Problem, start: Array, horizon: Array, share: Share) -> tuple[Array, Faults]:
-    claims, scale = problem.process.claims, problem.process.claim_rate / problem.process.premium
+    claims = problem.process.claims
+    scale = problem.process.claim_rate / problem.process.premium
     capital = jnp.maximum(start - problem.stop.level, 1e-12 * claims.typical())
     edges, shares, tilt = fall_shares(claims, scale, capital)
-    widths, shares = jnp.diff(edges), shares[:-1]
+    widths = jnp.diff(edges)
+    shares = shares[:-1]
     below = jnp.cumsum(shares) - shares
 
     def fall(path: _Falls, noise: Array) -> tuple[_Falls, None]:
@@ -102,7 +106,8 @@ def ruin(problem: Problem, start: Array, horizon: Array, share: Share) -> tuple[
         path = path._replace(height=jnp.where(path.height < 0, peak, path.height))
         return jax.lax.scan(fall, path, jnp.stack(uniforms).reshape(_FALLS, 3, -1))[0], {}
 
-    zero, is_idle = jnp.zeros_like(start), share.last < 0
+    zero = jnp.zeros_like(start)
+    is_idle = share.last < 0
     variates = Variates(
         0, 0, 3 * _FALLS, lambda source: [_peak(problem, jnp.where(is_idle, 0.0, horizon), source)]
     )

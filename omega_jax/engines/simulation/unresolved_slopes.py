@@ -18,7 +18,9 @@ _FEWEST_PATHS = 30
 
 def unresolved_slopes(problem: Problem, start: Array, horizon: Array, paths: Array) -> Array:
     """0, with a derivative of NaN in each of them."""
-    process, stop, barrier = problem.process, problem.stop, problem.barrier
+    process = problem.process
+    stop = problem.stop
+    barrier = problem.barrier
     if is_bridged(problem):
         return jnp.zeros(())
     near = jax.lax.stop_gradient(_length(problem, start, horizon)) * jnp.minimum(_FEWEST_PATHS / paths, 0.01)
@@ -57,7 +59,8 @@ def unresolved_slopes(problem: Problem, start: Array, horizon: Array, paths: Arr
 
 def _length(problem: Problem, start: Array, horizon: Array) -> Array:
     """How far a path goes in one step."""
-    process, stop = problem.process, problem.stop
+    process = problem.process
+    stop = problem.stop
     if problem.has_jumps:
         return process.typical_jump()
     volatility = process.volatility_at(start)

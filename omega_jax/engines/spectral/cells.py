@@ -17,7 +17,8 @@ from numpy.polynomial import Legendre, Polynomial, legendre
 
 from ...numerics.quadrature import gauss
 
-DEGREE, POWERS = 10, 12
+DEGREE = 10
+POWERS = 12
 NODES, _WEIGHTS = gauss(DEGREE)
 # A cell that is much wider than it should be must still give finite numbers.
 _WIDEST = 12.0
@@ -82,7 +83,9 @@ def solve_cells(widths: Array, at_nodes: Coefficients, at_end: Array, terms: int
     fits = jnp.abs(unbounded) < np.array([_WIDEST, _WIDEST**2, _WIDEST**2])[:, None, None]
     advection, killing, clock = jnp.where(fits, unbounded, 0.0)
 
-    once, twice, nodes = _ONCE[..., None], _TWICE[..., None], NODES[:, None]
+    once = _ONCE[..., None]
+    twice = _TWICE[..., None]
+    nodes = NODES[:, None]
     inverse = _inverse(np.eye(DEGREE)[..., None] + advection[:, None] * once - killing[:, None] * twice)
     forcing = jnp.stack([killing, killing * nodes - advection, -scale * at_nodes.source], axis=1)
     initial = jnp.stack([jnp.ones(DEGREE), NODES, jnp.full(DEGREE, -at_end)], axis=1)[..., None]

@@ -42,7 +42,8 @@ def amounts_of_solutions(
         * unit[np.array([0, -1])]
         * jnp.where(condition.fixes_value, 1.0, lengths[np.array([0, -1])])
     )
-    value, slope = 1.0 * condition.fixes_value, 1.0 * ~condition.fixes_value
+    value = 1.0 * condition.fixes_value
+    slope = 1.0 * ~condition.fixes_value
 
     # The first row gives the far value. The second gives the far slope, with the near value eliminated.
     first = a, b * near, -growth, -f * unit[None, :-1]

@@ -48,7 +48,8 @@ class _Clock(NamedTuple):
     by_weight: bool
 
 
-_FINE, _COARSE = _Resolution(16, 20, 34.0), _Resolution(13, 17, 30.0)
+_FINE = _Resolution(16, 20, 34.0)
+_COARSE = _Resolution(13, 17, 30.0)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -68,7 +69,8 @@ class SpectralPeaks(AbstractQuickEngine):
     def attempt(self, problem: Problem, request: Request) -> Attempt:
         def at_point(start: Array, horizon: Array) -> tuple[Array, Array]:
             contour = Contour.through(USUAL_CROSSING, 16)
-            weights, roots = contour.weights(jnp.ones(1))[:, 0], contour.roots()
+            weights = contour.weights(jnp.ones(1))[:, 0]
+            roots = contour.roots()
             versions = jax.tree.map(lambda *x: jnp.array(x), _FINE, _COARSE)
             solve = jax.vmap(
                 lambda resolution, roots: _transform(
@@ -87,10 +89,8 @@ class SpectralPeaks(AbstractQuickEngine):
 def _coefficients(problem: Problem, boundary: Array, surplus: Array, clock: _Clock) -> Coefficients:
     volatility = problem.process.volatility_at(surplus)
     terms = problem.within(boundary).terms(surplus)
-    advection, stiffness = (
-        problem.process.drift_at(surplus) / volatility**2,
-        2 / (volatility * jnp.abs(volatility)),
-    )
+    advection = problem.process.drift_at(surplus) / volatility**2
+    stiffness = 2 / (volatility * jnp.abs(volatility))
     pace = terms.weight if clock.by_weight else jnp.ones_like(surplus)
     return Coefficients(advection, stiffness, terms.killing, terms.source, pace / clock.horizon)
 
@@ -101,7 +101,8 @@ def _boundaries(problem: Problem, peaks: Array, start: Array) -> Array:
 
 def _edges(problem: Problem, start: Array, clock: _Clock, resolution: _Resolution) -> Array:
     """Panels over the maximum that each span the same number of e-folds, by the formula for constant coefficients."""
-    first, live = problem.stop.first_peak(start), (problem, start)
+    first = problem.stop.first_peak(start)
+    live = problem, start
     problem, start, origin = jax.lax.stop_gradient((problem, start, first))
     clock = clock._replace(horizon=jax.lax.stop_gradient(clock.horizon))
     window = origin - problem.stop.boundary_at(origin, start)
@@ -111,7 +112,8 @@ def _edges(problem: Problem, start: Array, clock: _Clock, resolution: _Resolutio
     )
     middles = (peaks[1:] + peaks[:-1]) / 2
     boundaries = _boundaries(problem, middles, start)
-    at, width = _coefficients(problem, boundaries, middles, clock), middles - boundaries
+    at = _coefficients(problem, boundaries, middles, clock)
+    width = middles - boundaries
     root = (
         jnp.sqrt(at.advection**2 + at.stiffness * (at.killing + USUAL_CROSSING**2 * at.clock)) + 1e-9 / width
     )
@@ -150,7 +152,8 @@ def _transform(
     peaks = jnp.append(edges[:-1, None] + widths[:, None] * _NODES[None], edges[0])
     boundaries = _boundaries(problem, peaks, start)
     # The last two windows are the parts of the first one, below and above the start.
-    lows, highs = jnp.append(boundaries, start), jnp.append(peaks[:-1], jnp.stack([start, edges[0]]))
+    lows = jnp.append(boundaries, start)
+    highs = jnp.append(peaks[:-1], jnp.stack([start, edges[0]]))
     boundaries = jnp.append(boundaries, boundaries[-1])
     transfers, is_sound = _transfers(problem, boundaries, lows, highs, clock, resolution, roots)
     payoffs = problem.within(boundaries).payoff(boundaries, jnp.ones(len(lows), bool))
@@ -212,7 +215,8 @@ def _transfers(
     cells = solve_cells(widths.ravel(), at_nodes, jnp.asarray(problem.final.at_escape), POWERS)
     powers = jnp.exp(2 * jnp.log(roots)[:, None] * np.arange(POWERS)[None])
     stretched = complex_product(powers, far_ends(cells)).reshape(len(roots), 2, 3, *widths.shape)
-    ones, inverse = jnp.ones_like(widths), divide(1.0, widths)
+    ones = jnp.ones_like(widths)
+    inverse = divide(1.0, widths)
     units = jnp.stack([jnp.stack([ones, widths, ones]), jnp.stack([inverse, ones, inverse])])
     is_sound = (
         ~cells.too_wide.any()
@@ -226,8 +230,10 @@ def _swept(transfers: Array, relation: _Relation) -> _Relation:
     """Carry a relation up through the cells of each window. This is the sweep of Riccati's equation."""
 
     def through_cell(relation: _Relation, transfer: Array) -> tuple[_Relation, None]:
-        ((a, b, f), (c, d, g)), (lag, paid, carried, added) = transfer, relation
-        inverse, offset = 1 / (c * lag + d), c * paid + g
+        (a, b, f), (c, d, g) = transfer
+        lag, paid, carried, added = relation
+        inverse = 1 / (c * lag + d)
+        offset = c * paid + g
         new_lag = (a * lag + b) * inverse
         new_paid = a * paid + f - new_lag * offset
         return _Relation(new_lag, new_paid, carried * inverse, added - carried * inverse * offset), None

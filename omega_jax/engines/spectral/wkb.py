@@ -25,7 +25,8 @@ from .terms import coefficients_of, ends_of
 _MOST_FOLDS = 1e7
 _LARGEST_LOG = 700.0
 # In standard deviations of the surplus over the horizon.
-_FARTHEST, _NEARBY = 4000.0, 50.0
+_FARTHEST = 4000.0
+_NEARBY = 50.0
 # Nearer than exp(-30) of the way to an end of the state space, floats may not tell the surplus from it.
 _NEAREST_TO_END = 30.0
 
@@ -88,7 +89,8 @@ def spread_over(space: tuple[float, float], centre: Array, offsets: Array) -> Ar
     lower, upper = space
     if math.isinf(lower) and math.isinf(upper):
         return centre + offsets
-    below, above = centre - lower, upper - centre
+    below = centre - lower
+    above = upper - centre
     growth = jnp.exp(jnp.clip(offsets * (1 / below + 1 / above), -_NEAREST_TO_END, _NEAREST_TO_END))
     if math.isinf(upper):
         return lower + below * growth
@@ -112,7 +114,8 @@ def wkb_of(
     offsets = finest * np.sinh(np.linspace(-1, 1, count) * np.arcsinh(_FARTHEST / finest))
     grid = spread_over(space, centre, deviation * offsets)
     points = jnp.clip(jnp.sort(jnp.concatenate([grid, jnp.clip(breaks, grid[0], grid[-1])])), lower, upper)
-    middles, inside = (points[1:] + points[:-1]) / 2, points[1:] > points[:-1]
+    middles = (points[1:] + points[:-1]) / 2
+    inside = points[1:] > points[:-1]
     between = coefficients_of(problem, middles, time)
 
     def payments(problem: Problem) -> Array:
@@ -136,9 +139,11 @@ def reach(wkb: Wkb, s: Array, starts: Array, margins: Array) -> tuple[Array, Arr
     What is paid further out, or reflected from there, is worth less than exp(-margin) of the rest. The results are
     by margin and side: the surplus, and whether it is an end of the grid.
     """
-    rates, signs = wkb.rates(s), np.array([[-1.0], [1.0]])
+    rates = wkb.rates(s)
+    signs = np.array([[-1.0], [1.0]])
     gaps = rates.sum(axis=0)
-    after, at_starts = running_sum(gaps), wkb.shares_below(starts) @ gaps
+    after = running_sum(gaps)
+    at_starts = wkb.shares_below(starts) @ gaps
     # From here on, e-folds are counted outwards from each start.
     far = signs * (jnp.stack([after - gaps, after]) - at_starts[:, None])
     near = jnp.maximum(far - gaps[None], 0.0)
@@ -148,7 +153,8 @@ def reach(wkb: Wkb, s: Array, starts: Array, margins: Array) -> tuple[Array, Arr
 
     def folds_needed(margin: Array) -> Array:
         # Worth falls at the one-way rate while the payments last, and at the two-way rate beyond them.
-        left, one_way = margin + behind, divide(rates, gaps[None], 1.0)
+        left = margin + behind
+        one_way = divide(rates, gaps[None], 1.0)
         needed = jnp.minimum(near + left / one_way, far + left - (far - near) * one_way)
         return jnp.where((left > 0) & (far >= 0), needed, margin).max(axis=1, initial=0.0).clip(margin)
 

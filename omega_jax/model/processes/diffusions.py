@@ -57,7 +57,8 @@ class AbstractDiffusion(AbstractGenerator):
 
     def transition(self, surplus: Array, time: Array, normal: Array) -> Array:
         """The surplus after `time`, by Heun's step of weak order 2: section 15.1 of Kloeden and Platen (1992)."""
-        noise, drift = jnp.sqrt(time) * normal, self.lamperti_drift_at(surplus)
+        noise = jnp.sqrt(time) * normal
+        drift = self.lamperti_drift_at(surplus)
         later = self.lamperti_drift_at(self.lamperti_shift(surplus, drift * time + noise))
         return self.lamperti_shift(surplus, (drift + later) / 2 * time + noise)
 

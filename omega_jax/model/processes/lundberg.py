@@ -38,7 +38,8 @@ def root(process: CompoundPoisson, premium: Array, discount: Array, direction: i
     jumps that way have too heavy a tail for there to be a root.
     """
     frozen, frozen_premium, frozen_discount = jax.lax.stop_gradient((process, premium, discount))
-    unit, pole = frozen.typical_jump(), _pole(frozen, direction)
+    unit = frozen.typical_jump()
+    pole = _pole(frozen, direction)
     can_jump = (frozen.claim_rate if direction < 0 else frozen.gain_rate) > 0
     certain = (discount == 0) & (direction * secant(frozen, frozen_premium, jnp.zeros(())) >= 0)
     impossible = ~can_jump & (frozen.volatility == 0) & (direction * frozen_premium <= 0)
@@ -62,7 +63,8 @@ def root(process: CompoundPoisson, premium: Array, discount: Array, direction: i
 
 def steering(process: CompoundPoisson, premium: Array, speed: Array) -> Array:
     """The size of the negative θ whose Esscher transform drifts down at `speed`, or 0 if there is none."""
-    unit, pole = process.typical_jump(), _pole(process, -1)
+    unit = process.typical_jump()
+    pole = _pole(process, -1)
 
     def excess(position: Array) -> Array:
         theta = -_size_at(position, pole, unit)

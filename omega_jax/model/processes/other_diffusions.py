@@ -144,7 +144,8 @@ class Diffusion(AbstractDiffusion):
             raise TypeError(
                 "lower and upper fix the state space, so they cannot be traced: put a level in the stop"
             )
-        self.lower, self.upper = float(lower), float(upper)
+        self.lower = float(lower)
+        self.upper = float(upper)
         if not self.lower < self.upper:
             raise ValueError(f"lower of Diffusion must be below upper, not {lower} and {upper}")
 

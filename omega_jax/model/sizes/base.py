@@ -86,7 +86,8 @@ class AbstractSize(Component):
     @full_precision
     def sample(self, key: Array, n: int) -> Array:
         """`n` independent draws, on the last axis."""
-        size, count = without_derivatives(self, "draws of a size cannot be differentiated"), as_count(n, "n")
+        size = without_derivatives(self, "draws of a size cannot be differentiated")
+        count = as_count(n, "n")
 
         def draw(shared: tuple[AbstractSize, Array], _: Array) -> Array:
             return shared[0].sampler(jnp.zeros(()))(Source.lanes(shared[1], count))[None]

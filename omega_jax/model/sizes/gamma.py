@@ -72,7 +72,8 @@ def _upper_gamma(shape: Array, point: Array) -> Array:
     """`gammaincc`, whose own derivative in the shape cannot be differentiated again."""
     # For a tiny shape that is 1 less nearly 1. This is (8.7.3) of the DLMF, with the series (5.7.3) of log Γ(1 + a).
     cancels = (shape < 1e-3) & (point < 1.5)
-    a, x = jnp.where(cancels, shape, 1e-3), jnp.where(cancels, point, 1.0)
+    a = jnp.where(cancels, shape, 1e-3)
+    x = jnp.where(cancels, point, 1.0)
     log_factorial = a * jnp.polyval(jnp.asarray(_LOG_FACTORIAL, a.dtype), a)
     log_first = a * jnp.log(x) - log_factorial
     rest = jnp.zeros_like(log_first)
@@ -84,7 +85,8 @@ def _upper_gamma(shape: Array, point: Array) -> Array:
 
 @_upper_gamma.defjvp
 def _upper_gamma_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Array, Array]:
-    (shape, point), standard = primals, Gamma(primals[0], 1.0)
+    shape, point = primals
+    standard = Gamma(primals[0], 1.0)
     # The derivative in the shape is ∫ (log y - digamma) f(y) dy over either tail, by the double exponential rule.
     steps = np.arange(-64, 65) / 16
     reach = np.exp(np.pi / 2 * np.sinh(steps))

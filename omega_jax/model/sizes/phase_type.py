@@ -186,7 +186,8 @@ class PhaseType(AbstractPhaseType):
             )
 
     def joint_faults(self) -> Faults:
-        generator, count = self.generator, self.initial.shape[-1]
+        generator = self.generator
+        count = self.initial.shape[-1]
         moves = generator * np.broadcast_to(~np.eye(count, dtype=bool), generator.shape)
         sums = generator.sum(-1)
         slack = 8 * count * jnp.finfo(generator.dtype).eps * abs(generator).max(-1)
@@ -228,8 +229,10 @@ class PhaseType(AbstractPhaseType):
     def sampler(self, tilt: Array) -> Sampler:
         """The tilted law is that of another chain, which favours the phases with long to go."""
         initial, generator = self.phases()
-        count, shifted = len(initial), generator + tilt * jnp.eye(len(initial))
-        used, rates = self.time_in_phases(jnp.zeros(())) > 0, -jnp.diag(shifted)
+        count = len(initial)
+        shifted = generator + tilt * jnp.eye(len(initial))
+        used = self.time_in_phases(jnp.zeros(())) > 0
+        rates = -jnp.diag(shifted)
         growth = jnp.linalg.solve(jnp.where(used[:, None], -shifted, np.eye(count)), -generator.sum(axis=1))
         growth = jnp.where(used, growth, 0.0)
         onward = jnp.cumsum(shifted * growth[None] / (growth * rates)[:, None] + jnp.eye(count), axis=1)
@@ -238,7 +241,8 @@ class PhaseType(AbstractPhaseType):
             def hop(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
                 hops, phase, total = state
                 choice, length = source.uniforms(2, hops)
-                alive, row = phase < count, jnp.minimum(phase, count - 1)
+                alive = phase < count
+                row = jnp.minimum(phase, count - 1)
                 following = (~(choice[:, None] < onward[row])).sum(axis=1).astype(phase.dtype)
                 held = jnp.where(alive, exponential(length) / rates[row], 0.0)
                 return hops + 1, jnp.where(alive, following, count), total + held

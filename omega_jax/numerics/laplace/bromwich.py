@@ -26,8 +26,11 @@ from ..scaled import Scaled
 Transform = Callable[[Array], tuple[Scaled, Faults]]
 
 # In units of t. Aliasing is about exp(-PERIOD · OFFSET), and rounding errors grow by exp(OFFSET).
-_PERIOD, _OFFSET = 4.0, 6.0
-_BLOCK, _MOST_BLOCKS, _MOST_LINES = 32, 96, 48
+_PERIOD = 4.0
+_OFFSET = 6.0
+_BLOCK = 32
+_MOST_BLOCKS = 96
+_MOST_LINES = 48
 # Euler summation: the taper has zeros of high order at the two frequencies at which distant terms turn.
 _EULER = Polynomial([0.5, 0, 0.5]) ** 14 * Polynomial([0.5, 0.5]) ** 4
 _TAPER = 1 - np.cumsum(_EULER.coef.astype(float))[:-1]
@@ -62,8 +65,10 @@ def saddle(transform: Transform, time: Array, entry: Array, falls: ArrayLike) ->
         (left, best, right), heights = state
         trial = jnp.where(jnp.isinf(heights[1]), best, left + right - best)
         new = height(trial)
-        better, above = new < heights[1], trial > best
-        points, heights = jnp.append(state[0], trial), jnp.append(heights, new)
+        better = new < heights[1]
+        above = trial > best
+        points = jnp.append(state[0], trial)
+        heights = jnp.append(heights, new)
         keep = jnp.select(
             [trial == best, better & above, better, above],
             [jnp.array([0, 3, 2]), jnp.array([1, 3, 2]), jnp.array([0, 3, 1]), jnp.array([0, 1, 3])],
@@ -76,7 +81,8 @@ def saddle(transform: Transform, time: Array, entry: Array, falls: ArrayLike) ->
         curved = jnp.maximum(heights[0], heights[2]) > heights[1] + 0.5
         return curved & (jnp.sinh(right) - jnp.sinh(left) > 0.5) & (heights[1] > 2 * _UNDERFLOW)
 
-    left, right = jnp.where(falls, math.asinh(2 * _UNDERFLOW), 0.0), math.asinh(1e7)
+    left = jnp.where(falls, math.asinh(2 * _UNDERFLOW), 0.0)
+    right = math.asinh(1e7)
     state = jnp.array([left, right - shrink * (right - left), right]), jnp.full(3, jnp.inf)
     points, _ = jax.lax.while_loop(lambda s: jnp.isinf(s[1][1]) | is_wide(s), narrow, state)
     return jnp.sinh(points[1]) / time
@@ -183,7 +189,8 @@ def invert(
     def step(state: tuple[Inverse, Faults, Array], _: None) -> tuple[tuple[Inverse, Faults, Array], None]:
         return jax.lax.cond(any_lane(state[2]), jax.checkpoint(next_line), lambda s: s, state), None
 
-    zeros, faults = jnp.zeros(count), {fault: jnp.zeros(count, bool) for fault in faults}
+    zeros = jnp.zeros(count)
+    faults = {fault: jnp.zeros(count, bool) for fault in faults}
     state = Inverse(zeros, zeros, zeros + jnp.inf, zeros + jnp.inf), faults, jnp.ones(count, bool)
     state = (
         next_line(state)

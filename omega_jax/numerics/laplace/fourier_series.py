@@ -52,7 +52,8 @@ class Lines:
         """
         period = self.periods[scale]
         half_turn = jnp.exp(1j * np.pi * x / period)[None]
-        turn, column = half_turn * half_turn, case * self.scales + scale
+        turn = half_turn * half_turn
+        column = case * self.scales + scale
         rows = jnp.moveaxis(terms.reshape(len(terms), -1, self.count), -1, 0)
 
         def horner(total: Array, row: Array) -> tuple[Array, None]:

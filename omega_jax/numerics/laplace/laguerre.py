@@ -14,7 +14,9 @@ import numpy as np
 from jax import Array
 from scipy import special
 
-_TERMS, _DAMPING, _PACE = 256, 2.0, 90.0
+_TERMS = 256
+_DAMPING = 2.0
+_PACE = 90.0
 
 RATE = _DAMPING + _PACE
 """The value of the Laplace variable at which the system is factorised."""

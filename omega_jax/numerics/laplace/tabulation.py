@@ -15,8 +15,11 @@ from ..batching import any_lane
 from ..faults import Faults, any_of, merge, reduce
 
 # In units of a line's latest time. Aliasing is exp(-PERIOD · OFFSET), and errors of F grow by exp(OFFSET).
-_PERIOD, _OFFSET = 3.0, 5.5
-_BLOCK, _MOST_BLOCKS, _MOST_LINES = 32, 64, 162
+_PERIOD = 3.0
+_OFFSET = 5.5
+_BLOCK = 32
+_MOST_BLOCKS = 64
+_MOST_LINES = 162
 _STEEPNESS = 8.0
 
 
@@ -35,7 +38,8 @@ def _line(
     def extend(state: tuple, block: Array) -> tuple:
         terms, _, _, report = state
         values, new = jax.vmap(transform)(nodes.reshape(-1, _BLOCK)[block] / latest)
-        terms, length = terms.at[block].set(values / latest), (block + 1.0) * _BLOCK
+        terms = terms.at[block].set(values / latest)
+        length = (block + 1.0) * _BLOCK
         frozen = jax.lax.stop_gradient(terms).ravel()
         gap = waves @ (filtered(frozen, length) - filtered(frozen, 0.75 * length))
         return terms, length, jnp.abs(gap.real).max(), merge(report, reduce(new))

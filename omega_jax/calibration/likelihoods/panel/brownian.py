@@ -39,7 +39,8 @@ def suits(process: AbstractGenerator, stop: AbstractKilling) -> bool:
 
 def log_passage(height: Array, drift: Array, time: Array) -> Array:
     """The log chance that a standard Brownian motion falls by `height` within `time`."""
-    near, travel = height / jnp.sqrt(time), drift * jnp.sqrt(time)
+    near = height / jnp.sqrt(time)
+    travel = drift * jnp.sqrt(time)
     return jnp.logaddexp(log_ndtr(-near - travel), log_ndtr(travel - near) - 2 * near * travel)
 
 
@@ -62,10 +63,14 @@ def within_reach(process: Brownian, stop: Ruin | Bankruptcy, endings: Endings) -
 def bridges(model: Model, moves: Moves) -> tuple[Array, Array]:
     """The log chance that each bridge between reports survives, and whether one was lost in rounding."""
     process, stop, tables = model
-    unit, time = process.volatility * jnp.sqrt(moves.scale), moves.gap / moves.scale
-    lower, upper = jnp.minimum(moves.before, moves.after), jnp.maximum(moves.before, moves.after)
-    low, high = (lower - stop.level) / unit, (upper - stop.level) / unit
-    black, impossible = low > 0, lower <= stop.bounds()[0]
+    unit = process.volatility * jnp.sqrt(moves.scale)
+    time = moves.gap / moves.scale
+    lower = jnp.minimum(moves.before, moves.after)
+    upper = jnp.maximum(moves.before, moves.after)
+    low = (lower - stop.level) / unit
+    high = (upper - stop.level) / unit
+    black = low > 0
+    impossible = lower <= stop.bounds()[0]
     log_touches = -2 * jnp.where(black, low * high, 1.0) / time
     if isinstance(stop, Ruin) or tables is None:
         value = jnp.where(impossible, -jnp.inf, jnp.log(-jnp.expm1(log_touches)))
@@ -73,7 +78,8 @@ def bridges(model: Model, moves: Moves) -> tuple[Array, Array]:
 
     # Between two positive reports only a path that touches the level can fail, so its length counts.
     speed = jnp.where(black, high + low, high - low) / time
-    line, far = nearest_line(speed), speed > FARTHEST_LINE
+    line = nearest_line(speed)
+    far = speed > FARTHEST_LINE
     floor = tables.grid[moves.table, 0]
     ends = jnp.stack([low, high])
     ends = jnp.where(ends > 0, 0.0, jnp.maximum(ends, floor[None]))
@@ -89,7 +95,8 @@ def bridges(model: Model, moves: Moves) -> tuple[Array, Array]:
     survives = jnp.where(black, 1 + jnp.exp(log_touches) * total, total)
 
     # A move beyond the last line is all but straight. The same guess steers a fit away from hopeless rates.
-    deep, shallow = jnp.minimum(lower - stop.level, 0.0), jnp.minimum(upper - stop.level, 0.0)
+    deep = jnp.minimum(lower - stop.level, 0.0)
+    shallow = jnp.minimum(upper - stop.level, 0.0)
     rate = (
         sum(in_the_red(stop.omega, deep + f * (shallow - deep)) for f in 0.5 + np.array([-1, 1]) / 12**0.5)
         / 2
@@ -104,12 +111,15 @@ def bridges(model: Model, moves: Moves) -> tuple[Array, Array]:
 def failure(model: Model, endings: Endings) -> Failure:
     process, stop, tables = model
     surplus = endings.surplus[:, None]
-    unit, time = process.volatility * jnp.sqrt(endings.scale), endings.time / endings.scale
-    position, drift = (surplus - stop.level) / unit, process.drift * endings.scale / unit
+    unit = process.volatility * jnp.sqrt(endings.scale)
+    time = endings.time / endings.scale
+    position = (surplus - stop.level) / unit
+    drift = process.drift * endings.scale / unit
     at_once = Failure(*jnp.array([0.0, -1e3, 0.0]))
     if isinstance(stop, Ruin) or tables is None:
         height = jnp.where(position > 0, position, 1.0)
-        by, near = log_passage(height, drift, time), height / jnp.sqrt(time)
+        by = log_passage(height, drift, time)
+        near = height / jnp.sqrt(time)
         at = jnp.log(near / endings.time) + norm.logpdf(near + drift * jnp.sqrt(time))
         return select(position > 0, Failure(by, at, jnp.zeros_like(by)), at_once)
 
@@ -117,7 +127,8 @@ def failure(model: Model, endings: Endings) -> Failure:
     best = jnp.sqrt(jax.lax.stop_gradient(jnp.maximum((height / time) ** 2 - drift**2, 0.0)))
     line = nearest_line(best)
     depth = jnp.where(position > 0, 0.0, jnp.maximum(position, tables.grid[endings.table, 0]))
-    w, over_w = jnp.asarray(NODES)[line], jnp.asarray(1 / NODES)[line]
+    w = jnp.asarray(NODES)[line]
+    over_w = jnp.asarray(1 / NODES)[line]
     descent = drift[..., None] + square_root(drift[..., None] ** 2 + w**2)
     exponent = time[..., None] * w**2 / 2 - descent * height[..., None]
     shift = jax.lax.stop_gradient(exponent[..., 0].real)

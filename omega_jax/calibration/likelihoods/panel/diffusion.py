@@ -44,17 +44,19 @@ def _log_free(lattice: Lattice, first: Array, second: Array, time: Array) -> Arr
 
 def tabulate(process: Any, stop: Any, data: Observations, *, rough: bool = False) -> tuple[Tables, Faults]:
     """`rough` doubles the spacing, to show the error."""
-    schedule, coarsening = data.schedule, 2 if rough else 1
-    shortest, count = data.shortest / 2**HALVINGS, schedule.nodes // coarsening
+    schedule = data.schedule
+    coarsening = 2 if rough else 1
+    shortest = data.shortest / 2**HALVINGS
+    count = schedule.nodes // coarsening
     lattice, report = lattice_for(
         process, stop, data.ends, data.reach, coarsening * jnp.sqrt(shortest), count
     )
-    nodes, spacing = jnp.arange(float(count)), lattice.spacing
-    both, potential_rise = (
-        lattice.valid[:, None] & lattice.valid[None],
-        lattice.potential[None] - lattice.potential[:, None],
-    )
-    height, mean_cost = (nodes + 0.5) * spacing, (lattice.cost[:, None] + lattice.cost[None]) / 2
+    nodes = jnp.arange(float(count))
+    spacing = lattice.spacing
+    both = lattice.valid[:, None] & lattice.valid[None]
+    potential_rise = lattice.potential[None] - lattice.potential[:, None]
+    height = (nodes + 0.5) * spacing
+    mean_cost = (lattice.cost[:, None] + lattice.cost[None]) / 2
     # The correction of Euler and Maclaurin to the midpoint rule, for a density that rises from 0 at a bound.
     weights = jnp.ones(count).at[:2].add(lattice.bounded * np.array([-9, 1]) / 72)
 
@@ -92,8 +94,10 @@ def tabulate(process: Any, stop: Any, data: Observations, *, rough: bool = False
     matrices, failures = (jnp.concatenate([x, y[None]]) for x, y in zip((matrices, failures), last))
 
     def ratio_at(level: int) -> Array:
-        half, time = level // 2, shortest * schedule.multiple(level)
-        matrix, shorter = matrices[half], half - 1
+        half = level // 2
+        time = shortest * schedule.multiple(level)
+        matrix = matrices[half]
+        shorter = half - 1
         if level % 2:
             matrix = matrix @ matrices[shorter]
         exact = is_resolved(shortest * 2.0**shorter) & (matrix > _TINY)
@@ -108,7 +112,8 @@ def tabulate(process: Any, stop: Any, data: Observations, *, rough: bool = False
         return jnp.where(is_resolved(shortest * 2.0**half), joined, (failures[half] + failures[half + 1]) / 2)
 
     # A move too long for floats is all but straight.
-    total, apart = jnp.cumsum(lattice.cost) - lattice.cost / 2, nodes[None] - nodes[:, None]
+    total = jnp.cumsum(lattice.cost) - lattice.cost / 2
+    apart = nodes[None] - nodes[:, None]
     along = jnp.where(
         apart == 0, mean_cost, (total[None] - total[:, None]) / jnp.where(apart == 0, 1.0, apart)
     )
@@ -163,14 +168,13 @@ def moves_of(process: Any, stop: Any, tables: Tables, data: Observations, moves:
 
 
 def failure_of(process: Any, tables: Tables, data: Observations, endings: Endings) -> Failure:
-    lattice, levels = tables.lattice, data.schedule.ending_levels
+    lattice = tables.lattice
+    levels = data.schedule.ending_levels
     place = lattice.place(process, endings.surplus)
     rows, row_weights = _in_space(lattice, place)
     least = data.shortest / 2**HALVINGS * Schedule.multiple(levels[0])
-    height, drift = (
-        jnp.maximum(place + 0.5, 1e-9) * lattice.spacing,
-        process.lamperti_drift_at(endings.surplus),
-    )
+    height = jnp.maximum(place + 0.5, 1e-9) * lattice.spacing
+    drift = process.lamperti_drift_at(endings.surplus)
 
     def hit(time: Array) -> Array:
         return jnp.where(lattice.bounded, jnp.exp(log_passage(height[:, None], drift[:, None], time)), 0.0)

@@ -15,7 +15,8 @@ def typical_move(panel: Panel, values: np.ndarray | None = None) -> tuple[float,
     """The drift and volatility of the reports or of other `values`, as if no firm could fail, and the typical gap."""
     values = panel.surplus if values is None else values
     continues = ~panel.is_last[:-1]
-    moves, gaps = np.diff(values)[continues], np.diff(panel.time)[continues]
+    moves = np.diff(values)[continues]
+    gaps = np.diff(panel.time)[continues]
     if len(moves) < 2 or not np.ptp(moves / gaps):
         return 0.0, float(values.std() or 1.0) / panel.period**0.5, panel.period
     drift = moves.sum() / gaps.sum()
@@ -28,7 +29,8 @@ def from_data(panel: Panel, process: Any, stop: Any) -> dict[str, Any]:
     suggested = _for_process(panel, process, drift, volatility, gap)
     if isinstance(stop, Bankruptcy):
         depth = float(stop.level) - panel.surplus
-        red, failed = depth > 0, panel.bankrupt == 1
+        red = depth > 0
+        failed = panel.bankrupt == 1
         rate = ((failed & red).sum() + 0.5) / (red.sum() + 1) / panel.period
         usual_depth = depth[red].mean() if red.any() else volatility * gap**0.5
         suggested["baseline"] = ((failed & ~red).sum() + 0.5) / ((~red).sum() + 1) / panel.period / 2
@@ -45,7 +47,8 @@ def _for_process(panel: Panel, process: Any, drift: float, volatility: float, ga
     if isinstance(process, Brownian):
         return {"drift": drift, "volatility": volatility}
     # The reversion at which the surplus would be as spread out as it is.
-    centre, spread = panel.surplus.mean(), panel.surplus.std() + volatility * gap**0.5
+    centre = panel.surplus.mean()
+    spread = panel.surplus.std() + volatility * gap**0.5
     reversion = (volatility / spread) ** 2 / 2
     if isinstance(process, OrnsteinUhlenbeck):
         return {"reversion": reversion, "mean": centre + drift / reversion, "volatility": volatility}

@@ -69,7 +69,8 @@ def lattice_for(
     process: Any, stop: Any, ends: Array, reach: tuple[Array, Array], finest: Array, count: int
 ) -> tuple[Lattice, Faults]:
     """`count` nodes that cover the two `ends` and a margin: a distance, and the outward drift over a time."""
-    frozen, sides = jax.lax.stop_gradient(process), np.array([-1.0, 1.0])
+    frozen = jax.lax.stop_gradient(process)
+    sides = np.array([-1.0, 1.0])
     margins = reach[0] + jnp.maximum(sides * frozen.lamperti_drift_at(ends), 0.0) * reach[1]
     low, high = _step_outward(frozen, ends, jnp.tile(sides * margins / _MARGIN_STEPS, (_MARGIN_STEPS, 1)))[0][
         -1
@@ -101,7 +102,8 @@ def _averaged(
     process: Any, stop: Any, points: Array, valid: Array, spacing: Array, bounded: Array
 ) -> tuple[Lattice, Faults]:
     """A node takes a weighted mean over its neighbourhood, so a jump between two nodes counts at its true place."""
-    left, right = points[:-1, None], points[1:, None]
+    left = points[:-1, None]
+    right = points[1:, None]
     breaks = jnp.sort(jnp.concatenate([stop.breakpoints(), process.breakpoints()]))[None]
     edges = jnp.concatenate(
         [left, jnp.where(breaks < left, left, jnp.where(breaks > right, right, breaks)), right], 1
@@ -121,7 +123,8 @@ def _averaged(
         """Undo the blur of the mean, where the function is smooth."""
         return means - jnp.pad(jnp.diff(means, 2), 1) / 12
 
-    drift, rate = process.lamperti_drift_at(inner), stop.rate(inner) - stop.baseline_rate()
+    drift = process.lamperti_drift_at(inner)
+    rate = stop.rate(inner) - stop.baseline_rate()
     mean_drift = (weights * drift).sum(axis=(1, 2))
     bend = jnp.pad(jnp.diff(mean_drift), 1, mode="edge") / spacing
     rates = at_nodes(jnp.minimum(rate, 1e30))

@@ -91,7 +91,8 @@ def observe(panel: Panel, volatility: float) -> Observations:
     moves = Moves(*map(_chunked, columns, (safe, safe, move_scales[0], 0, move_scales[0], False, 0)))
 
     survived, failed_by, failed_at = endings_of(panel)
-    surplus, exact = panel.surplus[panel.is_last], np.isfinite(failed_at)
+    surplus = panel.surplus[panel.is_last]
+    exact = np.isfinite(failed_at)
     failed = np.isfinite(failed_by) | exact
     waited = failed & ~exact & (survived > 0)
     time = np.select([exact, failed], [failed_at, failed_by], survived)
@@ -119,7 +120,8 @@ def observe(panel: Panel, volatility: float) -> Observations:
     gaps, waits = (
         x if x.size else np.full(1, scale[0]) for x, scale in ((gaps, move_scales), (times, ending_scales))
     )
-    shortest, ends = min(gaps.min(), panel.period), np.array([panel.surplus.min(), safe])
+    shortest = min(gaps.min(), panel.period)
+    ends = np.array([panel.surplus.min(), safe])
     reach = max(3 * gaps.max() ** 0.5, 6 * waits.max() ** 0.5), waits.max()
     span = (np.ptp(ends) / volatility + 2 * reach[0]) / shortest**0.5
     schedule = Schedule.of(gaps / shortest, waits.ravel() / shortest, span, bool(exact.any()))
@@ -129,7 +131,8 @@ def observe(panel: Panel, volatility: float) -> Observations:
 
 def _cover(times: np.ndarray, otherwise: float) -> tuple[np.ndarray, np.ndarray]:
     """The fewest scales that cover the times, and the scale of each."""
-    distinct, scales = np.unique(times), []
+    distinct = np.unique(times)
+    scales = []
     while len(distinct):
         scales.append(distinct[0])
         distinct = distinct[distinct > 2.000001 * distinct[0]]

@@ -20,13 +20,17 @@ from ....model.stops.local import Bankruptcy
 from ....numerics import faults
 from ....numerics.faults import Faults
 
-_FIRST_LINE, _LINE_SPACING, _LINES = 2.0, 3.0, 10
+_FIRST_LINE = 2.0
+_LINE_SPACING = 3.0
+_LINES = 10
 FARTHEST_LINE = _FIRST_LINE + _LINE_SPACING * (_LINES - 0.5)
-_STEP, _POINTS = 0.42, 19
+_STEP = 0.42
+_POINTS = 19
 NODES = (_FIRST_LINE + _LINE_SPACING * np.arange(_LINES))[:, None] + 1j * _STEP * np.arange(_POINTS)
 WEIGHTS = _STEP / math.pi * np.where(np.arange(_POINTS) == 0, 0.5, 1.0)
 
-_STEPWISE_CELLS, _SMOOTH_CELLS = 48, 64
+_STEPWISE_CELLS = 48
+_SMOOTH_CELLS = 64
 # A slope this steep stands in for an absorbing floor.
 _ABSORBING = 1e13
 _GAUSS = 0.5 + np.array([-1, 1]) * math.sqrt(3) / 6
@@ -88,7 +92,8 @@ def _sweeps(drift: Array, rates: Array, widths: Array, absorbing: bool) -> tuple
 
     Returns v and g at every edge, by direction; and how much log u grows across each cell beyond w · width.
     """
-    rates, widths = jnp.append(rates, 0.0)[:, None, None], jnp.append(widths, 0.0)[:, None, None]
+    rates = jnp.append(rates, 0.0)[:, None, None]
+    widths = jnp.append(widths, 0.0)[:, None, None]
     killing = 2 * rates + (NODES**2)[None]
     half_gap = square_root(killing + drift**2)
     settled = 2 * rates * reciprocal(killing)
@@ -97,7 +102,8 @@ def _sweeps(drift: Array, rates: Array, widths: Array, absorbing: bool) -> tuple
     advections = jnp.array([1.0, -1.0])[:, None, None] * drift
 
     def cross(relation: tuple[Array, Array], cell: list[Array]) -> tuple[tuple[Array, Array], Array]:
-        (v, g), (half_gap, settled, fading, reach, width) = relation, cell
+        v, g = relation
+        half_gap, settled, fading, reach, width = cell
         excess = v - (half_gap - advections)
         ratio = 1 + excess * reach
         carried = fading * reciprocal(ratio)

@@ -7,7 +7,8 @@ import numpy as np
 
 HALVINGS = 7
 """The first step is the shortest gap, halved this often."""
-MOVE_TIMES, ENDING_TIMES = 4, 6
+MOVE_TIMES = 4
+ENDING_TIMES = 6
 """How many times an interpolation takes. That of a failure is differentiated, for its density."""
 
 

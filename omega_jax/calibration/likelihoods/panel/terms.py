@@ -83,10 +83,8 @@ def summary_of(panel: Panel, process: Any, stop: Any) -> DataSummary:
 def _doubts_of_period(panel: Panel, gap: float) -> tuple[str, ...]:
     """`bankrupt` most often means before the next report, whatever the period was left at."""
     survived, failed_by, when = endings_of(panel)
-    failed, reports = (
-        np.isfinite(failed_by) & np.isnan(when),
-        np.diff(np.flatnonzero(panel.is_last), prepend=-1),
-    )
+    failed = np.isfinite(failed_by) & np.isnan(when)
+    reports = np.diff(np.flatnonzero(panel.is_last), prepend=-1)
     waits = survived[failed & (reports > 1)]
     if failed.any() and gap > 1.5 * panel.period:
         sign = "a failure later in a gap cannot have been recorded, and the rates may be far off"
@@ -130,7 +128,8 @@ class PanelLikelihood(AbstractLikelihood):
     def doubts(self, model: Model) -> Faults:
         if brownian.suits(*model.for_engines()[:2]):
             return {}
-        fine, rough = self._rows(model), self._rows(model, rough=True)
+        fine = self._rows(model)
+        rough = self._rows(model, rough=True)
         gap = sum(jnp.where(a == b, 0.0, jnp.abs(a - b)).sum() for a, b in zip(fine, rough))
         return faults.inaccurate(
             ~(gap <= _TOLERANCE * (self.data.moves.counts.sum() + self.data.endings.counts.sum() + 10)),
@@ -147,11 +146,13 @@ class PanelLikelihood(AbstractLikelihood):
             each = jax.vmap(lambda scale, drifts: tabulate(process, stop, scale, drifts, data.ends[0]))
             tables, report = each(data.scales, data.drifts)
         else:
-            tables, report = None, {}
+            tables = None
+            report = {}
         return (process, stop, tables, data._replace(moves=None, endings=None)), faults.reduce(report)
 
     def _rows(self, model: Model, *, rough: bool = False) -> list[Array]:
-        shared, data = self._tables(model, rough=rough)[0], self.data
+        shared = self._tables(model, rough=rough)[0]
+        data = self.data
         parts = zip((_of_moves, _of_endings), (data.moves, data.endings), self._plain_terms(model))
         return [
             jax.lax.map(lambda chunk, terms=terms: terms(shared, chunk)[0], rows) + plain
@@ -161,7 +162,8 @@ class PanelLikelihood(AbstractLikelihood):
     def _plain_terms(self, model: Model) -> tuple[Array, Array]:
         """For moves and for endings, what needs no table: the baseline's share of survival, and a Gaussian density."""
         process, stop, _ = model.for_engines()
-        moves, endings = self.data.moves, self.data.endings
+        moves = self.data.moves
+        endings = self.data.endings
         baseline = stop.baseline_rate()
         of_moves = -baseline * moves.gap
         if brownian.suits(process, stop):
@@ -186,7 +188,8 @@ class PanelLikelihood(AbstractLikelihood):
     def sample(self, key: Array, fraction: float) -> "PanelLikelihood":
         def some(rows: Any) -> Any:
             size = rows.counts.size
-            count, keys = int(np.ceil(fraction * size)), jax.random.split(jax.random.fold_in(key, len(rows)))
+            count = int(np.ceil(fraction * size))
+            keys = jax.random.split(jax.random.fold_in(key, len(rows)))
             index = jax.random.randint(keys[0], (1, count), 0, size)
             rows = jax.tree.map(lambda x: x.reshape(size, *x.shape[2:])[index], rows)
             return rows._replace(
@@ -207,7 +210,8 @@ class PanelLikelihood(AbstractLikelihood):
         return self._with(grown)
 
     def why_impossible(self, model: Model) -> str | None:
-        lowest, bound = float(self.data.ends[0]), float(model.for_engines().stop.bounds()[0])
+        lowest = float(self.data.ends[0])
+        bound = float(model.for_engines().stop.bounds()[0])
         if lowest > bound:
             return None
         return (
