@@ -126,12 +126,20 @@ def pairs_of(cell, titles):
     return {pair for title in titles for pair in itertools.combinations((*cell[:2], title), 2)}
 
 
+def cost_of(process, stop, group):
+    """Roughly. Brownian motion has formulas, and so has ruin by claims."""
+    if process == "CompoundPoisson":
+        return 1 if stop == "Ruin" or group == "ever" else 8
+    is_local = not grid.follows_the_maximum(grid.STOPS[stop]())
+    return 1 if is_local or process == "Brownian" or group == "ever" else 3
+
+
 def sample():
     """Questions for each of some cells, in which every pair of process, stop and question occurs: a greedy cover."""
     pairs = {cell: pairs_of(cell, accepted(*cell)) for cell in random.Random(0).sample(CELLS, len(CELLS))}
     missing, chosen = set().union(*pairs.values()), {}
     while missing:
-        cell = max(pairs, key=lambda cell: len(pairs[cell] & missing))
+        cell = max(pairs, key=lambda cell: len(pairs[cell] & missing) / cost_of(*cell))
         titles = [title for title in accepted(*cell) if (pairs_of(cell, [title]) - {cell[:2]}) & missing]
         chosen[cell] = titles or accepted(*cell)[:1]
         missing -= pairs_of(cell, chosen[cell])

@@ -7,8 +7,6 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from omega_jax.calibration.likelihoods.panel import terms
-
 from ..data import Claims, DefaultRates
 from ..model.panel import Panel
 from ..model.processes.base import AbstractProcess
@@ -21,6 +19,7 @@ from ..numerics.precision import full_precision
 from .likelihoods import claims, observed, rates
 from .likelihoods.base import AbstractLikelihood, DataSummary, Model
 from .likelihoods.observed import Observed
+from .likelihoods.panel import terms
 
 Data: TypeAlias = Panel | Claims | DefaultRates | Observed
 _KINDS: dict[type, Any] = {Panel: terms, Claims: claims, DefaultRates: rates, Observed: observed}

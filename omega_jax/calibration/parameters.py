@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from ..model.component import Component, Domain
+from ..model.processes.base import AbstractProcess
 from ..model.processes.compound_poisson import CompoundPoisson
 from ..model.profiles import Curve, Polynomial
 from .likelihoods.base import Model
@@ -158,7 +159,7 @@ def free_parameters(
     return tuple(chosen)
 
 
-def _absent(process: Any) -> dict[str, str]:
+def _absent(process: AbstractProcess) -> dict[str, str]:
     """The parameters of parts that the process was built without, and what each would need."""
     if not isinstance(process, CompoundPoisson):
         return {}

@@ -14,8 +14,10 @@ from ..calibration.likelihoods.panel.guess import typical_move
 from ..calibration.parameters import matches, parameters_of
 from ..data import Claims, read_claims, read_default_rates, read_panel
 from ..model.panel import Panel
+from ..model.processes.base import AbstractProcess
 from ..model.processes.compound_poisson import CompoundPoisson
 from ..model.sizes import gamma, phase_type, wide_tails
+from ..model.stops.base import AbstractStop
 from ..model.stops.local import Bankruptcy, Ruin
 from . import files, options, output
 
@@ -93,7 +95,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     search.add_argument("--max-steps", type=options.count, default=1000, help="default: 1000")
 
 
-def fit_with_progress(process: Any, stop: Any, data: Any, **settings: Any) -> Fit:
+def fit_with_progress(process: AbstractProcess, stop: AbstractStop, data: Any, **settings: Any) -> Fit:
     with output.progress("compiling", unit="evaluation") as bar, warnings.catch_warnings():
         # The same notes are part of the result.
         warnings.simplefilter("ignore", FitWarning)
@@ -177,7 +179,9 @@ def _firm(arguments: argparse.Namespace, data: Any) -> tuple[Any, Any]:
     return process, stop
 
 
-def _refuse_to_fix_defaults(arguments: argparse.Namespace, process: Any, stop: Any, defaults: Any) -> None:
+def _refuse_to_fix_defaults(
+    arguments: argparse.Namespace, process: AbstractProcess, stop: AbstractStop, defaults: Any
+) -> None:
     for parameter in parameters_of(Model(process, stop)):
         option = parameter.name.removeprefix("omega.").split("[")[0]
         for name in arguments.fix:

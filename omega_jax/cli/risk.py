@@ -11,8 +11,10 @@ import numpy as np
 
 from .. import plot
 from ..model.omega import Constant, Linear
+from ..model.processes.base import AbstractProcess
 from ..model.processes.diffusions import Brownian
 from ..model.profiles import Shifted
+from ..model.stops.base import AbstractStop
 from ..questions.areas import Area, area, area_in_red, time_in_red
 from ..questions.capital import required_capital
 from ..questions.probabilities import probability, survival
@@ -49,7 +51,7 @@ def _rows(inputs: dict[str, Any], **columns: Any) -> list[dict[str, Any]]:
     ]
 
 
-def _in_the_red(process: Any, stop: Any, starts: np.ndarray) -> tuple[Area, Area]:
+def _in_the_red(process: AbstractProcess, stop: AbstractStop, starts: np.ndarray) -> tuple[Area, Area]:
     """The time and the area below the level of the stop."""
     level = jnp.asarray(getattr(stop, "level", 0.0))
     if isinstance(process, Brownian):
@@ -59,7 +61,9 @@ def _in_the_red(process: Any, stop: Any, starts: np.ndarray) -> tuple[Area, Area
     )
 
 
-def _moments(process: Any, stop: Any, starts: np.ndarray, order: int) -> list[dict[str, Any]]:
+def _moments(
+    process: AbstractProcess, stop: AbstractStop, starts: np.ndarray, order: int
+) -> list[dict[str, Any]]:
     time, debt = _in_the_red(process, stop, starts)
     inputs = {"start": starts, "order": range(1, order + 1)}
     return _rows(inputs, time_in_red=time.moments(order), area_in_red=debt.moments(order))

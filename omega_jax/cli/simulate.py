@@ -12,6 +12,8 @@ import numpy as np
 
 from .. import mc, plot
 from ..data.writing import replacing
+from ..model.processes.base import AbstractProcess
+from ..model.stops.base import AbstractStop
 from . import files, options, output
 
 
@@ -58,7 +60,9 @@ def run(arguments: argparse.Namespace) -> int:
     return 0
 
 
-def _estimate(process: Any, stop: Any, arguments: argparse.Namespace, key: jax.Array) -> dict[str, Any]:
+def _estimate(
+    process: AbstractProcess, stop: AbstractStop, arguments: argparse.Namespace, key: jax.Array
+) -> dict[str, Any]:
     if arguments.period is not None:
         raise ValueError("--period has no meaning without --panel")
     paths = arguments.paths or 10**6
@@ -80,7 +84,9 @@ def _estimate(process: Any, stop: Any, arguments: argparse.Namespace, key: jax.A
     }
 
 
-def _write_panel(process: Any, stop: Any, arguments: argparse.Namespace, key: jax.Array) -> dict[str, Any]:
+def _write_panel(
+    process: AbstractProcess, stop: AbstractStop, arguments: argparse.Namespace, key: jax.Array
+) -> dict[str, Any]:
     period = 1.0 if arguments.period is None else arguments.period
     periods = arguments.horizon / period if period > 0 else math.nan
     if not (1 <= periods < math.inf and math.isclose(periods, round(periods))):

@@ -10,9 +10,6 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from omega_jax.engines.diffusion import boundary_value
-from omega_jax.engines.running_max import lehoczky
-
 from ..model.features import JUMPS, LOCAL_STOPS, PAYMENTS, Feature
 from ..model.problem import Problem
 from ..numerics import faults, resolution
@@ -20,9 +17,11 @@ from ..numerics.arrays import as_count, require_float64
 from ..numerics.faults import Faults
 from ..numerics.laplace.bromwich import Transform
 from .base import AbstractSolver, Expansion, Solution, maximum_with_jumps
+from .diffusion import boundary_value
 from .diffusion.boundary_value import Settings
 from .jumps import adaptive as jumps
 from .jumps import divergence
+from .running_max import lehoczky
 
 
 class Numerical(AbstractSolver):

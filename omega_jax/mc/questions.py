@@ -5,6 +5,7 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 from jax import Array
+from jax.typing import ArrayLike
 
 from ..engines.simulation.driver import STEP, average
 from ..engines.simulation.estimate import Estimate
@@ -59,7 +60,7 @@ def discounted_penalty(
     start: Numbers,
     *,
     discount: Numbers = 0.0,
-    penalty: Callable[[Array], Any] | None = None,
+    penalty: Callable[[Array], ArrayLike] | None = None,
     horizon: Numbers = math.inf,
     key: Array,
     paths: int,
@@ -78,8 +79,8 @@ def discounted_cost(
     stop: AbstractStop,
     start: Numbers,
     *,
-    running: Callable[[Array], Any] | None = None,
-    per_jump: Callable[[Array, Array], Any] | None = None,
+    running: Callable[[Array], ArrayLike] | None = None,
+    per_jump: Callable[[Array, Array], ArrayLike] | None = None,
     discount: Numbers = 0.0,
     horizon: Numbers = math.inf,
     key: Array,

@@ -31,7 +31,7 @@ class AbstractOmega(AbstractProfile):
     def _at_depth(self, depth: Array) -> Array: ...
 
     @elementwise
-    def __call__(self, surplus: Any) -> Array:
+    def __call__(self, surplus: Numbers) -> Array:
         return in_the_red(lambda x: self._at_depth(-x), as_float(surplus, "surplus"))
 
     def breakpoints(self) -> Array:

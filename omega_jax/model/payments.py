@@ -1,10 +1,10 @@
 """Penalties, costs and dividends as problems, for the formulas and for simulation alike."""
 
 from collections.abc import Callable
-from typing import Any
 
 import equinox as eqx
 from jax import Array
+from jax.typing import ArrayLike
 
 from ..numerics import faults
 from ..numerics.arrays import Numbers, as_float
@@ -19,7 +19,10 @@ from .strategies import Barrier, Paying, Strategy, Threshold, Thresholds
 
 
 def penalty_problem(
-    process: AbstractProcess, stop: AbstractStop, penalty: Callable[[Array], Any] | None, discount: Numbers
+    process: AbstractProcess,
+    stop: AbstractStop,
+    penalty: Callable[[Array], ArrayLike] | None,
+    discount: Numbers,
 ) -> Problem:
     profile = None if penalty is None else as_profile(penalty, "penalty", kinks=True)
     return Problem.of(process, stop, at_stop=1.0, penalty=profile, discount=as_float(discount, "discount"))
@@ -28,8 +31,8 @@ def penalty_problem(
 def cost_problem(
     process: AbstractProcess,
     stop: AbstractStop,
-    running: Callable[[Array], Any] | None,
-    per_jump: Callable[[Array, Array], Any] | None,
+    running: Callable[[Array], ArrayLike] | None,
+    per_jump: Callable[[Array, Array], ArrayLike] | None,
     discount: Numbers,
 ) -> Problem:
     if running is None and per_jump is None:

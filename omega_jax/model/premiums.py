@@ -1,10 +1,11 @@
 """The rate at which the surplus moves between jumps."""
 
 from collections.abc import Callable
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import jax.numpy as jnp
 from jax import Array
+from jax.typing import ArrayLike
 
 from ..numerics import faults
 from ..numerics.arrays import Numbers, as_float
@@ -20,19 +21,19 @@ STICKS = (
 )
 
 
-def as_rate(rate: Numbers | Callable[[Array], Any], name: str) -> Any:
+def as_rate(rate: Numbers | Callable[[Array], ArrayLike], name: str) -> Array | AbstractProfile:
     return as_profile(rate, name) if callable(rate) else as_float(rate, name)
 
 
-def rate_at(rate: Any, surplus: Array) -> Array:
+def rate_at(rate: Array | AbstractProfile, surplus: Array) -> Array:
     return rate(surplus) if isinstance(rate, AbstractProfile) else rate * jnp.ones_like(surplus)
 
 
-def breakpoints_of_rate(rate: Any) -> Array:
+def breakpoints_of_rate(rate: Array | AbstractProfile) -> Array:
     return rate.breakpoints() if isinstance(rate, AbstractProfile) else jnp.zeros(0)
 
 
-def is_piecewise_linear(rate: Any) -> bool:
+def is_piecewise_linear(rate: Array | AbstractProfile) -> bool:
     """Whether the path between jumps is known exactly."""
     if isinstance(rate, WithInterest):
         return is_piecewise_linear(rate.premium) and not isinstance(rate.borrowing_rate, AbstractProfile)
@@ -41,13 +42,13 @@ def is_piecewise_linear(rate: Any) -> bool:
     return not isinstance(rate, AbstractProfile) or rate.stepwise
 
 
-def is_continuous(rate: Any) -> bool:
+def is_continuous(rate: Array | AbstractProfile) -> bool:
     """Whether it has no declared break but the kink of interest at 0."""
     parts = (rate.premium, rate.borrowing_rate) if isinstance(rate, WithInterest) else (rate,)
     return not any(breakpoints_of_rate(part).size for part in parts)
 
 
-def is_steady_above(rate: Any) -> bool:
+def is_steady_above(rate: Array | AbstractProfile) -> bool:
     """Whether the rate is constant above its last jump."""
     if isinstance(rate, Net):
         return is_steady_above(rate.premium)
@@ -63,22 +64,22 @@ class WithInterest(AbstractProfile):
     [0. 2.]
     """
 
-    premium: Any = parameter(Domain.REAL, unit=(1, -1))
+    premium: Array | AbstractProfile = parameter(Domain.REAL, unit=(1, -1))
     interest: Array = parameter(Domain.REAL, unit=(0, -1))
-    borrowing_rate: Any = parameter(Domain.REAL, unit=(0, -1))
+    borrowing_rate: Array | AbstractProfile = parameter(Domain.REAL, unit=(0, -1))
 
     def __init__(
         self,
-        premium: Numbers | Callable[[Array], Any],
+        premium: Numbers | Callable[[Array], ArrayLike],
         interest: Numbers = 0.0,
-        borrowing_rate: Numbers | Callable[[Array], Any] = 0.0,
+        borrowing_rate: Numbers | Callable[[Array], ArrayLike] = 0.0,
     ) -> None:
         self.premium = as_rate(premium, "premium")
         self.interest = as_float(interest, "interest")
         self.borrowing_rate = as_rate(borrowing_rate, "borrowing_rate")
 
     @elementwise
-    def __call__(self, surplus: Any) -> Array:
+    def __call__(self, surplus: Numbers) -> Array:
         surplus = as_float(surplus, "surplus")
         owed = in_the_red(lambda x: rate_at(self.borrowing_rate, -x), surplus)
         return rate_at(self.premium, surplus) + jnp.where(surplus < 0, owed, self.interest) * surplus
@@ -108,7 +109,7 @@ class Layered(AbstractProfile):
         return faults.bad_input(~ordered, "breaks of Layered must be increasing")
 
     @elementwise
-    def __call__(self, surplus: Any) -> Array:
+    def __call__(self, surplus: Numbers) -> Array:
         return step_at(self.breaks, self.rates, as_float(surplus, "surplus"))
 
     def breakpoints(self) -> Array:
@@ -118,10 +119,11 @@ class Layered(AbstractProfile):
 class Net(AbstractProfile):
     """A premium less the dividends that are paid out of it."""
 
-    premium: Any = parameter(Domain.REAL)
+    premium: Array | AbstractProfile = parameter(Domain.REAL)
     payout: AbstractProfile = part()
 
-    def __call__(self, surplus: Any) -> Array:
+    def __call__(self, surplus: Numbers) -> Array:
+        surplus = jnp.asarray(surplus)
         return rate_at(self.premium, surplus) - self.payout(surplus)
 
     def breakpoints(self) -> Array:

@@ -7,6 +7,7 @@ from typing import Any, ClassVar
 
 import jax.numpy as jnp
 from jax import Array
+from jax.typing import ArrayLike
 
 from ..numerics import faults
 from ..numerics.arrays import Numbers, as_float
@@ -37,7 +38,7 @@ class Curve(AbstractProfile):
     breaks: Array = parameter(Domain.REAL, ndim=1)
 
     def __init__(
-        self, function: Callable[[Array], Any], breaks: Numbers, name: str, *, kinks: bool = False
+        self, function: Callable[[Array], ArrayLike], breaks: Numbers, name: str, *, kinks: bool = False
     ) -> None:
         self.traced = Function(function, name, kinks=kinks)
         self.breaks = as_float(breaks, f"the breaks of {name}").ravel()
@@ -145,7 +146,7 @@ def is_increasing(breaks: Array) -> Array:
     return (breaks[..., 1:] > breaks[..., :-1]).all()
 
 
-def with_breaks(function: Callable[[Array], Any], breaks: Numbers) -> Curve:
+def with_breaks(function: Callable[[Array], ArrayLike], breaks: Numbers) -> Curve:
     """Declare where a function of the surplus, or its slope, jumps.
 
     A comparison of the surplus with a level, as in `jnp.where(x < -1, ...)`, is read from the function and needs
@@ -159,7 +160,7 @@ def with_breaks(function: Callable[[Array], Any], breaks: Numbers) -> Curve:
     return Curve(function, breaks, "function")
 
 
-def as_profile(function: Callable[[Array], Any], name: str, *, kinks: bool = False) -> AbstractProfile:
+def as_profile(function: Callable[[Array], ArrayLike], name: str, *, kinks: bool = False) -> AbstractProfile:
     if isinstance(function, AbstractProfile):
         return function
     if isinstance(function, type):

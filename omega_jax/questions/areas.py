@@ -10,6 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import ArrayLike
 
 from ..engines.ask import answer, ask, expectation
 from ..engines.base import AbstractSolver
@@ -17,6 +18,7 @@ from ..engines.driver import Question
 from ..engines.kernels import distribution, fixed_horizon, quick_areas, sampling
 from ..engines.kernels.areas import ask_transform, raw_moments
 from ..engines.order import Method, choose, quick_obstacles
+from ..engines.run import Kernel
 from ..model import omega
 from ..model.component import Domain
 from ..model.problem import Problem
@@ -57,17 +59,17 @@ class Area(eqx.Module):
     def __repr__(self) -> str:
         return f"<Area of {self._problem.process!r}: ask for its mean, cdf or quantile>"
 
-    def _ask(self, kernel: Any, *arguments: Any, **options: Any) -> Array:
+    def _ask(self, kernel: Kernel, *arguments: Any, **options: Any) -> Array:
         return ask(
             kernel, choose(self._method, self._problem), self._problem, self._start, *arguments, **options
         )
 
-    def _invert(self, kernel: Any, *arguments: Any, **options: Any) -> Array:
+    def _invert(self, kernel: Kernel, *arguments: Any, **options: Any) -> Array:
         self._require_distribution()
         return ask(kernel, self._inverter(), self._problem, self._start, *arguments, inverts=True, **options)
 
     def _quickly(
-        self, question: Question, sizes: Array, kernel: Any, *, upper: bool = False, **options: Any
+        self, question: Question, sizes: Array, kernel: Kernel, *, upper: bool = False, **options: Any
     ) -> Array:
         """Try the quick engines, and then invert the transform with `kernel`."""
         self._require_distribution()
@@ -89,12 +91,12 @@ class Area(eqx.Module):
                 "There is one up to an exponential horizon, with horizon_rate"
             )
 
-    def _by_horizon(self, kernel: Any, problem: Problem, **options: Any) -> Array:
+    def _by_horizon(self, kernel: Kernel, problem: Problem, **options: Any) -> Array:
         require_float64("A finite horizon")
         method = choose(self._method, problem.replace(discount=0.0))
         return ask(kernel, method, problem, self._start, self._horizon, inverts=True, **options)
 
-    def _with_penalty(self, penalty: Callable[[Array], Any] | None) -> Problem:
+    def _with_penalty(self, penalty: Callable[[Array], ArrayLike] | None) -> Problem:
         if penalty is None:
             return self._problem
         if not self._problem.stop.features():
@@ -103,7 +105,7 @@ class Area(eqx.Module):
             penalty=as_profile(penalty, "penalty", kinks=True), at_escape=0.0, per_time=0.0
         )
 
-    def laplace(self, s: Numbers, penalty: Callable[[Array], Any] | None = None) -> Array:
+    def laplace(self, s: Numbers, penalty: Callable[[Array], ArrayLike] | None = None) -> Array:
         """E[exp(-s A)], or with a penalty E[exp(-s A) penalty(X(T)); T < ∞].
 
         It is smooth at 0, so `jax.grad` there gives minus the mean. `s` may be negative, which gives infinity
@@ -174,11 +176,11 @@ class Area(eqx.Module):
         """The density on (0, ∞), and 0 elsewhere. It leaves out the atom at 0."""
         return self._quickly(quick_areas.density, as_float(x, "x"), distribution.density)
 
-    def cdf(self, x: Numbers, penalty: Callable[[Array], Any] | None = None) -> Array:
+    def cdf(self, x: Numbers, penalty: Callable[[Array], ArrayLike] | None = None) -> Array:
         """P(A ≤ x), with the atom at 0. With a penalty of at least 0, E[penalty(X(T)); A ≤ x, T < ∞]."""
         return self._cumulative(x, penalty, upper=False)
 
-    def sf(self, x: Numbers, penalty: Callable[[Array], Any] | None = None) -> Array:
+    def sf(self, x: Numbers, penalty: Callable[[Array], ArrayLike] | None = None) -> Array:
         """P(A > x), solved for directly. With a penalty of at least 0, E[penalty(X(T)); A > x, T < ∞].
 
         With a penalty of 1 that is the probability of default in the structural model of Cui's section 3: the
@@ -186,7 +188,7 @@ class Area(eqx.Module):
         """
         return self._cumulative(x, penalty, upper=True)
 
-    def _cumulative(self, x: Numbers, penalty: Callable[[Array], Any] | None, *, upper: bool) -> Array:
+    def _cumulative(self, x: Numbers, penalty: Callable[[Array], ArrayLike] | None, *, upper: bool) -> Array:
         size = as_float(x, "x")
         may_be_zero = is_traced(x) or bool((np.asarray(x) == 0).any())
         if penalty is None:
@@ -218,7 +220,7 @@ class Area(eqx.Module):
 
 def area(
     process: AbstractProcess,
-    weight: Callable[[Array], Any],
+    weight: Callable[[Array], ArrayLike],
     start: Numbers,
     *,
     until: AbstractStop | None = None,

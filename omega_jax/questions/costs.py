@@ -2,9 +2,9 @@
 
 import math
 from collections.abc import Callable
-from typing import Any
 
 from jax import Array
+from jax.typing import ArrayLike
 
 from ..engines.kernels import best_barrier
 from ..engines.order import Method
@@ -23,8 +23,8 @@ def discounted_cost(
     stop: AbstractStop,
     start: Numbers,
     *,
-    running: Callable[[Array], Any] | None = None,
-    per_jump: Callable[[Array, Array], Any] | None = None,
+    running: Callable[[Array], ArrayLike] | None = None,
+    per_jump: Callable[[Array, Array], ArrayLike] | None = None,
     discount: Numbers = 0.0,
     horizon: Numbers = math.inf,
     method: Method = None,

@@ -1,11 +1,11 @@
 """Moments from the derivatives of a Laplace transform at 0."""
 
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.typing import ArrayLike
 
 from ..numerics import faults, resolution
 from ..numerics.arrays import as_count, float_dtype, require_float64
@@ -26,7 +26,7 @@ _UNRESOLVED = (
 
 
 @full_precision
-def moments(transform: Callable[[Array], Any], order: int) -> Array:
+def moments(transform: Callable[[Array], ArrayLike], order: int) -> Array:
     """The raw moments 1..order of A, on the last axis, from its transform s ↦ E[exp(-s A)].
 
     The transform is differentiated at exactly 0 in Taylor mode, so it must be smooth there as written: 0/0
@@ -62,7 +62,7 @@ def moments(transform: Callable[[Array], Any], order: int) -> Array:
     return faults.poison(from_coefficients(jnp.moveaxis(coefficients[1:], 0, -1)), report)
 
 
-def _is_kinked(transform: Callable[[Array], Any], coefficients: Array) -> Array:
+def _is_kinked(transform: Callable[[Array], ArrayLike], coefficients: Array) -> Array:
     """A branch for 0 alone, or a kink there, has a slope that is not the one just beside it."""
     # Such a branch shows as no slope at all, and needs a point where 0/0 has some digits again.
     limits = jnp.finfo(float_dtype())

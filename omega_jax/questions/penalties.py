@@ -2,9 +2,9 @@
 
 import math
 from collections.abc import Callable
-from typing import Any
 
 from jax import Array
+from jax.typing import ArrayLike
 
 from ..engines.ask import ask
 from ..engines.base import AbstractSolver
@@ -24,7 +24,7 @@ def discounted_penalty(
     start: Numbers,
     *,
     discount: Numbers = 0.0,
-    penalty: Callable[[Array], Any] | None = None,
+    penalty: Callable[[Array], ArrayLike] | None = None,
     horizon: Numbers = math.inf,
     method: Method = None,
 ) -> Array:

@@ -17,11 +17,12 @@ from ...model.processes.base import AbstractProcess
 from ...model.processes.compound_poisson import CompoundPoisson
 from ...model.sizes.base import AbstractSize
 from ...model.sizes.wide_tails import Pareto
+from ...model.stops.base import AbstractStop
 from ...numerics.faults import Faults
 from .base import AbstractLikelihood, DataSummary, Model, fingerprint_of, in_words
 
 
-def likelihood_of(claims: Claims, process: Any, stop: Any) -> "ClaimsLikelihood":
+def likelihood_of(claims: Claims, process: Any, stop: AbstractStop) -> "ClaimsLikelihood":
     if Feature.CLAIMS not in process.features():
         raise NotImplementedError(f"Claims fit a CompoundPoisson with claims, not {process!r}")
     paid = claims.paid
@@ -33,7 +34,7 @@ def likelihood_of(claims: Claims, process: Any, stop: Any) -> "ClaimsLikelihood"
     return ClaimsLikelihood(*map(jnp.asarray, (paid, least, claims.span)))
 
 
-def summary_of(claims: Claims, process: Any, stop: Any) -> DataSummary:
+def summary_of(claims: Claims, process: Any, stop: AbstractStop) -> DataSummary:
     paid = claims.paid
     logs = np.log(claims.paid)
     # Losses say nothing of the premium or the stop. The minimum of a Pareto has no standard error.

@@ -201,7 +201,7 @@ def plan(problem: Problem, starts: Array, settings: Settings, sides: int = 2) ->
 
 
 def relations(
-    problem: Problem, starts: Array, plan: Plan, split: Any = 0.5, *, replay: bool
+    problem: Problem, starts: Array, plan: Plan, split: Array | float = 0.5, *, replay: bool
 ) -> tuple[Relation, Array, Array]:
     """For each side: its relation at each start, whether paths survive by leaving that way, and `OpenEnd.endless`.
 
@@ -225,7 +225,7 @@ def relations(
 
 
 def evaluate(
-    problem: Problem, starts: Array, plan: Plan, split: Any = 0.5, *, replay: bool = True
+    problem: Problem, starts: Array, plan: Plan, split: Array | float = 0.5, *, replay: bool = True
 ) -> Solution:
     _, beyond = _inside(problem, starts)
     both, survives, endless = relations(problem, starts, plan, split, replay=replay)

@@ -5,7 +5,7 @@ in two halves. The difference estimates the error of the whole step, and the far
 """
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -57,7 +57,9 @@ def _cells(route: Route, segment: Array, lower: Array, upper: Array) -> tuple[li
     return [jax.tree.map(lambda x, k=k: x[k], cells) for k in range(len(lower))], at
 
 
-def step(route: Route, state: State, segment: Array, lower: Array, upper: Array, split: Any = 0.5) -> State:
+def step(
+    route: Route, state: State, segment: Array, lower: Array, upper: Array, split: Array | float = 0.5
+) -> State:
     middle = lower + split * (upper - lower)
     (first, second), _ = _cells(route, segment, jnp.stack([lower, middle]), jnp.stack([middle, upper]))
     return state.across(first).across(second)
@@ -204,7 +206,9 @@ def find_mesh(route: Route, state: State, controls: Controls) -> tuple[Mesh, Sta
     )
 
 
-def sweep(route: Route, mesh: Mesh, state: State, goals: Array, segments: Array, split: Any = 0.5) -> State:
+def sweep(
+    route: Route, mesh: Mesh, state: State, goals: Array, segments: Array, split: Array | float = 0.5
+) -> State:
     """The state at each goal, a position in the given segment. The route ends at the farthest of them."""
     single = len(goals) == 1
 

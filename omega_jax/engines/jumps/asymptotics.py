@@ -1,6 +1,6 @@
 """What becomes of a path in the long run, by the sign of its mean drift far out: the net profit condition."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -10,6 +10,7 @@ from jax import Array
 from ...model.features import Feature
 from ...model.premiums import is_piecewise_linear
 from ...model.problem import Problem
+from ...model.processes.compound_poisson import CompoundPoisson
 from .mesh import breakpoints_of
 
 _SIDES = np.array([-1.0, 1.0])
@@ -26,7 +27,7 @@ class LongRun(NamedTuple):
     """Whether paths can go both ways from everywhere, so that all starts share an infinite expectation."""
 
 
-def far_trend(process: Any, points: Array) -> Array:
+def far_trend(process: CompoundPoisson, points: Array) -> Array:
     """A premium that grows with the surplus outruns even jumps with no mean, which are rarely as large as it."""
     trend = process.trend_at(points)
     premium = process.premium_at(points)

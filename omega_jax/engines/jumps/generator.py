@@ -14,6 +14,7 @@ from jax import Array
 
 from ...model.premiums import STICKS
 from ...model.problem import Problem
+from ...model.sizes.base import AbstractSize
 from ...numerics import faults
 from ...numerics.faults import Faults
 from ...numerics.quadrature import gauss, lobatto
@@ -117,7 +118,9 @@ def _interfaces(problem: Problem, mesh: Mesh, edges: Array, inside: Array) -> tu
     return blocks, shares[..., None] * AT_ENDS[None], faults.undefined(stuck.any(), STICKS)
 
 
-def _mean_cost(cost: Any, direction: int, size: Any, tolerance: float, before: Array) -> tuple[Array, Array]:
+def _mean_cost(
+    cost: Any, direction: int, size: AbstractSize, tolerance: float, before: Array
+) -> tuple[Array, Array]:
     breaks = cost.crossings((before, before), (0.0, direction))
     return size.expectation(lambda y: cost(before, before + direction * y), tolerance, breaks)
 

@@ -50,7 +50,7 @@ class Jumps:
         """The index of the tilt for a step from there."""
         return self.tilting.level_at(self.fixed, jax.lax.stop_gradient(surplus))
 
-    def rate(self, level: Any) -> Array:
+    def rate(self, level: Array | int | None) -> Array:
         """The rate at which jumps are drawn, including the gains that are then thinned out."""
         return self.claim_rates[level] + self.fixed.gain_rate
 
@@ -67,7 +67,7 @@ class Jumps:
             *uniforms,
         ]
 
-    def log_ratio_of(self, before: PathState, move: Move, level: Any) -> Array:
+    def log_ratio_of(self, before: PathState, move: Move, level: Array | int | None) -> Array:
         """What a move with no jump adds to the logarithm of the likelihood ratio."""
         process = self.problem.process
         tilt = self.tilting.tilts[level]
@@ -81,7 +81,7 @@ class Jumps:
             )
         return log_ratio
 
-    def land(self, path: PathState, level: Any, choice: Array, noise: list[Any]) -> PathState:
+    def land(self, path: PathState, level: Array | int | None, choice: Array, noise: list[Any]) -> PathState:
         """The path after a jump. `choice` is uniform up to `rate`."""
         problem = self.problem
         x = path.surplus

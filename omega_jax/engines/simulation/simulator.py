@@ -5,8 +5,6 @@ A real path is stopped at a proposal with the probability true rate / proposal r
 it would be paid there, and goes on with that much less weight. Running costs are sampled at the same times.
 """
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 from jax import Array
@@ -17,6 +15,7 @@ from ...model.omega import NEGATIVE_RATE
 from ...model.premiums import breakpoints_of_rate, rate_at
 from ...model.problem import Problem
 from ...model.processes.diffusions import AbstractDiffusion, Brownian
+from ...model.profiles import AbstractProfile
 from ...model.stops.local import Bankruptcy
 from ...numerics import faults
 from ...numerics.arrays import select
@@ -46,7 +45,7 @@ _UNBOUNDED = "omega has a peak too narrow for the simulator to bound: declare it
 
 
 class _BetweenJumps(AbstractDiffusion):
-    premium: Any = parameter(Domain.REAL)
+    premium: Array | AbstractProfile = parameter(Domain.REAL)
     volatility: Array = parameter(Domain.POSITIVE)
 
     def drift_at(self, surplus: Array) -> Array:
@@ -239,7 +238,7 @@ class Simulator:
         self,
         before: PathState,
         move: Move,
-        level: Any,
+        level: Array | int | None,
         until: Array,
         choice: Array,
         roulette: Array,
@@ -268,7 +267,7 @@ class Simulator:
         path, leaving_report = self._drop_if_gone(path, move, until)
         return path, faults.merge(report, leaving_report)
 
-    def _reweighted(self, before: PathState, move: Move, level: Any) -> PathState:
+    def _reweighted(self, before: PathState, move: Move, level: Array | int | None) -> PathState:
         """The path with the likelihood ratio and the discount of its move."""
         problem = self.problem
         path = move.path

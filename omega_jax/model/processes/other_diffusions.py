@@ -2,10 +2,10 @@
 
 import math
 from collections.abc import Callable
-from typing import Any
 
 import jax.numpy as jnp
 from jax import Array
+from jax.typing import ArrayLike
 
 from ...numerics.arrays import Numbers, as_float, is_traced, relative_growth
 from ..component import Domain, known, parameter
@@ -111,7 +111,7 @@ class StochasticReturns(AbstractDiffusion):
         return jnp.sqrt(self.volatility**2 + (self.return_volatility * surplus) ** 2)
 
 
-def _as_coefficient(value: Callable[[Array], Any] | Numbers, name: str) -> AbstractProfile:
+def _as_coefficient(value: Callable[[Array], ArrayLike] | Numbers, name: str) -> AbstractProfile:
     return as_profile(value, name) if callable(value) else Polynomial(as_float(value, name)[..., None])
 
 
@@ -133,8 +133,8 @@ class Diffusion(AbstractDiffusion):
 
     def __init__(
         self,
-        drift: Callable[[Array], Any] | Numbers,
-        volatility: Callable[[Array], Any] | Numbers,
+        drift: Callable[[Array], ArrayLike] | Numbers,
+        volatility: Callable[[Array], ArrayLike] | Numbers,
         lower: float = -math.inf,
         upper: float = math.inf,
     ) -> None:
@@ -177,7 +177,7 @@ class TimeChanged(AbstractDiffusion):
     process: AbstractDiffusion
     weight: AbstractProfile
 
-    def __init__(self, process: AbstractProcess, weight: Callable[[Array], Any]) -> None:
+    def __init__(self, process: AbstractProcess, weight: Callable[[Array], ArrayLike]) -> None:
         generator = generator_of(process)
         if not isinstance(generator, AbstractDiffusion):
             raise TypeError(f"process must be a diffusion, not {process!r}")

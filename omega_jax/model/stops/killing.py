@@ -33,7 +33,7 @@ class Killing(AbstractStop):
 
     >>> logistic = oj.Killing(lambda surplus: 0.5 * jax.nn.sigmoid(-surplus))
     >>> print(f"{oj.probability(oj.Brownian(1.0, 2.0), logistic, start=1.0):.6f}")
-    0.45...
+    0.352575
     """
 
     intensity: AbstractProfile

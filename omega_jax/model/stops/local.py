@@ -3,7 +3,7 @@
 import abc
 import math
 from collections.abc import Callable
-from typing import Any, ClassVar, Self
+from typing import ClassVar, Self
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -141,7 +141,7 @@ class Bankruptcy(AbstractLocalStop):
 
     def __init__(
         self,
-        omega: Callable[[Array], Any],
+        omega: Callable[[Array], ArrayLike],
         *,
         level: Numbers = 0.0,
         baseline: Numbers = 0.0,

@@ -3,11 +3,12 @@
 import abc
 import itertools
 from collections.abc import Callable
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.typing import ArrayLike
 
 from ...numerics import faults
 from ...numerics.arrays import Numbers, as_float
@@ -97,7 +98,7 @@ class AzemaYor(AbstractPeakStop):
     boundary: AbstractProfile
     maximum: Array | None = parameter(Domain.REAL)
 
-    def __init__(self, boundary: Callable[[Array], Any], *, maximum: Numbers | None = None) -> None:
+    def __init__(self, boundary: Callable[[Array], ArrayLike], *, maximum: Numbers | None = None) -> None:
         self.boundary = as_profile(boundary, "boundary")
         self.maximum = None if maximum is None else as_float(maximum, "maximum")
 
@@ -135,7 +136,11 @@ class TaxedRuin(AbstractPeakStop):
     after_tax: bool = known(show=True)
 
     def __init__(
-        self, tax_rate: Numbers | Callable[[Array], Any], level: Numbers = 0.0, *, after_tax: bool = False
+        self,
+        tax_rate: Numbers | Callable[[Array], ArrayLike],
+        level: Numbers = 0.0,
+        *,
+        after_tax: bool = False,
     ) -> None:
         self.tax_rate = (
             as_profile(tax_rate, "tax_rate") if callable(tax_rate) else as_float(tax_rate, "tax_rate")

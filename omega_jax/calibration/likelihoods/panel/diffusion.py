@@ -7,13 +7,15 @@ to the Gaussian density, which is smooth.
 
 import functools
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from ....model.processes.diffusions import AbstractDiffusion
+from ....model.stops.local import AbstractLocalStop
 from ....numerics.batching import any_lane
 from ....numerics.faults import Faults
 from .brownian import Failure, log_passage
@@ -42,7 +44,9 @@ def _log_free(lattice: Lattice, first: Array, second: Array, time: Array) -> Arr
     return clear - scaled * (first - second) ** 2 / 2 - jnp.log(2 * math.pi * time) / 2
 
 
-def tabulate(process: Any, stop: Any, data: Observations, *, rough: bool = False) -> tuple[Tables, Faults]:
+def tabulate(
+    process: AbstractDiffusion, stop: AbstractLocalStop, data: Observations, *, rough: bool = False
+) -> tuple[Tables, Faults]:
     """`rough` doubles the spacing, to show the error."""
     schedule = data.schedule
     coarsening = 2 if rough else 1
@@ -152,7 +156,9 @@ def _in_time(
     return index, _lagrange(jnp.sqrt(known[index]), jnp.sqrt(time)), known[index]
 
 
-def moves_of(process: Any, stop: Any, tables: Tables, data: Observations, moves: Moves) -> Array:
+def moves_of(
+    process: AbstractDiffusion, stop: AbstractLocalStop, tables: Tables, data: Observations, moves: Moves
+) -> Array:
     """The log density of each move."""
     lattice = tables.lattice
     before, after = (lattice.place(process, x) for x in (moves.before, moves.after))
@@ -167,7 +173,7 @@ def moves_of(process: Any, stop: Any, tables: Tables, data: Observations, moves:
     return jnp.where(impossible, -jnp.inf, value - jnp.log(process.volatility_at(moves.after)))
 
 
-def failure_of(process: Any, tables: Tables, data: Observations, endings: Endings) -> Failure:
+def failure_of(process: AbstractDiffusion, tables: Tables, data: Observations, endings: Endings) -> Failure:
     lattice = tables.lattice
     levels = data.schedule.ending_levels
     place = lattice.place(process, endings.surplus)

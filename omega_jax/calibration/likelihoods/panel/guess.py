@@ -6,8 +6,10 @@ import numpy as np
 
 from ....model.omega import Linear, Power
 from ....model.panel import Panel
+from ....model.processes.base import AbstractProcess
 from ....model.processes.diffusions import Brownian
 from ....model.processes.other_diffusions import GeometricBrownian, OrnsteinUhlenbeck, StochasticReturns
+from ....model.stops.base import AbstractStop
 from ....model.stops.local import Bankruptcy
 
 
@@ -23,7 +25,7 @@ def typical_move(panel: Panel, values: np.ndarray | None = None) -> tuple[float,
     return float(drift), float(np.sqrt(np.mean((moves - drift * gaps) ** 2 / gaps))), float(np.median(gaps))
 
 
-def from_data(panel: Panel, process: Any, stop: Any) -> dict[str, Any]:
+def from_data(panel: Panel, process: AbstractProcess, stop: AbstractStop) -> dict[str, Any]:
     """Rough values, by the name of the parameter."""
     drift, volatility, gap = typical_move(panel)
     suggested = _for_process(panel, process, drift, volatility, gap)
@@ -40,7 +42,9 @@ def from_data(panel: Panel, process: Any, stop: Any) -> dict[str, Any]:
     return suggested
 
 
-def _for_process(panel: Panel, process: Any, drift: float, volatility: float, gap: float) -> dict[str, Any]:
+def _for_process(
+    panel: Panel, process: AbstractProcess, drift: float, volatility: float, gap: float
+) -> dict[str, Any]:
     if isinstance(process, GeometricBrownian):
         growth, volatility, _ = typical_move(panel, np.log(panel.surplus))
         return {"drift": growth + volatility**2 / 2, "volatility": volatility}

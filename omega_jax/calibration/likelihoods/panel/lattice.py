@@ -12,6 +12,7 @@ import numpy as np
 from jax import Array
 
 from ....model.omega import NEGATIVE_RATE
+from ....model.processes.diffusions import AbstractDiffusion
 from ....numerics import faults
 from ....numerics.faults import Faults
 from ....numerics.quadrature import gauss
@@ -34,14 +35,14 @@ class Lattice(NamedTuple):
     rate: Array
     cost: Array
 
-    def place(self, process: Any, points: Array) -> Array:
+    def place(self, process: AbstractDiffusion, points: Array) -> Array:
         """In spacings from the first node."""
         nodes = jax.lax.stop_gradient(self.surplus)
         index = jnp.clip(jnp.searchsorted(nodes, points) - 1, jnp.argmax(self.valid), len(nodes) - 1)
         return index + process.lamperti_distance(self.surplus[index], points) / self.spacing
 
 
-def _step_outward(process: Any, origin: Array, steps: Array) -> tuple[Array, Array]:
+def _step_outward(process: AbstractDiffusion, origin: Array, steps: Array) -> tuple[Array, Array]:
     """The points after each of the `steps`, which stay put at an end of the state space, and which got anywhere."""
     bottom, top = process.state_space
 
@@ -58,7 +59,7 @@ def _step_outward(process: Any, origin: Array, steps: Array) -> tuple[Array, Arr
     return jax.lax.scan(advance, (origin, jnp.ones(jnp.shape(origin), bool)), steps)[1]
 
 
-def _length(process: Any, low: Array, high: Array) -> Array:
+def _length(process: AbstractDiffusion, low: Array, high: Array) -> Array:
     """The distance between two far points, by a rule that crowds towards both."""
     fractions = (1 + np.tanh(3.5 * np.linspace(-1, 1, 129)) / np.tanh(3.5)) / 2
     points = low + (high - low) * fractions
@@ -66,7 +67,7 @@ def _length(process: Any, low: Array, high: Array) -> Array:
 
 
 def lattice_for(
-    process: Any, stop: Any, ends: Array, reach: tuple[Array, Array], finest: Array, count: int
+    process: AbstractDiffusion, stop: Any, ends: Array, reach: tuple[Array, Array], finest: Array, count: int
 ) -> tuple[Lattice, Faults]:
     """`count` nodes that cover the two `ends` and a margin: a distance, and the outward drift over a time."""
     frozen = jax.lax.stop_gradient(process)
@@ -99,7 +100,7 @@ def lattice_for(
 
 
 def _averaged(
-    process: Any, stop: Any, points: Array, valid: Array, spacing: Array, bounded: Array
+    process: AbstractDiffusion, stop: Any, points: Array, valid: Array, spacing: Array, bounded: Array
 ) -> tuple[Lattice, Faults]:
     """A node takes a weighted mean over its neighbourhood, so a jump between two nodes counts at its true place."""
     left = points[:-1, None]

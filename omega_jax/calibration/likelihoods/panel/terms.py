@@ -16,6 +16,7 @@ from jax.scipy.stats import norm
 from ....model.hidden_jumps import refusing_unseen_jumps
 from ....model.panel import Panel, endings_of
 from ....model.problem import Problem
+from ....model.stops.local import AbstractLocalStop
 from ....numerics import faults
 from ....numerics.faults import Faults
 from ..base import (
@@ -47,7 +48,7 @@ _TOLERANCE = 5e-3
 _CACHE: weakref.WeakKeyDictionary[Panel, "PanelLikelihood"] = weakref.WeakKeyDictionary()
 
 
-def likelihood_of(panel: Panel, process: Any, stop: Any) -> "PanelLikelihood":
+def likelihood_of(panel: Panel, process: Any, stop: AbstractLocalStop) -> "PanelLikelihood":
     if process.has_jumps or not is_failure(stop):
         raise NotImplementedError(
             f"a Panel has no likelihood for {type(process).__name__} with {name_of(stop)}. "
@@ -66,7 +67,7 @@ def likelihood_of(panel: Panel, process: Any, stop: Any) -> "PanelLikelihood":
     return _CACHE[panel]
 
 
-def summary_of(panel: Panel, process: Any, stop: Any) -> DataSummary:
+def summary_of(panel: Panel, process: Any, stop: AbstractLocalStop) -> DataSummary:
     _, volatility, gap = guess.typical_move(panel)
     columns = panel.is_last, panel.time, panel.surplus, panel.bankrupt, panel.failure_time
     return DataSummary(
@@ -236,7 +237,7 @@ def _of_endings(shared: Any, endings: Endings) -> tuple[Array, Array]:
     return _ending_terms(stop, diffusion.failure_of(process, tables, data, endings), endings)
 
 
-def _ending_terms(stop: Any, chance: Failure, endings: Endings) -> tuple[Array, Array]:
+def _ending_terms(stop: AbstractLocalStop, chance: Failure, endings: Endings) -> tuple[Array, Array]:
     """The terms for what followed the last reports, less the baseline's share of known survival."""
     baseline = stop.baseline_rate()
     alive = 1 - jnp.exp(chance.by[:, 0])

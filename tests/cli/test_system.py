@@ -90,7 +90,7 @@ def test_a_name_that_the_terminal_cannot_show_is_escaped(tmp_path, monkeypatch):
     (tmp_path / "firms.csv").write_text("firm,surplus\nŁódź,1.0\n", encoding="utf-8")
     monkeypatch.setattr(cache, "_private_folder", lambda: None)
     monkeypatch.setattr(sys, "stdout", terminal := io.TextIOWrapper(io.BytesIO(), "cp1252"))
-    fit = os.path.join(os.path.dirname(__file__), "saved", "fit-1.json")
+    fit = os.path.join(os.path.dirname(__file__), "..", "saved", "fit-1.json")
     assert main(["predict", fit, str(tmp_path / "firms.csv")]) == 0
     terminal.flush()
     assert r"\u0141ód\u017a" in terminal.buffer.getvalue().decode("cp1252")

@@ -18,7 +18,7 @@ import omega_jax as oj
 from omega_jax import CompoundPoisson, sizes
 from omega_jax.model.description import build, describe
 
-RUIN, SAVED = oj.Ruin(), Path(__file__).parent / "saved" / "fit-1.json"
+RUIN, SAVED = oj.Ruin(), Path(__file__).parents[1] / "saved" / "fit-1.json"
 
 
 def losses(threshold=0.0, deductible=0.0):

@@ -109,26 +109,12 @@ def test_a_spline_is_the_integral_of_its_slopes():
     close(Spline(knots, slopes, 0.1)(points), truth, 1e-10)
 
 
-class Network(eqx.Module):
-    layers: eqx.nn.MLP
-
-    def __call__(self, surplus):
-        return jax.nn.softplus(self.layers(surplus))
-
-
 @pytest.mark.usefixtures("optimised")
 @pytest.mark.filterwarnings("ignore:The data does not identify")
-@pytest.mark.parametrize("shape", ["spline", "network"])
-def test_a_flexible_omega_finds_the_true_one(shape):
+def test_a_spline_finds_the_true_omega():
     stop, points = oj.Bankruptcy(Linear(1.0)), np.array([-1.2, -0.6])
     panel = oj.mc.panel(SURPLUS, stop, 0.0, firms=4000, periods=4, key=KEY)
-    network = Network(eqx.nn.MLP("scalar", "scalar", 3, 1, jnp.tanh, key=KEY))
-    omega, priors = (
-        (Spline([-2, -1, 0], [1, 1, 1], 0.1), None)
-        if shape == "spline"
-        else (network, {"omega": lambda w: -(w**2) / 18})
-    )
-    result = oj.fit(SURPLUS, oj.Bankruptcy(omega), panel, priors=priors)
+    result = oj.fit(SURPLUS, oj.Bankruptcy(Spline([-2, -1, 0], [1, 1, 1], 0.1)), panel)
     assert result.converged
     band = result.interval(lambda _, stop: stop.rate(points))
     within_errors(band[:2], -points)

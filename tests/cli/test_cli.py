@@ -13,7 +13,7 @@ import pytest
 from omega_jax.cli import cache, main
 
 MODEL = ["--drift", "1", "--volatility", "2"]
-REAL_FIRMS = Path(__file__).parents[2] / "shared" / "data" / "us_firms.csv"
+REAL_FIRMS = Path(__file__).parents[3] / "shared" / "data" / "us_firms.csv"
 
 
 @pytest.fixture

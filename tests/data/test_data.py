@@ -266,7 +266,7 @@ def test_faulty_rates(tmp_path, text, message):
         read_default_rates(written(tmp_path, text))
 
 
-SHARED = Path(__file__).parents[2] / "shared" / "data"
+SHARED = Path(__file__).parents[3] / "shared" / "data"
 
 
 @pytest.mark.skipif(not SHARED.is_dir(), reason="the real data is not in ../shared/data")
