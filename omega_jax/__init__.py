@@ -14,7 +14,15 @@ from .calibration import (
     load_fit,
     log_likelihood,
 )
-from .data import Claims, DefaultRates, read_claims, read_default_rates, read_panel, read_surpluses
+from .data import (
+    Claims,
+    DataWarning,
+    DefaultRates,
+    read_claims,
+    read_default_rates,
+    read_panel,
+    read_surpluses,
+)
 from .engines.closed_form import ClosedForm
 from .engines.numerical import Numerical
 from .engines.order import Quick
@@ -62,6 +70,7 @@ __all__ = [
     "Claims",
     "ClosedForm",
     "CompoundPoisson",
+    "DataWarning",
     "DefaultRates",
     "Diffusion",
     "Domain",

@@ -338,4 +338,5 @@ def _result(
         description=summary.description,
         _fingerprint=summary.fingerprint,
         _uncertainty=uncertainty,
+        _scope=summary.scope if starts is None else summary.scope.spanning(np.asarray(starts)),
     )

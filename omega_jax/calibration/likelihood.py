@@ -20,6 +20,7 @@ from .likelihoods import claims, observed, rates
 from .likelihoods.base import AbstractLikelihood, DataSummary, Model
 from .likelihoods.observed import Observed
 from .likelihoods.panel import terms
+from .scope import Scope
 
 Data: TypeAlias = Panel | Claims | DefaultRates | Observed
 _KINDS: dict[type, Any] = {Panel: terms, Claims: claims, DefaultRates: rates, Observed: observed}
@@ -80,7 +81,7 @@ def likelihood_of(process: AbstractProcess, stop: AbstractStop, data: Data) -> A
 
 
 def summary_of(process: AbstractProcess, stop: AbstractStop, data: Data) -> DataSummary:
-    return _KINDS[type(data)].summary_of(data, process, stop)
+    return _KINDS[type(data)].summary_of(data, process, stop)._replace(scope=Scope.of(data))
 
 
 def model_faults(model: Model) -> Faults:

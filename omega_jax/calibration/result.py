@@ -16,6 +16,7 @@ from . import saving
 from .likelihoods.base import Model
 from .parameters import Parameter, parameters_of, read, write
 from .profile import Loss
+from .scope import Scope
 from .uncertainty import Interval, Uncertainty, flat_parameters
 
 _HEADINGS = "estimate", "std. error", "robust s.e.", "95% low", "95% high"
@@ -48,6 +49,7 @@ class Fit:
     description: str
     _fingerprint: str
     _uncertainty: Uncertainty
+    _scope: Scope = Scope()
     _loss: Loss | None = None
     """It holds the data, which is neither saved nor pickled."""
 
@@ -61,6 +63,22 @@ class Fit:
 
     def _named(self, values: np.ndarray) -> dict[str, Any]:
         return dict(zip(self._uncertainty.names, values.tolist()))
+
+    @property
+    def headings(self) -> dict[str, str]:
+        """The column of the table that played each role, if the data was read from one."""
+        return dict(self._scope.headings)
+
+    @property
+    def unit(self) -> str:
+        """The unit of money of the data, such as "EUR m", or empty if it stated none."""
+        return self._scope.unit
+
+    @property
+    def surplus_range(self) -> tuple[float, float] | None:
+        """The lowest and highest surplus of a panel, or start of a group. Beyond them the fit extrapolates."""
+        low, high = self._scope.low, self._scope.high
+        return None if low is None or high is None else (low, high)
 
     @property
     def estimates(self) -> dict[str, float]:
@@ -212,7 +230,9 @@ class Fit:
         rows = [["parameter", *_HEADINGS], *self._rows()]
         width = max(len(row[0]) for row in rows)
         table = (name.ljust(width) + "".join(cell.rjust(13) for cell in cells) for name, *cells in rows)
-        return "\n".join([self._title(), self.description, "", *table, "", *self._footer()])
+        return "\n".join(
+            [self._title(), self.description, *self._scope.in_words(), "", *table, "", *self._footer()]
+        )
 
     def __repr__(self) -> str:
         return self.summary()
@@ -225,8 +245,9 @@ class Fit:
             tagged("th", ["parameter", *_HEADINGS]),
             *(tagged("th", row[:1]) + tagged("td", row[1:]) for row in self._rows()),
         ]
+        lines = [*self._scope.in_words(), *self._footer()]
         caption = tagged("caption", [f"{self._title()}: {self.description}"])
-        return f"<table>{caption}{''.join(f'<tr>{row}</tr>' for row in rows)}</table>{tagged('p', self._footer())}"
+        return f"<table>{caption}{''.join(f'<tr>{row}</tr>' for row in rows)}</table>{tagged('p', lines)}"
 
 
 def load_fit(path: str | os.PathLike[str]) -> Fit:

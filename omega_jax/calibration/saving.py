@@ -11,15 +11,17 @@ from ..data.writing import plain, replacing
 from ..model.description import build, describe
 from ..numerics.arrays import require_float64
 from .parameters import Coordinates
+from .scope import Scope
 from .uncertainty import Uncertainty
 
 _FORMAT = "omega-jax fit"
-_VERSION = 1
+_VERSION = 2
 
 
 def save(path: str | os.PathLike[str], fields: dict[str, Any]) -> None:
     names, coordinates, position, hessian, spread, freedom = fields.pop("_uncertainty")
     fields["data"], fields["fingerprint"] = fields.pop("description"), fields.pop("_fingerprint")
+    fields["surplus"] = fields.pop("_scope", Scope())._asdict()
     document = {
         "format": _FORMAT,
         "version": _VERSION,
@@ -48,7 +50,7 @@ def load(path: str | os.PathLike[str]) -> dict[str, Any]:
         raise ValueError(f"{path} is not a saved fit: it is not JSON, or is cut short ({error})") from None
     if not isinstance(document, dict) or document.get("format") != _FORMAT:
         raise ValueError(f"{path} is not a saved fit: write one with Fit.save or omega-jax fit --save")
-    if document.get("version") != _VERSION:
+    if document.get("version") not in range(1, _VERSION + 1):
         raise ValueError(
             f"{path} has format version {document.get('version')}, which needs a later omega_jax"
         )
@@ -71,6 +73,8 @@ def load(path: str | os.PathLike[str]) -> dict[str, Any]:
             "steps": int(document["steps"]),
             "description": str(document["data"]),
             "_fingerprint": str(document.get("fingerprint", "")),
+            # Version 1 did not record it.
+            "_scope": Scope() if document["version"] == 1 else _scope(document["surplus"]),
             "_uncertainty": Uncertainty(
                 tuple(free["names"]),
                 Coordinates(low, high, units),
@@ -84,3 +88,9 @@ def load(path: str | os.PathLike[str]) -> dict[str, Any]:
         raise ValueError(f"{path} is damaged: it has no {error}") from None
     except (AttributeError, TypeError, ValueError) as error:
         raise ValueError(f"{path} is damaged: {error}") from None
+
+
+def _scope(record: dict[str, Any]) -> Scope:
+    headings = {str(role): str(heading) for role, heading in record["headings"].items()}
+    numbers = (None if record[name] is None else float(record[name]) for name in ("low", "high", "typical"))
+    return Scope(headings, str(record["unit"]), str(record["kind"]), *numbers)

@@ -2,14 +2,21 @@
 
 import argparse
 import contextlib
+import re
+import sys
+import warnings
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
+from ..data import DataWarning
 from ..data.writing import replacing
 from . import output
 
-_FORMAT = ("encoding", "delimiter", "decimal", "day_first", "sheet")
+_FORMAT = ("encoding", "delimiter", "decimal", "day_first", "sheet", "strict")
+# --rate is that of bankruptcy.
+RENAMED = {"rate": "rate_column"}
+_OPTION = re.compile(r"\b([Tt]he) ([a-z_]+)(?: and ([a-z_]+))? (options?)\b")
 _FIGURES = (".png", ".pdf", ".svg")
 _MEANINGS = {
     "firm": "the name of the firm",
@@ -32,6 +39,17 @@ def flag(name: str) -> str:
     return f"--{name.replace('_', '-')}"
 
 
+def in_flags(message: object) -> str:
+    """One line, in which the options of the readers are spelt as they are typed here."""
+
+    def spell(match: re.Match[str]) -> str:
+        article, *names, noun = match.groups()
+        flags = (flag(RENAMED.get(name, name)) for name in names if name)
+        return f"{article} {' and '.join(flags)} {noun}"
+
+    return _OPTION.sub(spell, " ".join(str(message).split()))
+
+
 def add_reading(parser: argparse.ArgumentParser, columns: Sequence[str]) -> None:
     group = parser.add_argument_group("the table (each is needed only where the file does not settle it)")
     for column in columns:
@@ -42,11 +60,26 @@ def add_reading(parser: argparse.ArgumentParser, columns: Sequence[str]) -> None
     group.add_argument(
         "--day-first", action=argparse.BooleanOptionalAction, help="whether 03/04/2020 is in April"
     )
-    group.add_argument("--sheet", help="the name of a workbook's sheet, or its number from 1")
+    group.add_argument(
+        "--sheet", help="the name of a workbook's sheet, or its number from 1; or a file in a zip"
+    )
+    group.add_argument("--strict", action="store_true", help="refuse a table in which rows would be left out")
 
 
 def reading(arguments: argparse.Namespace, names: Sequence[str]) -> dict[str, Any]:
     return {name: value for name in (*names, *_FORMAT) if (value := getattr(arguments, name)) is not None}
+
+
+@contextlib.contextmanager
+def telling_of_omissions() -> Iterator[list[str]]:
+    """Show progress while a table is read. Then print what was left out of it, and put that in the list."""
+    notes: list[str] = []
+    with output.progress("reading", 1), warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", DataWarning)
+        yield notes
+    notes += [in_flags(warning.message) for warning in caught]
+    for note in notes:
+        print(note, file=sys.stderr)
 
 
 def add_plot(parser: argparse.ArgumentParser, what: str) -> None:

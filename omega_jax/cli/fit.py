@@ -32,8 +32,6 @@ _KINDS: dict[str, tuple[Any, tuple[str, ...], tuple[str, ...]]] = {
     "claims": (read_claims, ("time", "loss"), ("span", "threshold", "deductible")),
     "rates": (read_default_rates, ("group", "horizon", "failures", "at_risk", "rate_column"), ("percent",)),
 }
-# --rate is that of bankruptcy.
-RENAMED = {"rate": "rate_column"}
 _SIZES = {
     "exponential": lambda least: phase_type.Exponential(1.0),
     "gamma": lambda least: gamma.Gamma(1.0, 1.0),
@@ -46,7 +44,7 @@ _SIZES = {
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
-        "file", help="CSV, TSV, xlsx or Parquet. A panel has the columns firm, year, surplus, bankrupt"
+        "file", help="CSV, Excel, Parquet or Stata. A panel has the columns firm, year, surplus, bankrupt"
     )
     parser.add_argument(
         "--data", choices=_KINDS, default="panel", help="what the file holds (default: panel)"
@@ -110,6 +108,8 @@ def fit_with_progress(process: AbstractProcess, stop: AbstractStop, data: Any, *
 def describe(result: Fit) -> dict[str, Any]:
     fields = (
         "description",
+        "headings",
+        "unit",
         "estimates",
         "stderr",
         "robust_stderr",
@@ -134,8 +134,8 @@ def run(arguments: argparse.Namespace) -> int:
     if arguments.save is not None:
         output.check_writable(arguments.save)
     reading = files.reading(arguments, (*columns, *settings))
-    own_names = {b: a for a, b in RENAMED.items()}
-    with output.progress("reading", 1):
+    own_names = {b: a for a, b in files.RENAMED.items()}
+    with files.telling_of_omissions() as omissions:
         data = reader(arguments.file, **{own_names.get(name, name): value for name, value in reading.items()})
     model = _insurer(arguments, data) if isinstance(data, Claims) else _firm(arguments, data)
     result = fit_with_progress(
@@ -148,7 +148,7 @@ def run(arguments: argparse.Namespace) -> int:
         else {}
     )
     if arguments.json:
-        output.print_json(describe(result) | counts)
+        output.print_json(describe(result) | counts | {"omissions": omissions})
     else:
         print(result.summary())
     if arguments.save is not None:

@@ -9,7 +9,8 @@ from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
-from ..calibration import load_fit
+from ..calibration import Fit, load_fit
+from ..data.files import decode
 from ..model import omega
 from ..model.description import build
 from ..model.processes.diffusions import Brownian
@@ -50,14 +51,19 @@ def add_model(parser: argparse.ArgumentParser, title: str) -> None:
 
 
 def read_model(path: Path) -> tuple[Any, Any]:
-    text = path.read_bytes()
-    if path.suffix.lower() == ".json" or text.lstrip().startswith(b"{"):
+    model = read_model_or_fit(path)
+    return (model.process, model.stop) if isinstance(model, Fit) else model
+
+
+def read_model_or_fit(path: Path) -> tuple[Any, Any] | Fit:
+    text, _ = decode(path.read_bytes(), None, str(path))
+    if path.suffix.lower() == ".json" or text.lstrip().startswith("{"):
         result = load_fit(path)
         for note in result.notes:
             print(f"{path}: {note}", file=sys.stderr)
-        return result.process, result.stop
+        return result
     try:
-        tables = tomllib.loads(text.decode("utf-8-sig"))
+        tables = tomllib.loads(text)
         if tables.keys() != {"process", "stop"}:
             raise ValueError("a model has two tables, [process] and [stop]")
         model = build(tables["process"], "process"), build(tables["stop"], "stop")

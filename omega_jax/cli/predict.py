@@ -2,6 +2,7 @@
 
 import argparse
 import csv
+import dataclasses
 import re
 import sys
 from pathlib import Path
@@ -9,7 +10,12 @@ from typing import Any, TextIO
 
 import numpy as np
 
-from ..data import read_surpluses
+from ..calibration import Fit
+from ..calibration.scope import RATIO, Scope, kind_of
+from ..data.formats import Format
+from ..data.headings import naming
+from ..data.surplus_reader import SurplusRoles, scored_rows
+from ..data.table import Table
 from ..data.writing import replacing
 from ..questions.probabilities import probability
 from . import files, options, output
@@ -28,15 +34,26 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--output", type=Path, metavar="FILE", help="write the CSV there, not to standard output"
     )
+    parser.add_argument(
+        "--force", action="store_true", help="go on with a surplus of another kind than was fitted"
+    )
     files.add_reading(parser, _COLUMNS)
 
 
 def run(arguments: argparse.Namespace) -> int:
-    process, stop = options.read_model(arguments.model)
+    model = options.read_model_or_fit(arguments.model)
+    process, stop = (model.process, model.stop) if isinstance(model, Fit) else model
+    fitted = model._scope if isinstance(model, Fit) else None
     if arguments.output is not None:
         output.check_writable(arguments.output)
-    with output.progress("reading", 1):
-        table, surplus = read_surpluses(arguments.file, **files.reading(arguments, _COLUMNS))
+    with files.telling_of_omissions() as notes:
+        table, surplus = _read(arguments, prefer_ratio=fitted is not None and fitted.kind == RATIO)
+    headings = table.attrs["headings"]
+    unit = table.attrs["unit"]
+    scope = Scope(headings, unit, kind_of(headings, unit)).spanning(surplus)
+    doubts = [] if fitted is None else _doubts(fitted, scope, surplus, arguments)
+    for line in (*scope.in_words(), *doubts):
+        print(f"{arguments.file}: {line}", file=sys.stderr)
     horizons = list(dict.fromkeys(arguments.horizon))
     names = [f"probability_{horizon:g}" for horizon in horizons]
     if taken := set(names) & set(map(str, table.columns)):
@@ -59,10 +76,33 @@ def run(arguments: argparse.Namespace) -> int:
         with replacing(arguments.output) as draft, draft.open("w", newline="", encoding="utf-8-sig") as file:
             _write(file, header, texts, chances)
     if arguments.json:
-        output.print_json({"columns": header, "rows": [[*text, *row] for text, row in zip(texts, chances)]})
+        rows = [[*text, *row] for text, row in zip(texts, chances)]
+        read = {"headings": headings, "unit": unit, "omissions": notes, "notes": doubts}
+        output.print_json({"columns": header, "rows": rows, **read})
     elif arguments.output is None:
         _write(sys.stdout, header, texts, chances)
     return 0
+
+
+def _read(arguments: argparse.Namespace, *, prefer_ratio: bool) -> tuple[Any, np.ndarray]:
+    roles = SurplusRoles.of(*(getattr(arguments, name) for name in _COLUMNS))
+    form = Format(**{field.name: getattr(arguments, field.name) for field in dataclasses.fields(Format)})
+    table = Table(arguments.file, naming(*roles), form)
+    with table.reading():
+        return scored_rows(table, roles, prefer_ratio=prefer_ratio)
+
+
+def _doubts(fitted: Scope, new: Scope, surplus: np.ndarray, arguments: argparse.Namespace) -> list[str]:
+    if (conflict := fitted.conflict(new)) is None:
+        return fitted.doubts(new, surplus)
+    if not arguments.force:
+        cure = (
+            "give --assets and --liabilities"
+            if fitted.kind == RATIO
+            else "convert it, or name another with --surplus"
+        )
+        raise ValueError(f"{arguments.file}: {conflict}: {cure}. --force goes on regardless")
+    return [conflict]
 
 
 def _as_text(cell: str) -> str:

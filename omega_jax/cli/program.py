@@ -14,7 +14,6 @@ from ..numerics.faults import AccuracyError
 from . import cache, demo, files, fit, output, predict, risk, simulate
 
 _NEGATIVE_NUMBER = re.compile(r"-(inf|[\d.]+e[+-]?\d+)", re.IGNORECASE)
-_OPTION = re.compile(r"\b([Tt]he) ([a-z_]+)(?: and ([a-z_]+))? (options?)\b")
 
 
 class _Parser(argparse.ArgumentParser):
@@ -36,17 +35,6 @@ def build_parser() -> argparse.ArgumentParser:
     return parser
 
 
-def _in_flags(error: Exception) -> str:
-    """One line, in which the options of the readers are spelt as they are typed here."""
-
-    def spell(match: re.Match[str]) -> str:
-        article, *names, noun = match.groups()
-        flags = (files.flag(fit.RENAMED.get(name, name)) for name in names if name)
-        return f"{article} {' and '.join(flags)} {noun}"
-
-    return _OPTION.sub(spell, " ".join(str(error).split()))
-
-
 def main(arguments: Sequence[str] | None = None) -> int:
     output.allow_any_text()
     words = sys.argv[1:] if arguments is None else arguments
@@ -62,7 +50,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return 1
     except (ValueError, OSError, NotImplementedError, AccuracyError) as error:
-        print(f"omega-jax {options.command}: {_in_flags(error)}", file=sys.stderr)
+        print(f"omega-jax {options.command}: {files.in_flags(error)}", file=sys.stderr)
         return 1
     except KeyboardInterrupt:
         return 130

@@ -2,6 +2,7 @@
 
 import dataclasses
 import math
+from collections.abc import Mapping
 
 import jax
 import numpy as np
@@ -50,13 +51,16 @@ class Claims:
     Each argument is also an attribute, with the columns as read-only NumPy arrays. `len(claims)` counts the rows.
 
     Args:
-        time: When each loss happened, in years, or as NumPy dates.
+        time: When each loss happened, in years, or as NumPy dates. With a `span`, any may be missing, or it
+            may be None.
         loss: The whole loss, before any deductible.
         span: The length of the time observed. By default it is `(last - first) * (n + 1) / (n - 1)`, which
             allows for the waits before the first loss and after the last. Where losses are dated by the year,
             quarter or month, as on its last day, it is `last - first` plus one such period.
         threshold: Only losses of at least this were recorded.
         deductible: The insurer pays `loss - deductible`. A loss at or below it is kept, and pays nothing.
+        headings: The column that each of these came from, for the summary of a fit. A reader fills it in.
+        unit: The unit of money, such as "EUR m", for summaries and figures.
 
     Examples:
         >>> oj.Claims([2001, 2003, 2001], [1.5, 8.0, 3.0], deductible=2.0)
@@ -68,29 +72,35 @@ class Claims:
     span: float
     threshold: float
     deductible: float
+    headings: dict[str, str]
+    unit: str
 
     def __init__(
         self,
-        time: ArrayLike,
+        time: ArrayLike | None,
         loss: ArrayLike,
         *,
         span: float | None = None,
         threshold: float = 0.0,
         deductible: float = 0.0,
+        headings: Mapping[str, str] | None = None,
+        unit: str = "",
     ) -> None:
         for name, value in {"threshold": threshold, "deductible": deductible}.items():
             if not 0 <= value < math.inf:
                 raise ValueError(f"{name} must be finite and not negative, not {value}")
             object.__setattr__(self, name, float(value))
-        time = np.asarray(time)
+        object.__setattr__(self, "headings", dict(headings or {}))
+        object.__setattr__(self, "unit", unit)
+        time = np.full(np.shape(loss), np.nan) if time is None else np.asarray(time)
         if time.ndim != 1 or not time.size:
             raise ValueError("claims need one column of times, with at least one row")
         if time.dtype.kind == "M":
-            require_rows(~np.isnat(time), "time is missing")
-            time = years_by_day(time.astype("datetime64[D]"))
+            time = np.where(np.isnat(time), np.nan, years_by_day(time.astype("datetime64[D]")))
         times = as_column(time, "time", time.size)
         losses = as_column(loss, "loss", time.size)
-        require_rows(np.isfinite(times), "time is missing or infinite")
+        require_rows(~np.isinf(times), "time is infinite")
+        require_rows(~np.isnan(times) | (span is not None), "time is missing, and there is no span")
         require_rows(np.isfinite(losses), "loss is missing or infinite")
         for valid, cause in (
             (losses > 0, "but must be positive"),
@@ -103,7 +113,8 @@ class Claims:
         object.__setattr__(self, "span", self._span(span))
 
     def _span(self, given: float | None) -> float:
-        spread = float(self.time[-1] - self.time[0])
+        dated = self.time[~np.isnan(self.time)]
+        spread = float(dated[-1] - dated[0]) if len(dated) else 0.0
         if given is not None:
             if not 0 < given < math.inf:
                 raise ValueError(f"span must be positive and finite, not {given}")

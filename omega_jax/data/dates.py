@@ -40,6 +40,23 @@ _SPELLINGS = [
     )
 ]
 _FISCAL_YEAR = re.compile(r"fy ?(\d{4})|(?:fy ?)?(\d{4})[-/](\d\d|\d{4})")
+_TIME_IN_HEADING = re.compile(
+    r"(?<![\d.,])(?:fy ?|q[1-4][ _-]?|\d\d?[-/.]\d\d?[-/.]|(?:\d\d?[ -])?\b(?:"
+    + "|".join(_MONTHS)
+    + r")[ -])?"
+    r"(?:19|20)\d\d(?:[ _-]?q[1-4]|[-/]\d\d(?:\d\d|[-/]\d\d)?)?(?![.,]?\d)",
+    re.IGNORECASE,
+)
+
+
+def split_time(heading: str) -> tuple[str, str]:
+    """The name and the time in a heading such as "Surplus 2015" or "at_2015Q1". Either may be empty."""
+    # R writes a point before a year.
+    heading = re.sub(r"(?<=[^\W\d])\.(?=\d{4})", " ", heading)
+    if not (time := _TIME_IN_HEADING.search(heading)):
+        return heading, ""
+    name = re.sub(r"\( *\)|\[ *\]", "", f"{heading[: time.start()]} {heading[time.end() :]}").strip(" _.,:-")
+    return "" if name.lower() in ("x", "y", "yr", "year") else name, time[0].replace("_", " ")
 
 
 def without_clock(text: str) -> str:

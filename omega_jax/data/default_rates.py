@@ -1,6 +1,7 @@
 """How many firms of each group, such as a rating, fail within each horizon."""
 
 import dataclasses
+from collections.abc import Mapping
 
 import jax
 import numpy as np
@@ -23,6 +24,7 @@ class DefaultRates:
         at_risk: How many were alive at the group's previous horizon, or at 0.
         rate: In place of those two, the fraction that failed between 0 and this horizon. It may fall with the
             horizon, as averages over different cohorts do.
+        headings: The column that each of these came from, for the summary of a fit. A reader fills it in.
 
     Attributes:
         groups: The names, in order of first appearance.
@@ -43,6 +45,7 @@ class DefaultRates:
     failures: np.ndarray | None
     at_risk: np.ndarray | None
     rate: np.ndarray | None
+    headings: dict[str, str]
 
     def __init__(
         self,
@@ -52,7 +55,9 @@ class DefaultRates:
         failures: ArrayLike | None = None,
         at_risk: ArrayLike | None = None,
         rate: ArrayLike | None = None,
+        headings: Mapping[str, str] | None = None,
     ) -> None:
+        object.__setattr__(self, "headings", dict(headings or {}))
         if not (failures is None) == (at_risk is None) == (rate is not None):
             raise ValueError("give either failures and at_risk, or rate")
         names = np.asarray(group, dtype=object)

@@ -33,7 +33,7 @@ def require_within_limit(size: int, path: str, remark: str = "") -> None:
 
 
 def read_bytes(path: str) -> bytes:
-    """The content of a file, with any gzip undone. Its first bytes tell its kind, since names can mislead."""
+    """The content of a file, with any gzip undone."""
     if os.path.isdir(path) or not os.path.exists(path):
         raise FileNotFoundError(f"there is no file {path}")
     require_within_limit(os.path.getsize(path), path)
@@ -43,11 +43,12 @@ def read_bytes(path: str) -> bytes:
         while block := file.read(_BLOCK):
             content.write(block)
             require_within_limit(content.tell(), path)
-    data = content.getvalue()
-    return _gunzip(data, path) if data.startswith(b"\x1f\x8b") else data
+    return gunzipped(content.getvalue(), path)
 
 
-def _gunzip(data: bytes, path: str) -> bytes:
+def gunzipped(data: bytes, path: str) -> bytes:
+    if not data.startswith(b"\x1f\x8b"):
+        return data
     declared = int.from_bytes(data[-4:], "little")
     if declared <= _BEST_GZIP_RATIO * len(data):
         require_within_limit(declared, path, " (or else it was cut short)")

@@ -9,7 +9,16 @@ import numpy as np
 from ..model.panel import RowError
 from .grid import Percentage
 
-BLANKS = frozenset({"", "na", "n/a", "n.a.", "#n/a", "nan", "<na>", "nat", "null", "none"})
+DASHES = frozenset({"-", "--", "---"})
+BLANKS = DASHES | {
+    *("", "na", "n/a", "n.a.", "n.a", "n. a.", "nan", "<na>", "nat", "null", "none", "\\n"),
+    *(".", "..", "...", "…", ":", "?", "n.d.", "n/m", "nm", "missing", "unknown", "not available"),
+    *("#n/a", "#n/a n/a", "#na", "#nv", "#div/0!", "#value!", "#ref!", "#num!", "#null!"),
+}
+"""How a missing value is written, in lower case."""
+
+FOOTNOTE_MARKS = "*†‡"
+NEVER_CALCULATED = "a formula that was never calculated: open the workbook, recalculate it, and save it"
 
 Plausible = Callable[[np.ndarray], np.ndarray]
 
@@ -20,7 +29,7 @@ _TYPOGRAPHY = str.maketrans(
     | {"’": "'", "￥": "¥"}
     | {chr(code): chr(code - 0xFEE0) for code in range(0xFF01, 0xFF5F)}
 )
-_CURRENCY = (
+CURRENCY = (
     r"(?:US|CA|AU|NZ|HK|[ACRS])?\$|[£¥€₹₩₽₺₪₫₱₴₦฿円元]|[Kk]r\.?|Fr\.|zł|Kč|Ft|руб\.?"
     "|USD|EUR|GBP|JPY|CHF|CAD|AUD|NZD|CNY|RMB|HKD|SGD|INR|KRW|DKK|SEK|NOK|ISK|PLN|CZK|HUF|RON|RUB|TRY|BRL|MXN|ZAR"
 )
@@ -29,20 +38,23 @@ _PARTS = re.compile(
 )
 # What may surround the digits, here shown as #, once spaces and one currency are taken away.
 _SIGNS = {"#": 1, "+#": 1, "-#": -1, "#-": -1, "(#)": -1}
-_SIGNS |= {"#%": 1, "+#%": 1, "-#%": -1, "(#%)": -1, "(#)%": -1, "%#": 1}
+_SIGNS |= {"#%": 1, "+#%": 1, "-#%": -1, "(#%)": -1, "(#)%": -1, "%#": 1, "#‰": 1, "#bp": 1, "#bps": 1}
+_PLACES = {"%": 2, "‰": 3, "bp": 4}
 _DIGITS = {
     ".": re.compile(r"(?:\d*|[1-9]\d{0,2}([,' ])\d{3}(?:\1\d{3})*|[1-9]\d?(?:,\d\d)+,\d{3})(?:\.\d*)?"),
     ",": re.compile(r"(?:\d*|[1-9]\d{0,2}([.' ])\d{3}(?:\1\d{3})*)(?:,\d+)?"),
 }
 # Where these signs come first, amounts never have three decimals after a comma.
 _DOLLARS_IN_THOUSANDS = re.compile(r"(?<!R)[$£¥][ (-]*\d+,")
+# These are taken out first, so that a few of them do not cost a long column its quick way.
+_USUAL_BLANKS = BLANKS | {blank.upper() for blank in BLANKS} | {"NaN"}
 _NOT_PLAIN = re.compile(r"[^0-9.eE+-]")
 _PERHAPS_THOUSANDS = re.compile(r"[+-]?[1-9]\d{0,2}\.\d{3}")
 
 
 @dataclasses.dataclass(frozen=True)
 class Numbers:
-    """Blanks are NaN. A cell in per cent is given as a fraction."""
+    """Blanks are NaN. A cell in per cent, per mille or basis points is given as a fraction."""
 
     values: np.ndarray
     in_percent: np.ndarray
@@ -77,11 +89,15 @@ def parse_numbers(
     values[kinds > 0] = cells[kinds > 0]
     rows = np.flatnonzero((kinds == 0) & (cells != ""))
     texts = cells[rows].tolist()
+    if not _USUAL_BLANKS.isdisjoint(texts):
+        rows = rows[[text not in _USUAL_BLANKS for text in texts]]
+        texts = cells[rows].tolist()
     if decimal != "," and (plain := _plain(texts, usually_point or decimal == ".")) is not None:
         values[rows] = plain
         return Numbers(values, in_percent)
 
     def fault(i: int, cause: str) -> RowError:
+        cause = NEVER_CALCULATED if texts[i].startswith("=") else cause
         return RowError(int(rows[i]), f"{name(int(rows[i]))} is {texts[i]!r}, {cause}")
 
     readings, in_percent[rows], currency = _both_readings(texts, fault)
@@ -96,10 +112,10 @@ def parse_numbers(
     return Numbers(values, in_percent)
 
 
-def hundredth(value: float) -> float:
+def shifted(value: float, places: int) -> float:
     """Moving the point gives the float that 0.0007 does, which 0.07 / 100 need not."""
     digits, _, exponent = repr(value).partition("e")
-    return float(f"{digits}e{int(exponent or 0) - 2}") if abs(value) < np.inf else value
+    return float(f"{digits}e{int(exponent or 0) - places}") if abs(value) < np.inf else value
 
 
 def _plain(texts: list[str], point_is_decimal: bool) -> list[float] | None:
@@ -122,26 +138,29 @@ def _both_readings(
     """The values with each decimal mark (NaN where it does not fit), which are per cent, and the currency."""
     point, comma = np.full((2, len(texts)), np.nan)
     in_percent = np.zeros(len(texts), dtype=bool)
-    surroundings: dict[tuple[str, str], tuple[int, bool]] = {}
+    surroundings: dict[tuple[str, str], tuple[int, int]] = {}
     currency = ""
     for i, text in enumerate(map(tidy, texts)):
-        if not (parts := _PARTS.fullmatch(text)):
-            if text.lower() in BLANKS:
+        if text.lower() in BLANKS:
+            continue
+        if not (parts := _PARTS.fullmatch("0" if text.lower() == "nil" else text.rstrip(FOOTNOTE_MARKS))):
+            # The accounting format writes a dash beside the currency.
+            if re.sub(CURRENCY, "", text).strip() in DASHES:
                 continue
             raise fault(i, "which is not a number")
         before, digits, exponent, after = parts.groups()
         if (before, after) not in surroundings:
             around = f"{before}#{after}".replace(" ", "")
-            sign = re.search(_CURRENCY, around)
+            sign = re.search(CURRENCY, around)
             form = around.replace(sign[0], "", 1) if sign else around
             if form not in _SIGNS:
                 raise fault(i, "which is not a number")
             if sign and currency not in ("", sign[0]):
                 raise fault(i, f"but earlier amounts are in {currency}: convert them to one currency")
             currency = sign[0] if sign else currency
-            surroundings[before, after] = _SIGNS[form], "%" in form
-        factor, percent = surroundings[before, after]
-        power = f"e{int(exponent[1:] if exponent else 0) - 2}" if percent else exponent or ""
+            surroundings[before, after] = _SIGNS[form], sum(n for mark, n in _PLACES.items() if mark in form)
+        factor, places = surroundings[before, after]
+        power = f"e{int(exponent[1:] if exponent else 0) - places}" if places else exponent or ""
         bare = digits.replace(" ", "").replace("'", "")
         # A number with an exponent has no thousands.
         if fits_point := _DIGITS["."].fullmatch(digits) and not (exponent and "," in digits):
@@ -150,7 +169,7 @@ def _both_readings(
             comma[i] = factor * float(bare.replace(".", "").replace(",", ".") + power)
         elif not fits_point:
             raise fault(i, "which is not a number")
-        in_percent[i] = percent
+        in_percent[i] = places > 0
     return {".": point, ",": comma}, in_percent, currency
 
 

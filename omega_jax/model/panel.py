@@ -2,6 +2,7 @@
 
 import dataclasses
 import math
+from collections.abc import Mapping
 from typing import Any
 
 import jax
@@ -35,6 +36,8 @@ class Panel:
             one more period survived. NaN or None means unknown.
         period: How far ahead `bankrupt` looks, in the unit of `time`.
         failure_time: When the firm failed, in its rows, where that is known exactly; otherwise NaN.
+        headings: The column that each of these came from, for the summary of a fit. A reader fills it in.
+        unit: The unit of the surplus, such as "EUR m", for summaries and figures.
 
     Raises:
         ValueError: If a row is incomplete, or contradicts another row of its firm.
@@ -50,6 +53,8 @@ class Panel:
     bankrupt: np.ndarray
     period: float
     failure_time: np.ndarray
+    headings: dict[str, str]
+    unit: str
 
     def __init__(
         self,
@@ -60,6 +65,8 @@ class Panel:
         period: float = 1.0,
         *,
         failure_time: ArrayLike | None = None,
+        headings: Mapping[str, str] | None = None,
+        unit: str = "",
     ) -> None:
         if not 0 < period < math.inf:
             raise ValueError(f"period must be positive and finite, not {period}")
@@ -80,6 +87,8 @@ class Panel:
         order = np.lexsort((columns["time"], ranks))
         store_sorted(self, columns, order)
         object.__setattr__(self, "period", float(period))
+        object.__setattr__(self, "headings", dict(headings or {}))
+        object.__setattr__(self, "unit", unit)
         self._check_histories(order)
 
     @property
@@ -132,7 +141,13 @@ class Panel:
     def __getitem__(self, rows: Any) -> "Panel":
         """The panel of some rows, such as those of the firms that a mask selects."""
         columns = (x[rows] for x in (self.firm, self.time, self.surplus, self.bankrupt))
-        return Panel(*columns, period=self.period, failure_time=self.failure_time[rows])
+        return Panel(
+            *columns,
+            period=self.period,
+            failure_time=self.failure_time[rows],
+            headings=self.headings,
+            unit=self.unit,
+        )
 
     @property
     def firms(self) -> int:

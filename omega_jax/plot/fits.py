@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 from ..calibration import Fit
+from ..calibration.scope import Scope, with_unit
 from ..data import Claims, DefaultRates
 from ..model.panel import Panel
 from ..model.stops.local import Bankruptcy
@@ -32,7 +33,7 @@ def omega(
         raise ValueError(f"only Bankruptcy has an omega to draw, not {type(fit.stop).__name__}")
     points = np.sort(np.ravel(np.asarray(surplus, float)))
     value, _, low, high = fit.interval(lambda _, stop: stop.rate(points), confidence, robust=robust)
-    axes = prepared(axes, xlabel="surplus", ylabel="rate of bankruptcy")
+    axes = prepared(axes, xlabel=fit._scope.surplus_label, ylabel="rate of bankruptcy")
     axes.plot(points, value, color="tab:red", label="fitted")
     axes.fill_between(
         points, low, high, color="tab:red", alpha=0.2, linewidth=0, label=f"{100 * confidence:g}% band"
@@ -70,7 +71,12 @@ def failures(fit: Fit, panel: Panel, *, bins: int = 12, axes: Any = None) -> Any
     # Wilson's interval.
     middle = (observed * counts + 1.92) / (counts + 3.84)
     half = 1.96 * np.sqrt(observed * (1 - observed) * counts + 0.96) / (counts + 3.84)
-    axes = prepared(axes, xlabel="surplus", ylabel=f"share that fails within {panel.period:g}", yscale="log")
+    axes = prepared(
+        axes,
+        xlabel=Scope.of(panel).surplus_label,
+        ylabel=f"share that fails within {panel.period:g}",
+        yscale="log",
+    )
     axes.plot(centre, predicted, color="tab:red", label="predicted")
     axes.vlines(centre, middle - half, middle + half, color="black", linewidth=0.8)
     axes.plot(
@@ -101,7 +107,13 @@ def losses(fit: Fit, claims: Claims, *, axes: Any = None) -> Any:
     paid = np.sort(claims.paid)
     size = fit.process.claims
     points = np.geomspace(paid[0], paid[-1], 200)
-    axes = prepared(axes, xlabel="payment", ylabel="share that is larger", xscale="log", yscale="log")
+    axes = prepared(
+        axes,
+        xlabel=with_unit("payment", claims.unit),
+        ylabel="share that is larger",
+        xscale="log",
+        yscale="log",
+    )
     axes.plot(
         paid, 1 - (np.arange(len(paid)) + 0.5) / len(paid), ".", color="black", markersize=3, label="observed"
     )

@@ -371,3 +371,31 @@ def test_figures_draw_the_numbers(fitted):
         saved.stop.rate(np.array([-1.0, 1.0])),
         1e-12,
     )
+
+
+def test_each_version_of_a_saved_fit_tells_what_it_knows_of_the_surplus(tmp_path):
+    old, new = oj.load_fit(SAVED), oj.load_fit(SAVED.with_name("fit-2.json"))
+    assert (old.headings, old.unit, old.surplus_range) == ({}, "", None)
+    assert new.headings["assets"] == "Total assets"
+    assert "The surplus is log(assets / liabilities)." in new.summary()
+    for fit in old, new:
+        fit.save(tmp_path / "again.json")
+        again = oj.load_fit(tmp_path / "again.json")
+        assert (again.summary(), again.surplus_range) == (fit.summary(), fit.surplus_range)
+
+
+def test_the_failures_of_firms_that_report_once_can_be_fitted():
+    process, stop, random = (
+        oj.Brownian(0.2, 1.0),
+        oj.Bankruptcy(oj.omega.Constant(0.8)),
+        np.random.default_rng(0),
+    )
+    surplus = random.normal(0.5, 1.3, 3000)
+    failed = random.random(3000) < np.asarray(oj.probability(process, stop, surplus, horizon=1.0))
+    panel = oj.Panel(range(3000), np.zeros(3000), surplus, failed, unit="EUR m")
+    with pytest.warns(oj.FitWarning, match="no move is seen"):
+        result = oj.fit(process, oj.Bankruptcy(oj.omega.Constant(0.1)), panel, fixed=["drift", "volatility"])
+    assert abs(result.estimates["omega.rate"] - 0.8) < 3 * result.stderr["omega.rate"]
+    assert result.surplus_range == (surplus.min(), surplus.max())
+    axes = oj.plot.failures(result, panel, axes=matplotlib.figure.Figure().subplots())
+    assert axes.get_xlabel() == "surplus (EUR m)"

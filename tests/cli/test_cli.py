@@ -10,6 +10,7 @@ from pathlib import Path
 import jax
 import pytest
 
+import omega_jax as oj
 from omega_jax.cli import cache, main
 
 MODEL = ["--drift", "1", "--volatility", "2"]
@@ -200,9 +201,9 @@ def test_claims_are_fitted_saved_and_used(run, tmp_path):
 
 def test_a_column_of_rates_can_be_named(run, tmp_path):
     path = tmp_path / "rates.csv"
-    path.write_text("rating,term,PD\nB,1,4\n")
+    path.write_text("rating,term,Share\nB,1,4\n")
     assert "with the --rate-column option" in run("fit", path, "--data", "rates", status=1)
-    assert "1 rates cannot fix" in run("fit", path, "--data", "rates", "--rate-column", "PD", status=1)
+    assert "1 rates cannot fix" in run("fit", path, "--data", "rates", "--rate-column", "Share", status=1)
 
 
 def test_predictions_keep_text_as_text(run, tmp_path):
@@ -214,3 +215,60 @@ def test_predictions_keep_text_as_text(run, tmp_path):
     assert header == ["name", "surplus", "probability_inf"]
     assert [row[:2] for row in rows] == [["'=1+1", "3"], ["'@Ærø", "-1.5"], ["'-A1", "0"]]
     assert [float(row[2]) for row in rows] == pytest.approx([math.exp(-1) / 1.5, 1, 2 / 3])
+
+
+SAVED = Path(__file__).parents[1] / "saved"
+
+
+def scored(run, tmp_path, text, *options, fit=SAVED / "fit-2.json", status=0):
+    (tmp_path / "firms.csv").write_text(text, encoding="utf-8")
+    return run("predict", fit, tmp_path / "firms.csv", *options, status=status)
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ("firm,Surplus (EUR m)\na,0.5\n", "but this one is an amount of money"),
+        ("firm,surplus\na,$0.5\n", "but this one is an amount of money"),
+        ("firm,surplus\na,350\nb,-80\nc,0.5\n", "but a typical one here is 80"),
+    ],
+)
+def test_a_fit_of_a_ratio_is_not_applied_to_money(run, tmp_path, text, message):
+    assert message in scored(run, tmp_path, text, status=1)
+    assert message in scored(run, tmp_path, text, "--force", "--json")["notes"][0]
+
+
+def test_predict_speaks_of_what_it_cannot_be_sure_of(run, tmp_path):
+    both = scored(run, tmp_path, "firm,surplus,assets,liabilities\na,50,150,100\nb,NA,NA,1\n", "--json")
+    assert (both["headings"], both["notes"]) == ({"assets": "assets", "liabilities": "liabilities"}, [])
+    assert "left out 1 row (line 3" in both["omissions"][0]
+    plain = scored(run, tmp_path, f"firm,surplus\na,{math.log(1.5)}\nb,0.1\nc,90\n", "--json")
+    assert plain["rows"][0][-1] == pytest.approx(both["rows"][0][-1], rel=1e-6)
+    assert "check that the column 'surplus' holds that too" in plain["notes"][0]
+    assert "far outside the range that was fitted" in plain["notes"][1]
+    assert "does not record" in scored(run, tmp_path, "surplus\n1\n", fit=SAVED / "fit-1.json")
+    assert "--strict option" in scored(run, tmp_path, "surplus\n1\nNA\n", "--strict", status=1)
+
+
+def test_a_fit_says_what_it_read_and_keeps_its_unit(run, tmp_path):
+    losses = "".join(f"{1001 + i},{paid}\n" for i, paid in enumerate([1.5, 0, 4.5, 2, 8.5, 0.5, 3]))
+    (tmp_path / "losses.csv").write_text(f"Claim #,Paid (EUR k)\n{losses}", encoding="utf-8")
+    fit = tmp_path / "fit.json"
+    options = "--data", "claims", "--sizes", "exponential", "--premium", 12, "--span", 2, "--save", fit
+    printed = run("fit", tmp_path / "losses.csv", *options)
+    assert "Columns: loss = Paid (EUR k). Money is in EUR k." in printed
+    assert "left out 1 row (line 3: loss is 0" in printed
+    assert oj.load_fit(fit).estimates == pytest.approx({"claim_rate": 3, "claims.mean": 20 / 6}, rel=1e-3)
+    assert "was in EUR k, but this one is in €m" in scored(
+        run, tmp_path, "surplus (€m)\n1\n", fit=fit, status=1
+    )
+    assert "but this one is log(" in scored(run, tmp_path, "assets,liabilities\n2,1\n", fit=fit, status=1)
+    assert scored(run, tmp_path, "Surplus (€'000)\n1\n", "--json", fit=fit)["notes"] == []
+
+
+@pytest.mark.parametrize("encoding", ["utf-16", "utf-16-le", "utf-8-sig"])
+def test_a_model_in_any_encoding(run, tmp_path, encoding):
+    text = '[process]\ntype = "Brownian"\ndrift = 1\nvolatility = 2\n[stop]\ntype = "Ruin"\n'
+    (tmp_path / "model.toml").write_text(text, encoding=encoding)
+    result = run("risk", "--model", tmp_path / "model.toml", "--start", 2, "--json")
+    assert result["probabilities"][0]["probability"] == pytest.approx(math.exp(-1))

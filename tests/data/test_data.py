@@ -78,7 +78,7 @@ def test_anniversaries_are_a_whole_year_apart(tmp_path):
 )
 def test_a_faulty_row_is_named(tmp_path, extra, message):
     with pytest.raises(ValueError, match=message):
-        read(tmp_path, CLEAN + extra + "\n")
+        read(tmp_path, CLEAN + extra + "\n", strict=True)
 
 
 def test_a_faulty_file_is_named(tmp_path):
@@ -126,11 +126,11 @@ def test_assets_and_liabilities(tmp_path):
     assert read(tmp_path, text).surplus == [math.log(2)]
     for old, new, message in [
         (",100,", ",0,", "line 2: Total Liabilities must be positive"),
-        (",200,", ",,", "line 2: surplus is missing, because Total Assets is"),
+        (",200,", ",,", "line 2: surplus is missing, because Total Assets or"),
         ("Assets,Total Liabilities", "Assets (m),Total Liabilities (k)", "different units"),
     ]:
         with pytest.raises(ValueError, match=message):
-            read(tmp_path, text.replace(old, new))
+            read(tmp_path, text.replace(old, new), strict=True)
     with pytest.raises(ValueError, match="not both"):
         read(tmp_path, text, surplus="other", assets="total_assets")
 
@@ -158,12 +158,12 @@ def test_surpluses_keep_their_rows(tmp_path):
         ("firm,surplus\na,1\nb,\n", "line 3: surplus is missing"),
         ("surplus\n1\n\n2\n", "line 3: surplus is missing"),
         ('surplus\n1\n""\n', "line 3: surplus is missing"),
-        ("firm,surplus\na,1\nb,2\nTotal,3\n", "line 4: this is the total"),
+        ("firm,surplus\na,1\nb,2\nTotal,3\n", "line 4: this is a total"),
     ]:
         with pytest.raises(ValueError, match=message):
-            read_surpluses(written(tmp_path, text))
+            read_surpluses(written(tmp_path, text), strict=True)
     with pytest.raises(ValueError, match="row 1: surplus is missing"):
-        read_surpluses(pd.DataFrame({"surplus": [1.0, None]}))
+        read_surpluses(pd.DataFrame({"surplus": [1.0, None]}), strict=True)
 
 
 def test_claims():
@@ -247,14 +247,14 @@ def test_a_life_table(tmp_path):
     ("text", "message"),
     [
         ("rating,1\nA,2\nA,3\n", r"line 3: group A has two rows for horizon 1 \(the other is line 2\)"),
-        ("rating,1,2\nA,2,3\nB,,\n", "line 3: every rate is missing"),
+        ("rating,1,2\nA,2,3\nB,,\n", "line 3: .* has no data"),
         ("rating,1,2\nA,2%,0.5\n", "percent option"),
         ("rating,1\nA,120\n", "line 2: the rate '120' is above 100%"),
         ("rating,1,10+\nA,2,3\n", r"'10\+', which is not a horizon"),
         ("rating,1,\nA,2,3\n", "no heading for column 3"),
         ("rating,2001,2002\nA,2,3\n", "'2001', which is not a horizon"),
         ("rating,year,rate\nA,2001,3\n", "line 2: year is too large"),
-        ("rating,1\nA,2\nTotal,2\n", "line 3: 'Total' would count"),
+        ("rating,1\nA,2\nTotal,2\n", "line 3: .* would count"),
         ("A,1,2\nB,3,4\n", "group option"),
         ("sector,horizon,rate\nA,1,2\nB,2,3\n", "group option"),
         ("group,horizon,rate\nA,1,2\nA,2,\n", "line 3: rate is missing"),
@@ -263,7 +263,7 @@ def test_a_life_table(tmp_path):
 )
 def test_faulty_rates(tmp_path, text, message):
     with pytest.raises(ValueError, match=message):
-        read_default_rates(written(tmp_path, text))
+        read_default_rates(written(tmp_path, text), strict=True)
 
 
 SHARED = Path(__file__).parents[3] / "shared" / "data"

@@ -110,7 +110,7 @@ def test_numbers(save, cells, values):
 
 @pytest.mark.parametrize(
     "cell",
-    ["1,23,4", "1 2", "1_000", "(-1)", "--1", "(1", "-", "1.5m", "2²", "1-2", "1.2.3", "#DIV/0!", "True"],
+    ["1,23,4", "1 2", "1_000", "(-1)", "--1", "(1", "1.5m", "2²", "1-2", "1.2.3", "True"],
 )
 def test_what_is_not_a_number(save, cell):
     with pytest.raises(ValueError, match=r"line 3: .* not a number"):
@@ -218,7 +218,7 @@ def test_day_first(save):
 )
 def test_faulty_files(save, content, message):
     with pytest.raises(ValueError, match=message):
-        read_panel(save(content))
+        read_panel(save(content), strict=True)
 
 
 def test_titles_are_not_data(save):

@@ -36,7 +36,7 @@ RARE = {
 }
 
 
-@pytest.breakpoint_.parametrize("case", RARE)
+@pytest.mark.parametrize("case", RARE)
 def test_rare_events_come_out_within_one_per_cent(case):
     *question, horizon = RARE[case]
     truth = oj.probability(*question, horizon=horizon)
@@ -46,7 +46,7 @@ def test_rare_events_come_out_within_one_per_cent(case):
     assert 3 * estimate.stderr < 0.01 * truth
 
 
-@pytest.breakpoint_.parametrize(
+@pytest.mark.parametrize(
     ("process", "start", "truth"),
     [
         # From a Volterra equation solved apart from this package, to three digits.

@@ -14,6 +14,7 @@ from ...model.features import Feature
 from ...model.processes.base import generator_of
 from ...model.stops.base import AbstractKilling, killing_of
 from ...numerics.faults import Faults
+from ..scope import Scope
 
 
 class Model(NamedTuple):
@@ -45,6 +46,7 @@ class DataSummary(NamedTuple):
     """Each group, and a rough value of its start."""
     notes: tuple[str, ...] = ()
     """Signs that the data does not mean what it was taken to."""
+    scope: Scope = Scope()
 
     def noting(self, *notes: str) -> "DataSummary":
         return self._replace(notes=(*self.notes, *notes))

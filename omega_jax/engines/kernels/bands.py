@@ -8,6 +8,7 @@ from collections.abc import Callable
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from ...model.problem import Problem
@@ -17,6 +18,9 @@ from ...numerics.faults import Faults
 from ...numerics.raw_moments import cancellation
 from ..base import AbstractSolver
 from .areas import transform
+
+# Neither edge is 0, which `Problem.nudged` would move past the other.
+_EMPTY_BAND = np.array([[1e-300, 2e-300]])
 
 
 def bands_of(problem: Problem) -> Bands:
@@ -34,7 +38,7 @@ def _joint(
     """The transform less 1, whose derivatives at 0 do not cancel. They are right in the bands that are `wanted`."""
     if problem.has_jumps:
         # One mesh is fitted to the time in all bands together, which one infinite time would swamp.
-        edges = jnp.where(wanted[:, None], bands_of(problem).edges, jnp.array([[0.0, 1e-300]]))
+        edges = jnp.where(wanted[:, None], bands_of(problem).edges, _EMPTY_BAND)
         problem = eqx.tree_at(lambda p: p.laplace.weight.edges, problem, edges)
 
     def deficit(rates: Array) -> tuple[Array, Faults]:

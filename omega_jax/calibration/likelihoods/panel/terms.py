@@ -43,6 +43,10 @@ _COARSE = (
     "the likelihood is not accurate at these parameters: omega or a coefficient changes too much within one move, "
     "or the reports span too many moves. Declare any jump with with_breaks, or fit Brownian, which has a formula"
 )
+_NO_MOVES = (
+    "Each firm reports once, so no move is seen, and every estimate rests on the failures alone. "
+    "Fix the drift and the volatility if you know them."
+)
 # The mean gap to a grid twice as coarse, which errs about eight times as much.
 _TOLERANCE = 5e-3
 _CACHE: weakref.WeakKeyDictionary[Panel, "PanelLikelihood"] = weakref.WeakKeyDictionary()
@@ -77,7 +81,7 @@ def summary_of(panel: Panel, process: Any, stop: AbstractLocalStop) -> DataSumma
         volatility * gap**0.5,
         gap,
         guess.from_data(panel, *Model(process, stop).for_engines()[:2]),
-        notes=_doubts_of_period(panel, gap),
+        notes=_doubts_of_period(panel, gap) + (_NO_MOVES,) * bool(panel.is_last.all()),
     )
 
 

@@ -11,13 +11,16 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from .files import decode
-from .grid import HEADER_SEARCH_ROWS, Grid, HeaderScore, best_header, find_header
+from ..cells import begins_a_note, flag, has_a_footnote_mark, is_figure, may_label_a_total
+from ..files import decode
+from ..grid import Grid, HeaderScore
+from ..header import HEADER_SEARCH_ROWS, best_header, find_header
 
 _DELIMITERS = ",;\t|"
 # Splitting at a character that never occurs keeps the decimal commas of a lone column.
 _NO_DELIMITER = "\x1f"
 _ROWS_AT_ONCE = 512
+_YEAR = re.compile(r"(19|20)\d\d\W?")
 
 
 def read_delimited(
@@ -41,10 +44,9 @@ def read_delimited(
     top = list(itertools.islice(rows, HEADER_SEARCH_ROWS))
     if not top:
         raise ValueError(f"{path} is empty")
-    header = find_header([row for _, row in top], score, lambda i: f"{path}, line {top[i][0]}")
-    headings = top[header][1]
-    lines, cells = _body(itertools.chain(top[header + 1 :], rows), headings, path)
-    return Grid(path, headings[: cells.shape[1]], list(cells.T), lines, "line", delimiter, assumed)
+    headings, end, titles = find_header([row for _, row in top], score, lambda i: f"{path}, line {top[i][0]}")
+    lines, cells = _body(itertools.chain(top[end:], rows), headings, delimiter, path)
+    return Grid(path, headings[: cells.shape[1]], list(cells.T), lines, "line", delimiter, assumed, titles)
 
 
 def _rows(data: bytes, delimiter: str, path: str) -> Iterator[tuple[int, list[str]]]:
@@ -84,8 +86,19 @@ def _detect_delimiter(data: bytes, path: str, score: HeaderScore) -> str:
     return max(_NO_DELIMITER + _DELIMITERS, key=merit)
 
 
+def _is_remark(row: list[str]) -> bool:
+    """Whether a row is a note or a total, which may have any number of cells."""
+    first = next((cell.strip() for cell in row if cell.strip()), "")
+    if begins_a_note(first) or (may_label_a_total(first) and len(row) == 2):
+        return True
+    is_footnote = has_a_footnote_mark(first) or len(first.split()) > 4
+    figures = [cell for cell in row if is_figure(cell) or flag(cell) == 1]
+    # A sentence may well hold a year between commas.
+    return not figures or (is_footnote and all(_YEAR.fullmatch(cell) for cell in figures))
+
+
 def _body(
-    rows: Iterator[tuple[int, list[str]]], headings: list[str], path: str
+    rows: Iterator[tuple[int, list[str]]], headings: list[str], delimiter: str, path: str
 ) -> tuple[np.ndarray, np.ndarray]:
     named = max((i + 1 for i, heading in enumerate(headings) if heading.strip()), default=1)
     lines = []
@@ -94,10 +107,12 @@ def _body(
     while chunk := list(itertools.islice(rows, _ROWS_AT_ONCE)):
         # Rows may end with more or fewer delimiters than the header, but only if they all do.
         if width is None:
-            lengths = {len(row) for _, row in chunk}
+            lengths = {len(row) for _, row in chunk if not _is_remark(row)}
             width = max(lengths.pop(), named) if len(lengths) == 1 else len(headings)
         for line, row in chunk:
-            if len(row) != width or (width > len(headings) and "".join(row[len(headings) :]).strip()):
+            if len(row) == width and (width <= len(headings) or not "".join(row[len(headings) :]).strip()):
+                continue
+            if not _is_remark(row):
                 cure = "put quotes around a value that holds the delimiter, or give the delimiter option"
                 if len(row) < width:
                     cure = "complete the row, or remove it if it is a note"
@@ -105,6 +120,7 @@ def _body(
                 raise ValueError(
                     f"{path}, line {line} has {len(row)} cells, but there are {expected} columns: {cure}"
                 )
+            row[:] = [f"{delimiter} ".join(cell for cell in row if cell.strip()), *[""] * (width - 1)]
         lines.append(np.array([line for line, _ in chunk]))
         # This type holds a short text in 16 bytes, a quarter of what a Python string takes.
         blocks.append(np.array([row for _, row in chunk], np.dtypes.StringDType())[:, : len(headings)])
