@@ -41,6 +41,20 @@ def pytest_addoption(parser):
     )
 
 
+def _call(function):
+    return function()
+
+
+# CPython maps and unmaps a block of its stack whenever a call crosses the end of one, and deep tracing does that all
+# the time. One large frame leaves a block with room for the rest, which saves a twentieth of the time.
+_call.__code__ = _call.__code__.replace(co_stacksize=300_000)
+
+
+def pytest_runtest_setup(item):
+    run = item.runtest
+    item.runtest = lambda: _call(run)
+
+
 @pytest.fixture(autouse=True)
 def _names_for_examples(doctest_namespace):
     import omega_jax

@@ -131,7 +131,7 @@ def cost_of(process, stop, group):
     if process == "CompoundPoisson":
         return 1 if stop == "Ruin" or group == "ever" else 8
     is_local = not grid.follows_the_maximum(grid.STOPS[stop]())
-    return 1 if is_local or process == "Brownian" or group == "ever" else 3
+    return 1 if is_local or process == "Brownian" else 1.5 if group == "horizon" else 3
 
 
 def sample():
