@@ -61,8 +61,9 @@ class Fourier(AbstractQuickEngine):
     attempts: ClassVar[int] = 8
     models_at_once: ClassVar[int] = 8
     aliasing: ClassVar[float] = 28.0
-    periods: ClassVar[float] = 4.0
-    """The period of the series in the start, over the largest start."""
+    periods: ClassVar[float] = 4.75
+    """The period of the series in the start, over the largest start. A shorter one amplifies rounding at far starts,
+    and from about 5.5 on the terms no longer resolve the near ones."""
     amplification: ClassVar[float] = 4.5
     """The logarithm of the growth of rounding errors in the series in time."""
 

@@ -185,7 +185,7 @@ def average(
     is_brief = lanes * math.prod(layout.shape) < layout.most_lanes
 
     is_chance = problem.final.at_stop == 1 and problem.final.penalty is None
-    pool = functools.partial(pooled, is_chance=is_chance, is_bounded=is_chance and not has_wide_tail(problem))
+    pool = functools.partial(pooled, is_chance, is_chance and not has_wide_tail(problem))
 
     def tally(first: int, last: int) -> Totals:
         span = tuple(np.int32(x) for x in (first // GROUPS, *divmod(last, GROUPS)))

@@ -12,6 +12,7 @@ from jax import Array
 from scipy import special
 
 from ...numerics.arrays import divide
+from ...numerics.compilation import Compiled
 from .lanes import GROUPS
 
 # By the count of groups: how much wider Student's 95% interval is than the normal one.
@@ -95,8 +96,8 @@ def _standard_error(value: Array, errors: Array, sample: _Sample, least: Array |
     return _norm(jnp.stack(parts, axis=-1))
 
 
-@functools.partial(jax.jit, static_argnames=("is_chance", "is_bounded"))
-def pooled(totals: Totals, *, is_chance: bool, is_bounded: bool) -> Estimate:
+@functools.partial(Compiled, static_count=2)
+def pooled(is_chance: bool, is_bounded: bool, totals: Totals) -> Estimate:
     """`is_bounded` says that no path is paid many times as much as others that are paid."""
     sums = totals.paid
     counts = totals.paths
