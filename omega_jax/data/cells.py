@@ -18,7 +18,9 @@ _LENGTH_OF_TIME = re.compile(
 _UNSPLIT = re.compile(r"[;\t|,] ?-?\d[\d.,/-]*[;\t|,] ?-?\d")
 _FOOTNOTE = re.compile(r"[*†‡#©¹²³]|[(\[]?\w[)\]] ")
 _NOTE = re.compile(r"\W*((data )?sources?|(foot)?notes?|n\.?b\.?|quelle|kilde|fuente)\b[^:]{0,4}:", re.I)
-_ANY_TOTAL = "totals?|totaal|total[et]|sum|summe|somme|(ins)?gesamt|i alt|overall|all|average|mean|median|count"
+_ANY_TOTAL = (
+    "totals?|totaal|total[et]|sum|summe|somme|(ins)?gesamt|i alt|overall|all|average|mean|median|count"
+)
 _PLAINLY_TOTAL = r"(sub|grand|sous)[ _-]?totals?|zwischensumme|gesamtsumme"
 _TOTAL = re.compile(rf"\W*({_ANY_TOTAL})\b(?! loss$)|.*\b(totals?|sum|average)\W*$", re.I)
 _SUBTOTAL = re.compile(rf"\b({_PLAINLY_TOTAL})\b", re.I)

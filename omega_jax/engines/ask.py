@@ -85,15 +85,8 @@ def answer(
         raise NotImplementedError(f"no quick engine takes this question, so leave out method: {reasons}")
     if not engines:
         return last_resort(None)
-    value = driver.in_turn(question, engines, inputs, _refuse if insists else last_resort)
+    value = driver.in_turn(question, engines, inputs, None if insists else last_resort)
     return refusing_unseen_jumps(problem, value)
-
-
-def _refuse(pending: Array) -> Array:
-    faults.raise_first(
-        faults.inaccurate(pending, "the quick engines missed their accuracy: leave out method")
-    )
-    return jnp.full(pending.shape, jnp.nan)
 
 
 def ask(

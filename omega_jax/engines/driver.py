@@ -210,9 +210,11 @@ def in_turn(
     question: Question,
     engines: Sequence[AbstractQuickEngine],
     inputs: Inputs,
-    last_resort: Callable[[Array], Array],
+    last_resort: Callable[[Array], Array] | None,
 ) -> Array:
     """The answer at every point. `last_resort(pending)` is for those that all the engines have missed.
+
+    With no last resort those are an error, or under a trace they and their derivatives are NaN.
 
     Outside `jit` an engine is compiled only once it is needed. Inside, all are, and each runs only if it is needed.
     """
@@ -235,6 +237,10 @@ def in_turn(
     assert total is not None
     assert progress is not None
     pending = progress.pending
+    if last_resort is None:
+        missed = faults.inaccurate(pending, "the quick engines missed their accuracy: leave out method")
+        faults.raise_first(missed)
+        return faults.poison(total, missed)
     if not is_inside:
         return jnp.where(pending, last_resort(pending), total)
     return jax.lax.cond(

@@ -29,9 +29,10 @@ Coefficients = Callable[[Array], tuple[Array, Array]]
 
 _STEPS = 2, 3, 4, 6, 8, 12
 _FINEST = 24
-_BLOCKS_BELOW = 9
 _BLOCKS_BETWEEN = 8
-_BLOCKS_ABOVE = 16
+# The share of each block in the e-folds of a sweep. A far block counts for less in the result, so it may be longer.
+_SHARES_BELOW = 1.17 ** np.arange(12)
+_SHARES_ABOVE = 1.22 ** np.arange(20)
 # The promise with no horizon is a tenth of `TOLERANCE`, and for a steep rate the estimate may be some times too low.
 _CAUTION = 40.0
 # In widths of the last block: where the drift must still lead away.
@@ -122,7 +123,9 @@ def _above(process: AbstractDiffusion, level: Array, start: Array) -> tuple[Arra
     def coefficients(surplus: Array) -> tuple[Array, Array]:
         return _advection(process, surplus)[0], jnp.zeros(())
 
-    beyond = _outward(coefficients, process, start, 1.0, _BLOCKS_ABOVE, jnp.asarray(36.0))
+    beyond = _outward(
+        coefficients, process, start, 1.0, 36.0 * jnp.asarray(_SHARES_ABOVE / _SHARES_ABOVE.sum())
+    )
     near = _sweep(coefficients, _between(process, level, start), jnp.ones(()), has_decay=False)
     far = _sweep(coefficients, beyond, jnp.ones(()), has_decay=False)
     # If the integrand falls at least like the inverse square of the distance, this bounds what is left out.
@@ -154,8 +157,10 @@ def _below(process: AbstractDiffusion, stop: Bankruptcy, start: Array) -> tuple[
         coefficients(start - jnp.minimum(1 / jnp.abs(advection), _room(process, start, -1.0)))
     )
     # A small slope needs more e-folds, since its error is relative.
-    e_folds = 24 + jnp.log1p(jnp.clip(jnp.nan_to_num(advection**2 / decay), 0.0, 1e30).astype(jnp.float32))
-    edges = _outward(coefficients, process, start, -1.0, _BLOCKS_BELOW, e_folds)[::-1]
+    e_folds = 28 + jnp.log1p(jnp.clip(jnp.nan_to_num(advection**2 / decay), 0.0, 1e30).astype(jnp.float32))
+    edges = _outward(coefficients, process, start, -1.0, e_folds * (_SHARES_BELOW / _SHARES_BELOW.sum()))[
+        ::-1
+    ]
     advections, decays = coefficients(edges)
     gap = jnp.sqrt(advections[0] ** 2 + 4 * decays[0])
     deep = _sweep(coefficients, edges, 2 * decays[0] / (gap + advections[0]), has_decay=True)
@@ -197,25 +202,24 @@ def _outward(
     process: AbstractDiffusion,
     origin: Array,
     sign: float,
-    blocks: int,
     e_folds: Array,
 ) -> Array:
-    """The edges of blocks that share `e_folds` factors of e between the two solutions. They move with the origin."""
+    """The edges of blocks that each span `e_folds` factors of e between the solutions. They move with the origin."""
     frozen = jax.lax.stop_gradient(origin)
 
-    def improved(edge: Array, width: Array) -> Array:
+    def improved(edge: Array, width: Array, share: Array) -> Array:
         advection, decay = jax.lax.stop_gradient(coefficients(edge + sign * 0.6 * width))
-        factor = jnp.sqrt(e_folds / blocks / (width * jnp.sqrt(advection**2 + 4 * decay)))
+        factor = jnp.sqrt(share / (width * jnp.sqrt(advection**2 + 4 * decay)))
         return jnp.minimum(width * jnp.clip(factor, 1 / 30, 30), _room(process, edge, sign))
 
-    def next_edge(state: tuple[Array, Array], _: None) -> tuple[tuple[Array, Array], Array]:
+    def next_edge(state: tuple[Array, Array], share: Array) -> tuple[tuple[Array, Array], Array]:
         edge, width = state
-        width = improved(edge, improved(edge, jnp.minimum(width, _room(process, edge, sign))))
+        width = improved(edge, improved(edge, jnp.minimum(width, _room(process, edge, sign)), share), share)
         return (edge + sign * width, width), edge + sign * width
 
     guess = jnp.minimum(jax.lax.stop_gradient(process.volatility_at(frozen)), _room(process, frozen, sign))
-    first = jax.lax.fori_loop(0, 7, lambda _, width: improved(frozen, width), guess)
-    return jnp.append(frozen, jax.lax.scan(next_edge, (frozen, first), length=blocks)[1]) + (origin - frozen)
+    first = jax.lax.fori_loop(0, 7, lambda _, width: improved(frozen, width, e_folds[0]), guess)
+    return jnp.append(frozen, jax.lax.scan(next_edge, (frozen, first), e_folds)[1]) + (origin - frozen)
 
 
 def _sweep(coefficients: Coefficients, edges: Array, slope: Array, *, has_decay: bool) -> _Sweep:

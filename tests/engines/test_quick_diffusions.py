@@ -279,3 +279,22 @@ def test_quick_says_why_it_cannot_answer():
         oj.discounted_cost(REVERTING, oj.Bankruptcy(Constant(1)), 0, running=jnp.square, method=QUICK)
     with pytest.raises(NotImplementedError, match="leave out method"):
         oj.stopped_density(REVERTING, RATE, 0, -1, method=QUICK)
+
+
+def test_a_point_that_the_quick_engines_miss_has_no_derivative():
+    def chance(drift):
+        return oj.probability(oj.Brownian(drift, 2.0), oj.Bankruptcy(Power(0.5, 0.5)), 1.0, method=QUICK)
+
+    assert np.isnan(jax.jit(jax.value_and_grad(chance))(-1.0)).all()
+
+
+def test_extrapolation_answers_a_whole_batch_of_ordinary_models():
+    def chance(drift, volatility, rate):
+        surplus = oj.Diffusion(lambda x: drift * (1 + x / jnp.sqrt(16 + 4 * x**2)), volatility)
+        return oj.probability(surplus, oj.Bankruptcy(lambda x: rate * x**2), 1.0, method=QUICK)
+
+    found = jax.vmap(chance)(*grid([0.3, 2.0], [1.0, 2.5], [0.1, 2.0]))
+    coefficients = lambda x: 0.3 * (1 + x / np.sqrt(16 + 4 * x**2)), lambda x: 1.0 + 0 * x
+    omega = lambda x: 0.1 * np.minimum(x, 0) ** 2  # noqa: E731
+    assert np.isfinite(found).all()
+    close(found[0], collocation(*coefficients, omega, omega, np.arange(-14.0, 41, 2), (1, 0))(1.0), 1e-8)
