@@ -1,6 +1,8 @@
 """Parsing the command line, setting JAX up, and turning mistakes into one line."""
 
 import argparse
+import atexit
+import gc
 import os
 import re
 import sys
@@ -37,6 +39,11 @@ def build_parser() -> argparse.ArgumentParser:
 
 def main(arguments: Sequence[str] | None = None) -> int:
     output.allow_any_text()
+    if arguments is None:
+        # The process is ours and short. Searching JAX's objects for cycles, now and at exit, would add half a second.
+        gc.freeze()
+        gc.set_threshold(200_000, 50, 100)
+        atexit.register(gc.freeze)
     words = sys.argv[1:] if arguments is None else arguments
     # argparse takes -1e-3 and -inf for options, but not once they begin with a space.
     options = build_parser().parse_args(

@@ -3,6 +3,8 @@
 import argparse
 import itertools
 import math
+import operator
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import Any
 
@@ -90,9 +92,10 @@ def run(arguments: argparse.Namespace) -> int:
             required_capital=required_capital(*model, targets[:, None], horizon=horizons),
         )
     result = {}
-    with output.progress("solving", len(work), "question") as bar:
-        for name, question in work.items():
-            result[name] = question()
+    # One question is traced while another compiles.
+    with output.progress("solving", len(work), "question") as bar, ThreadPoolExecutor(2) as pool:
+        for name, answer in zip(work, pool.map(operator.call, work.values())):
+            result[name] = answer
             bar.update()
 
     if arguments.json:
