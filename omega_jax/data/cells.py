@@ -24,6 +24,9 @@ _ANY_TOTAL = (
 _PLAINLY_TOTAL = r"(sub|grand|sous)[ _-]?totals?|zwischensumme|gesamtsumme"
 _TOTAL = re.compile(rf"\W*({_ANY_TOTAL})\b(?! loss$)|.*\b(totals?|sum|average)\W*$", re.I)
 _SUBTOTAL = re.compile(rf"\b({_PLAINLY_TOTAL})\b", re.I)
+_BESIDE_A_TOTAL = re.compile(
+    rf"\b({_ANY_TOTAL}|for|of|year|fy|q|firms|companies|claims|losses)\b|[\W\d_]", re.I
+)
 TOTAL_STEMS = "tota", "sum", "somme", "gesamt", "i alt", "all", "average", "mean", "median", "count"
 """Every label of a total holds one of these, in lower case."""
 
@@ -64,3 +67,8 @@ def may_label_a_total(text: str) -> bool:
 
 def labels_a_total(text: str) -> bool:
     return bool(_SUBTOTAL.search(text))
+
+
+def is_only_a_total(text: str) -> bool:
+    """As "Total 2019" and "All firms" are, and "All Seasons Ltd" is not."""
+    return may_label_a_total(text) and not _BESIDE_A_TOTAL.sub("", text)

@@ -45,7 +45,8 @@ def fill_down(table: Table, column: int) -> None:
 
     A file of text has lost its merges. They show where a third of the cells are blank, and no label is repeated.
     """
-    is_blank = ~table.where(column, str.strip)
+    values = table.grid.columns[column]
+    is_blank = values != values if values.dtype.kind in "iuf" else values == ""
     if not is_blank.any():
         return
     source = np.arange(len(table))
@@ -60,7 +61,7 @@ def fill_down(table: Table, column: int) -> None:
         if len(np.unique(names)) == len(names):
             source = np.maximum.accumulate(np.where(is_blank, 0, source))
     columns = list(table.grid.columns)
-    columns[column] = columns[column][source]
+    columns[column] = values[source]
     table.grid = dataclasses.replace(table.grid, columns=columns)
 
 
@@ -92,7 +93,10 @@ def _labelled(table: Table) -> dict[int, np.ndarray]:
     for column, values in enumerate(table.grid.columns):
         if values.dtype.kind not in "iuf":
             # One search of the whole column spares most columns a look at each cell.
-            text = "\n".join(cell for cell in values.tolist() if isinstance(cell, str)).lower()
+            texts = values.tolist()
+            text = "\n".join(
+                [cell for cell in texts if isinstance(cell, str)] if values.dtype == object else texts
+            ).lower()
             if any(stem in text for stem in cells.TOTAL_STEMS):
                 found[column] = table.where(column, cells.may_label_a_total)
     return {column: rows for column, rows in found.items() if rows.any()}
@@ -105,6 +109,7 @@ def leave_out_plain_totals(table: Table, time: int | None) -> dict[int, np.ndarr
     for column, rows in labelled.items():
         is_total |= table.where(column, cells.labels_a_total, rows)
         if time is not None:
+            rows = rows if column == time else table.where(column, cells.is_only_a_total, rows)
             is_total |= table.where(time, lambda text: not cells.is_figure(text), rows)
     kept = table.leave_out(is_total, _TOTAL)
     return {column: rows[kept] for column, rows in labelled.items() if rows[kept].any()}
@@ -117,8 +122,7 @@ def leave_out_totals(table: Table, amount: int, time: int | None) -> dict[int, n
     if time is not None:
         suspects.append(~table.where(time, cells.is_figure))
     elif len(table) > 4:
-        unnamed = ~table.where(0, str.strip)
-        suspects.append(unnamed if unnamed.any() else np.arange(len(table)) == len(table) - 1)
+        suspects.append(~table.where(0, str.strip) if amount else np.arange(len(table)) == len(table) - 1)
     if not any(rows.any() for rows in suspects):
         return {}
 

@@ -316,7 +316,8 @@ def test_missing_cells(save, mark):
 
 
 @pytest.mark.parametrize(
-    "row", ["Acme,2018,NA,1", "Dart,2018,,yes", "Acme,,2,1", ",2018,2,1", "Dart,,,failed"]
+    "row",
+    ["Acme,2018,NA,1", "Dart,2018,,yes", "Acme,,2,1", "All Seasons Ltd,,2,1", ",2018,2,1", "Dart,,,failed"],
 )
 def test_a_failure_is_never_left_out(save, row):
     with pytest.raises(ValueError, match=r"line 11: .* is missing, but the row marks a bankruptcy"):
