@@ -35,6 +35,11 @@ def is_missing(text: str) -> bool:
     return tidy(text).lower() in BLANKS
 
 
+def is_sign_of_a_gap(text: str) -> bool:
+    """A dash, a dot or a spreadsheet's error. Unlike "NA" or "None", it cannot be a name."""
+    return is_missing(text) and bool(re.match(r"[^\w<\\]", tidy(text)))
+
+
 def is_figure(text: str) -> bool:
     """Whether it is meant as a number, an amount or a time, even if it is a faulty one."""
     text = text.strip()

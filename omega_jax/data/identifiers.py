@@ -109,7 +109,9 @@ def in_one_spelling(names: np.ndarray) -> tuple[np.ndarray, list[str]]:
     respelt = {}
     for name, _ in counts.most_common():
         if (
-            spelling := usual.setdefault(tidy(name).rstrip(FOOTNOTE_MARKS).replace(" ", "").casefold(), name)
+            spelling := usual.setdefault(
+                tidy(name).rstrip(f"{FOOTNOTE_MARKS}.").replace(" ", "").casefold(), name
+            )
         ) != name:
             respelt[name] = spelling
     if not respelt:

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 
 from ..model.panel import Panel, RowError, require_rows
-from . import identifiers, tidying, wide
+from . import cells, identifiers, tidying, wide
 from .dates import years_by_month
 from .formats import Format
 from .headings import Role, naming, plain
@@ -184,7 +184,7 @@ def _leave_out_what_is_not_a_report(table: Table, columns: _Columns) -> None:
 
 
 def _reports(table: Table, columns: _Columns, period: float, *, time_is_named: bool) -> _Reports:
-    firms = np.arange(1, len(table) + 1) if columns.firm is None else table.names(columns.firm)
+    firms = np.arange(1, len(table) + 1) if columns.firm is None else _names(table, columns.firm)
     reported = np.zeros(len(table))
     failed = np.full(len(table), np.nan)
     if columns.time is not None:
@@ -207,6 +207,12 @@ def _reports(table: Table, columns: _Columns, period: float, *, time_is_named: b
     return _Reports(
         firms, reported, surplus_of(table, columns.surplus), table.flags(columns.bankrupt), failed
     )
+
+
+def _names(table: Table, column: int) -> np.ndarray:
+    names = table.names(column)
+    names[table.where(column, cells.is_sign_of_a_gap)] = None
+    return names
 
 
 def _years(times: np.ndarray, length: float) -> np.ndarray:

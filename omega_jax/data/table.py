@@ -18,7 +18,7 @@ from .formats import Format, load
 from .grid import HeaderScore, as_text
 from .headings import Role
 from .numerals import BLANKS, CURRENCY, DASHES, NEVER_CALCULATED, Numbers, Plausible, parse_numbers, tidy
-from .omissions import warning_of
+from .omissions import listed, warning_of
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -142,16 +142,16 @@ class Table:
         return [column for column, heading in enumerate(self.headings) if heading not in self.used.values()]
 
     def absent(self, role: Role, alternative: str = "") -> ValueError:
-        listed = ", ".join(heading[:40] for heading in self.headings[:40])
-        if not listed.isprintable():
-            listed = ascii(listed[:200])
+        shown = ", ".join(heading[:40] for heading in self.headings[:40])
+        if not shown.isprintable():
+            shown = ascii(shown[:200])
         cure = f"name one with the {role.option} option{alternative}"
         if self.grid.delimiter and len(self.headings) == 1:
             cure += ". If that is several columns, give the delimiter option"
-        if self.grid.encoding_assumed and not listed.isascii():
+        if self.grid.encoding_assumed and not shown.isascii():
             cure += ". If they are garbled, give the encoding option"
         wanted = role.usual[0] if role.chosen is None else role.chosen
-        return ValueError(f"{self.origin} has no column {wanted!r}. Its columns are {listed}: {cure}")
+        return ValueError(f"{self.origin} has no column {wanted!r}. Its columns are {shown}: {cure}")
 
     def _cells(self, column: int) -> np.ndarray:
         values = self.grid.columns[column]
@@ -222,6 +222,14 @@ class Table:
                 raise fault(i, "which is not 1 or 0, yes or no, true or false, or failed or alive")
             if tidy(text) in DASHES and 0 not in flags:
                 raise fault(i, "which could mean no, or unknown: write 0 for no, and leave the unknown blank")
+        is_doubtful = np.array([cells.is_sign_of_a_gap(text) and text.upper() != "#N/A" for text in texts])[
+            codes
+        ]
+        if is_doubtful.any():
+            places = listed(self.grid.row_noun, self.grid.row_labels[is_doubtful].tolist())
+            self.remark(
+                f"{self.headings[column]} has a sign or an error on {places}, which counts as unknown"
+            )
         return np.array(flags)[codes]
 
     def marked_numbers(self, columns: Sequence[int], plausible: Plausible | None = None) -> Numbers:

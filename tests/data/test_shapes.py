@@ -341,6 +341,16 @@ def test_what_accountants_write(save):
         oj.read_panel(save(f"{csv(FIRMS)}Dart Mutual;2018;0.5;1\n"))
 
 
+def test_a_failed_lookup_is_neither_a_firm_nor_a_silent_survivor(save):
+    with leaving_out(11, 12):
+        assert digest(oj.read_panel(save(f"{csv(FIRMS)}#N/A,2015,1,0\n-,2016,2,0\n"))) == PANEL
+    path = save(f"{csv(FIRMS)}Dart,2015,1,#REF!\n")
+    with pytest.warns(oj.DataWarning, match="on line 11, which counts as unknown"):
+        assert np.isnan(oj.read_panel(path).bankrupt[-1])
+    with pytest.raises(ValueError, match="line 11"):
+        oj.read_panel(path, strict=True)
+
+
 def test_a_loss_with_no_date_is_never_left_out(save):
     path = save(f"{csv(LOSSES)}NA,5\n")
     with pytest.raises(ValueError, match=r"line 8: time is missing.* span option"):
