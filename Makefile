@@ -21,7 +21,7 @@ test: $(VENV)/.test
 # The oldest Matplotlib calls names that a newer pyparsing warns of, and the tests make warnings errors.
 test-oldest:
 	$(PYTHON) -m venv --clear build/oldest
-	sed -n 's/^\([px][a-z]* = \[\)\{0,1\} *"\([a-z]*\)>=\([0-9.]*\)".$$/\2==\3/p' pyproject.toml > build/oldest/bounds.txt
+	sed -n '/^requires /d; s/^\([a-z]* = \[\)\{0,1\} *"\([a-z]*\)>=\([0-9.]*\)".$$/\2==\3/p' pyproject.toml > build/oldest/bounds.txt
 	build/oldest/$(SCRIPTS)/pip install -q -c build/oldest/bounds.txt -e '.[test]' 'pyparsing<3.3'
 	build/oldest/$(SCRIPTS)/pytest -q -n 2 --dist worksteal
 

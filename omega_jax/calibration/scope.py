@@ -15,15 +15,11 @@ _ENOUGH = 5
 _OTHER_SCALE = 30
 
 
-def kind_of(headings: Mapping[str, str], unit: str) -> str:
-    """Empty for a column that could hold anything."""
-    return RATIO if "assets" in headings else MONEY if unit else ""
-
-
 class Scope(NamedTuple):
     headings: Mapping[str, str] = {}
     unit: str = ""
     kind: str = ""
+    """Empty for a column that could hold anything."""
     low: float | None = None
     high: float | None = None
     typical: float | None = None
@@ -34,8 +30,13 @@ class Scope(NamedTuple):
         if isinstance(data, Claims):
             return Scope(data.headings, data.unit, MONEY)
         if isinstance(data, Panel):
-            return Scope(data.headings, data.unit, kind_of(data.headings, data.unit)).spanning(data.surplus)
+            return Scope.of_surpluses(data.surplus, data.headings, data.unit)
         return Scope(getattr(data, "headings", {}))
+
+    @staticmethod
+    def of_surpluses(surplus: np.ndarray, headings: Mapping[str, str], unit: str) -> "Scope":
+        kind = RATIO if "assets" in headings else MONEY if unit else ""
+        return Scope(headings, unit, kind).spanning(surplus)
 
     def spanning(self, surplus: np.ndarray) -> "Scope":
         typical = float(np.median(np.abs(surplus)))

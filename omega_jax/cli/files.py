@@ -2,6 +2,7 @@
 
 import argparse
 import contextlib
+import dataclasses
 import re
 import sys
 import warnings
@@ -10,10 +11,11 @@ from pathlib import Path
 from typing import Any
 
 from ..data import DataWarning
+from ..data.formats import Format
 from ..data.writing import replacing
 from . import output
 
-_FORMAT = ("encoding", "delimiter", "decimal", "day_first", "sheet", "strict")
+FORMAT = tuple(field.name for field in dataclasses.fields(Format))
 # --rate is that of bankruptcy.
 RENAMED = {"rate": "rate_column"}
 _OPTION = re.compile(r"\b([Tt]he) ([a-z_]+)(?: and ([a-z_]+))? (options?)\b")
@@ -67,7 +69,7 @@ def add_reading(parser: argparse.ArgumentParser, columns: Sequence[str]) -> None
 
 
 def reading(arguments: argparse.Namespace, names: Sequence[str]) -> dict[str, Any]:
-    return {name: value for name in (*names, *_FORMAT) if (value := getattr(arguments, name)) is not None}
+    return {name: value for name in (*names, *FORMAT) if (value := getattr(arguments, name)) is not None}
 
 
 @contextlib.contextmanager

@@ -2,7 +2,6 @@
 
 import argparse
 import csv
-import dataclasses
 import re
 import sys
 from pathlib import Path
@@ -11,7 +10,7 @@ from typing import Any, TextIO
 import numpy as np
 
 from ..calibration import Fit
-from ..calibration.scope import RATIO, Scope, kind_of
+from ..calibration.scope import RATIO, Scope
 from ..data.formats import Format
 from ..data.headings import naming
 from ..data.surplus_reader import SurplusRoles, scored_rows
@@ -48,9 +47,7 @@ def run(arguments: argparse.Namespace) -> int:
         output.check_writable(arguments.output)
     with files.telling_of_omissions() as notes:
         table, surplus = _read(arguments, prefer_ratio=fitted is not None and fitted.kind == RATIO)
-    headings = table.attrs["headings"]
-    unit = table.attrs["unit"]
-    scope = Scope(headings, unit, kind_of(headings, unit)).spanning(surplus)
+    scope = Scope.of_surpluses(surplus, **table.attrs)
     doubts = [] if fitted is None else _doubts(fitted, scope, surplus, arguments)
     for line in (*scope.in_words(), *doubts):
         print(f"{arguments.file}: {line}", file=sys.stderr)
@@ -77,7 +74,7 @@ def run(arguments: argparse.Namespace) -> int:
             _write(file, header, texts, chances)
     if arguments.json:
         rows = [[*text, *row] for text, row in zip(texts, chances)]
-        read = {"headings": headings, "unit": unit, "omissions": notes, "notes": doubts}
+        read = {**table.attrs, "omissions": notes, "notes": doubts}
         output.print_json({"columns": header, "rows": rows, **read})
     elif arguments.output is None:
         _write(sys.stdout, header, texts, chances)
@@ -86,7 +83,7 @@ def run(arguments: argparse.Namespace) -> int:
 
 def _read(arguments: argparse.Namespace, *, prefer_ratio: bool) -> tuple[Any, np.ndarray]:
     roles = SurplusRoles.of(*(getattr(arguments, name) for name in _COLUMNS))
-    form = Format(**{field.name: getattr(arguments, field.name) for field in dataclasses.fields(Format)})
+    form = Format(**{name: getattr(arguments, name) for name in files.FORMAT})
     table = Table(arguments.file, naming(*roles), form)
     with table.reading():
         return scored_rows(table, roles, prefer_ratio=prefer_ratio)

@@ -6,12 +6,11 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from ..model.panel import require_rows
-from . import tidying
+from . import tidying, units
 from .claims import Claims
 from .formats import Format
 from .headings import Role, naming, plain
 from .identifiers import doubt_of_loss
-from .omissions import listed
 from .table import Table
 
 if TYPE_CHECKING:
@@ -117,7 +116,7 @@ def _mention_doubtful_totals(table: Table, labelled: dict[int, np.ndarray]) -> N
         rows = table.where(column, lambda text: plain(text).strip("0123456789") in ("total", "totals"), rows)
         others = set(table.distinct(column)[0]) - {""}
         if rows.any() and not 1 < len(others) <= len(table) / 4:
-            places = listed(table.grid.row_noun, table.grid.row_labels[rows].tolist())
+            places = table.places(rows)
             table.remark(f"what is labelled as a total on {places} does not add up, and so counts as a loss")
 
 
@@ -132,7 +131,7 @@ def _times(table: Table, role: Role, column: int, span: float | None) -> np.ndar
     if times.dtype.kind == "M" or length == 1 or np.isnan(times).all():
         return times
     if span is None or span < np.nanmax(times) - np.nanmin(times):
-        return times * length
+        return units.as_years(times, length)
     if role.chosen is None:
         raise ValueError(
             f"the span option is in years, but {span:g} looks as if it were in the unit of "

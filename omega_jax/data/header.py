@@ -41,11 +41,11 @@ def find_header(rows: Sequence[Sequence[Any]], score: HeaderScore, place: Callab
     headings = [as_text(cell) for cell in rows[single]]
     for top, height in itertools.product(range(max(single - 2, 0), single + 1), (2, 3)):
         stacked = _stacked([_texts(row) for row in rows[top : top + height]])
-        if top + height > single and score(stacked) > merit:
+        if top + height > single and (own_merit := score(stacked)) > merit:
             first = top
             end = top + height
             headings = stacked
-            merit = score(stacked)
+            merit = own_merit
 
     below = _shape(rows[end]) if end < len(rows) else {}
     for above in range(first):

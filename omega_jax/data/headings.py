@@ -40,6 +40,8 @@ class Role:
     """They count only if no usual one is there. Each entry outranks the next, and may list equals, with spaces."""
     quantity: str = ""
     """If the heading may end in a unit: "time", "money" or "rate"."""
+    is_identifier: bool = False
+    """Whether any of several columns will do if they group the rows alike, as a code and a name do."""
 
     @functools.cached_property
     def _ranks(self) -> dict[str, int]:

@@ -68,26 +68,27 @@ def has_repeats(table: Table, column: int) -> bool:
 
 def could_be_firms(table: Table, time: int | None) -> list[int]:
     """The unused columns whose labels come again, but never twice at one time."""
-    rivals = []
-    for column in table.unused():
-        if (codes := _repeats(table, column)) is None:
-            continue
-        if time is None:
-            # Without the times, only their number tells names from a few categories.
-            is_rival = len(np.unique(codes)) > 2
-        else:
-            rows = (codes >= 0) & table.where(time, cells.is_figure)
-            pairs = codes[rows] * len(table) + table.distinct(time)[1][rows]
-            is_rival = len(np.unique(pairs)) > 0.95 * len(pairs)
-        rivals += [column] if is_rival else []
-    return rivals
+    labels = {column: codes for column in table.unused() if (codes := _repeats(table, column)) is not None}
+    if time is None:
+        # Without the times, only their number tells names from a few categories.
+        return [column for column, codes in labels.items() if len(np.unique(codes)) > 2]
+    is_dated = table.where(time, cells.is_figure)
+    times = table.distinct(time)[1]
+
+    def reports_once_at_a_time(codes: np.ndarray) -> bool:
+        pairs = (codes * len(table) + times)[is_dated & (codes >= 0)]
+        return len(np.unique(pairs)) > 0.95 * len(pairs)
+
+    return [column for column, codes in labels.items() if reports_once_at_a_time(codes)]
 
 
 def doubt_of_firm(table: Table, firms: Role, column: int, *, time: int | None) -> str | None:
     """A column in which no name comes twice is right only if each firm reports once."""
+    if time is None:
+        return None
     texts, codes, _ = table.distinct(column)
     filled = np.array([bool(text.strip()) for text in texts])[codes]
-    if time is None or filled.mean() < 2 / 3 or len(np.unique(codes[filled])) < filled.sum():
+    if filled.mean() < 2 / 3 or len(np.unique(codes[filled])) < filled.sum():
         return None
     counts_rows = _counts_rows(_sample(table, column))
     if not (counts_rows or plain(table.headings[column]) == "id"):
@@ -108,17 +109,13 @@ def in_one_spelling(names: np.ndarray) -> tuple[np.ndarray, list[str]]:
     usual: dict[str, str] = {}
     respelt = {}
     for name, _ in counts.most_common():
-        if (
-            spelling := usual.setdefault(
-                tidy(name).rstrip(f"{FOOTNOTE_MARKS}.").replace(" ", "").casefold(), name
-            )
-        ) != name:
-            respelt[name] = spelling
+        key = tidy(name).rstrip(f"{FOOTNOTE_MARKS}.").replace(" ", "").casefold()
+        if usual.setdefault(key, name) != name:
+            respelt[name] = usual[key]
     if not respelt:
         return names, []
-    return np.array([respelt.get(name, name) for name in names.tolist()], dtype=object), [
-        *next(iter(respelt.items()))
-    ]
+    merged = np.array([respelt.get(name, name) for name in names.tolist()], dtype=object)
+    return merged, list(next(iter(respelt.items())))
 
 
 def has_duplicates(*keys: np.ndarray) -> bool:

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 
 from ..model.panel import Panel, RowError, require_rows
-from . import cells, identifiers, tidying, wide
+from . import cells, identifiers, tidying, units, wide
 from .dates import years_by_month
 from .formats import Format
 from .headings import Role, naming, plain
@@ -109,7 +109,7 @@ def read_panel(
         >>> oj.read_panel(table)
         Panel(2 reports, 1 firm, 1 bankruptcy)
     """
-    firms = Role("firm", firm, _FIRMS, _RARER_FIRMS)
+    firms = Role("firm", firm, _FIRMS, _RARER_FIRMS, is_identifier=True)
     times = Role("time", time, _TIMES, _RARER_TIMES, "time")
     flags = Role("bankrupt", bankrupt, _FLAGS, _RARER_FLAGS)
     failures = Role("failure_time", failure_time, ["failure_time", "failure_date"], quantity="time")
@@ -191,8 +191,9 @@ def _reports(table: Table, columns: _Columns, period: float, *, time_is_named: b
         length = table.years_in_unit(columns.time) or 1.0
         in_years = period <= 1 and length == 1
         reported = table.times(columns.time, in_years=in_years)
+        has_own_unit = length != 1 and reported.dtype.kind != "M"
         # A period as long as the usual gap shows that the caller works in the unit of the column.
-        keeps_unit = time_is_named and reported.dtype.kind != "M" and _usual_gap(firms, reported) <= period
+        keeps_unit = has_own_unit and time_is_named and _usual_gap(firms, reported) <= period
         if columns.failure_time is not None:
             own_length = table.years_in_unit(columns.failure_time) or length
             failed = table.times(columns.failure_time, in_years=in_years and own_length == 1)
@@ -218,8 +219,7 @@ def _names(table: Table, column: int) -> np.ndarray:
 def _years(times: np.ndarray, length: float) -> np.ndarray:
     if times.dtype.kind == "M":
         return np.where(np.isnat(times), np.nan, years_by_month(times))
-    # Twelve months must be exactly 1.
-    return times / (1 / length)
+    return units.as_years(times, length)
 
 
 def _codes(firms: np.ndarray) -> np.ndarray:

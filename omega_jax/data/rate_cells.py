@@ -10,7 +10,7 @@ from .numerals import DASHES, shifted, tidy
 from .ratings import summaries_among
 from .table import Table
 
-SUMMARY = "this is a summary, which would count the other groups twice"
+SUMMARY = "a summary, which would count the other groups twice"
 # Anything longer is a calendar year or a misread number.
 LONGEST_HORIZON = 1000
 
@@ -28,7 +28,7 @@ def horizon_in(text: str, length: float = 1.0) -> float | None:
         return None
     unit = match["after"] or match["before"]
     own_length = units.years_in(unit) if unit else length
-    return None if own_length is None else float(match["count"].replace(",", ".")) / (1 / own_length)
+    return None if own_length is None else units.as_years(float(match["count"].replace(",", ".")), own_length)
 
 
 def horizons_in(table: Table, column: int) -> np.ndarray:
@@ -39,7 +39,8 @@ def horizons_in(table: Table, column: int) -> np.ndarray:
         if None in spelt:
             raise fault(spelt.index(None), "which is not a horizon like 5, 5y or 6 months")
         return np.array(spelt, dtype=float)[codes]
-    return table.numbers(column, plausible=lambda counts: counts * length < LONGEST_HORIZON)[0] / (1 / length)
+    (counts,) = table.numbers(column, plausible=lambda counts: counts * length < LONGEST_HORIZON)
+    return units.as_years(counts, length)
 
 
 def require_horizons(table: Table, column: int, years: np.ndarray) -> None:
@@ -52,7 +53,7 @@ def require_horizons(table: Table, column: int, years: np.ndarray) -> None:
 
 def leave_out_summaries(table: Table, column: int) -> None:
     summaries = summaries_among(text for text in table.distinct(column)[0] if text.strip())
-    table.leave_out(table.where(column, summaries.__contains__), SUMMARY)
+    table.leave_out(table.where(column, summaries.__contains__), f"this is {SUMMARY}")
 
 
 def in_one_case(table: Table, names: np.ndarray, *keys: np.ndarray) -> np.ndarray:

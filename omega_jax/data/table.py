@@ -17,7 +17,7 @@ from .files import looks_western
 from .formats import Format, load
 from .grid import HeaderScore, as_text
 from .headings import Role
-from .numerals import BLANKS, CURRENCY, DASHES, NEVER_CALCULATED, Numbers, Plausible, parse_numbers, tidy
+from .numerals import CURRENCY, DASHES, NEVER_CALCULATED, Numbers, Plausible, parse_numbers, tidy
 from .omissions import listed, warning_of
 
 if TYPE_CHECKING:
@@ -60,6 +60,10 @@ class Table:
 
     def _place(self, row: int) -> str:
         return f"{self.grid.row_noun} {self.grid.row_labels[row]}"
+
+    def places(self, rows: np.ndarray) -> str:
+        """Those of a mask, as in "lines 3, 4"."""
+        return listed(self.grid.row_noun, self.grid.row_labels[rows].tolist())
 
     @contextlib.contextmanager
     def reading(self) -> Iterator[None]:
@@ -108,7 +112,7 @@ class Table:
                 doubts |= {column: reason for column in matches if (reason := doubt(column))}
             if not (found := [column for column in matches if column not in doubts]):
                 continue
-            if len(found) > 1 and not (role.option == "firm" and self._group_alike(found)):
+            if len(found) > 1 and not (role.is_identifier and self._group_alike(found)):
                 names = [self.headings[i] for i in found]
                 cure = (
                     f"name one with the {role.option} option" if len(set(names)) > 1 else "rename all but one"
@@ -128,10 +132,11 @@ class Table:
         return None
 
     def _group_alike(self, columns: list[int]) -> bool:
-        """Whether they sort the rows into the same groups, as a code and a name do."""
+        """Whether they sort the rows into the same groups."""
         filled = np.logical_and.reduce([self.where(column, str.strip) for column in columns])
         codes = np.array([self.distinct(column)[1][filled] for column in columns])
-        return all(len(np.unique(own)) == np.unique(codes, axis=1).shape[1] for own in codes)
+        combinations = np.unique(codes, axis=1).shape[1]
+        return all(len(np.unique(own)) == combinations for own in codes)
 
     def find(self, role: Role, doubt: Callable[[int], str | None] = lambda column: None) -> int:
         if (column := self.optional(role, doubt)) is None:
@@ -153,21 +158,12 @@ class Table:
         wanted = role.usual[0] if role.chosen is None else role.chosen
         return ValueError(f"{self.origin} has no column {wanted!r}. Its columns are {shown}: {cure}")
 
-    def _cells(self, column: int) -> np.ndarray:
-        values = self.grid.columns[column]
-        return values if values.dtype.kind in "iufO" else values.astype(object)
-
     def where(self, column: int, test: Callable[[str], Any], among: np.ndarray | None = None) -> np.ndarray:
         """The mask of the rows whose text passes a test. Only those of the mask `among` are tried."""
-        import pandas as pd
-
-        rows = np.arange(len(self)) if among is None else np.flatnonzero(among)
-        values = self.grid.columns[column][rows]
-        codes, values = pd.factorize(
-            values if values.dtype.kind in "iuf" else values.astype(object), use_na_sentinel=False
-        )
+        rows = slice(None) if among is None else among
+        texts, codes = _distinct_texts(self.grid.columns[column][rows])
         passes = np.zeros(len(self), dtype=bool)
-        passes[rows] = np.array([bool(test(as_text(value))) for value in values.tolist()], dtype=bool)[codes]
+        passes[rows] = np.array([bool(test(text)) for text in texts], dtype=bool)[codes]
         return passes
 
     def text(self, column: int, row: int) -> str:
@@ -179,8 +175,7 @@ class Table:
         """The different texts of a column, which of them each row has, and a maker of errors about one."""
         import pandas as pd
 
-        codes, values = pd.factorize(self._cells(column), use_na_sentinel=False)
-        texts = [as_text(value) for value in values.tolist()]
+        texts, codes = _distinct_texts(self.grid.columns[column])
         if simplify:
             merged, simple = pd.factorize(np.array(list(map(simplify, texts)), dtype=object))
             texts = simple.tolist()
@@ -222,11 +217,9 @@ class Table:
                 raise fault(i, "which is not 1 or 0, yes or no, true or false, or failed or alive")
             if tidy(text) in DASHES and 0 not in flags:
                 raise fault(i, "which could mean no, or unknown: write 0 for no, and leave the unknown blank")
-        is_doubtful = np.array([cells.is_sign_of_a_gap(text) and text.upper() != "#N/A" for text in texts])[
-            codes
-        ]
+        is_doubtful = np.array([cells.is_sign_of_a_gap(text) and text.upper() != "#N/A" for text in texts])
         if is_doubtful.any():
-            places = listed(self.grid.row_noun, self.grid.row_labels[is_doubtful].tolist())
+            places = self.places(is_doubtful[codes])
             self.remark(
                 f"{self.headings[column]} has a sign or an error on {places}, which counts as unknown"
             )
@@ -234,7 +227,7 @@ class Table:
 
     def marked_numbers(self, columns: Sequence[int], plausible: Plausible | None = None) -> Numbers:
         """Columns that share a decimal mark and a currency, with one row of the result for each."""
-        parts = [self._cells(column) for column in columns]
+        parts = [_as_cells(self.grid.columns[column]) for column in columns]
         try:
             numbers = parse_numbers(
                 np.concatenate(parts),
@@ -289,7 +282,7 @@ class Table:
         """Days, with NaT for blanks, if the column has dates, and otherwise numbers."""
         texts, codes, fault = self.distinct(column, dates.without_clock)
         texts = [tidy(text) for text in texts]
-        filled = [i for i, text in enumerate(texts) if text.lower() not in BLANKS]
+        filled = [i for i, text in enumerate(texts) if not cells.is_missing(text)]
         written = [texts[i] for i in filled]
         if not written:
             return np.full(len(self), np.nan)
@@ -353,6 +346,17 @@ class Table:
             self._require_legible(texts, fault)
             columns[column] = np.array(texts, dtype=object)[codes]
         return pd.DataFrame(columns).set_axis(self.headings, axis="columns")
+
+
+def _as_cells(values: np.ndarray) -> np.ndarray:
+    return values if values.dtype.kind in "iufO" else values.astype(object)
+
+
+def _distinct_texts(values: np.ndarray) -> tuple[list[str], np.ndarray]:
+    import pandas as pd
+
+    codes, distinct = pd.factorize(_as_cells(values), use_na_sentinel=False)
+    return [as_text(value) for value in distinct.tolist()], codes
 
 
 def _has_dates(texts: list[str], in_years: bool) -> bool:

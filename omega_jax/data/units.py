@@ -1,7 +1,7 @@
 """Units of time, of rates and of money, as headings write them."""
 
 import re
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from .numerals import CURRENCY
 
@@ -55,6 +55,11 @@ def years_in(unit: str) -> float | None:
     """The length of a unit of time, such as "months" or "days since launch"."""
     first_word = re.match(r"(?:in )?([a-z]+)\.?(?: (?:since|from|after|ahead)\b|$)", unit.strip().lower())
     return _YEARS.get(first_word[1]) if first_word else None
+
+
+def as_years(counts: Any, length: float) -> Any:
+    """Dividing by the count in a year makes twelve months exactly 1."""
+    return counts / (1 / length)
 
 
 def decimal_places(text: str) -> int | None:

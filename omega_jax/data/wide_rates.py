@@ -92,9 +92,7 @@ def read_by_horizon(table: Table, groups: Role, percent: bool | None) -> Default
 def read_by_group(table: Table, percent: bool | None) -> DefaultRates:
     names = {i: units.split(heading, "rate")[0] for i, heading in enumerate(table.headings) if i and heading}
     if summaries := summaries_among(names.values()):
-        table.remark(
-            f"the columns {sorted(summaries)} are left out, since each{SUMMARY.removeprefix('this')}"
-        )
+        table.remark(f"the columns {sorted(summaries)} are left out, since each is {SUMMARY}")
     names = {column: name for column, name in names.items() if name not in summaries}
     tidying.leave_out_notes(table, list(names))
     tidying.leave_out_plain_totals(table, 0)

@@ -32,7 +32,9 @@ _FINEST = 24
 _BLOCKS_BETWEEN = 8
 # The share of each block in the e-folds of a sweep. A far block counts for less in the result, so it may be longer.
 _SHARES_BELOW = 1.17 ** np.arange(12)
+_SHARES_BELOW /= _SHARES_BELOW.sum()
 _SHARES_ABOVE = 1.22 ** np.arange(20)
+_SHARES_ABOVE /= _SHARES_ABOVE.sum()
 # The promise with no horizon is a tenth of `TOLERANCE`, and for a steep rate the estimate may be some times too low.
 _CAUTION = 40.0
 # In widths of the last block: where the drift must still lead away.
@@ -123,9 +125,7 @@ def _above(process: AbstractDiffusion, level: Array, start: Array) -> tuple[Arra
     def coefficients(surplus: Array) -> tuple[Array, Array]:
         return _advection(process, surplus)[0], jnp.zeros(())
 
-    beyond = _outward(
-        coefficients, process, start, 1.0, 36.0 * jnp.asarray(_SHARES_ABOVE / _SHARES_ABOVE.sum())
-    )
+    beyond = _outward(coefficients, process, start, 1.0, 36.0 * jnp.asarray(_SHARES_ABOVE))
     near = _sweep(coefficients, _between(process, level, start), jnp.ones(()), has_decay=False)
     far = _sweep(coefficients, beyond, jnp.ones(()), has_decay=False)
     # If the integrand falls at least like the inverse square of the distance, this bounds what is left out.
@@ -158,9 +158,7 @@ def _below(process: AbstractDiffusion, stop: Bankruptcy, start: Array) -> tuple[
     )
     # A small slope needs more e-folds, since its error is relative.
     e_folds = 28 + jnp.log1p(jnp.clip(jnp.nan_to_num(advection**2 / decay), 0.0, 1e30).astype(jnp.float32))
-    edges = _outward(coefficients, process, start, -1.0, e_folds * (_SHARES_BELOW / _SHARES_BELOW.sum()))[
-        ::-1
-    ]
+    edges = _outward(coefficients, process, start, -1.0, e_folds * _SHARES_BELOW)[::-1]
     advections, decays = coefficients(edges)
     gap = jnp.sqrt(advections[0] ** 2 + 4 * decays[0])
     deep = _sweep(coefficients, edges, 2 * decays[0] / (gap + advections[0]), has_decay=True)

@@ -2,7 +2,6 @@
 
 import contextlib
 import io
-import lzma
 import re
 import zipfile
 import zlib
@@ -15,7 +14,7 @@ _BESIDE_A_TABLE = re.compile(
     r"(^|/)(__macosx/|\.|~\$|readme|licen[cs]e|thumbs\.db)|\.(pdf|md|html?|docx?|png)$"
 )
 # RuntimeError covers a password, and a method of compression that zipfile lacks.
-_DAMAGE = zipfile.BadZipFile, zlib.error, lzma.LZMAError, EOFError, OSError, RuntimeError
+_DAMAGE = zipfile.BadZipFile, zlib.error, EOFError, OSError, RuntimeError
 
 
 @contextlib.contextmanager
