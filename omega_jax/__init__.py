@@ -1,18 +1,22 @@
 """Differentiable ruin theory in JAX: a process, a stop and a question."""
 
-from . import mc, omega, plot, premiums, sizes
+from . import effects, mc, omega, plot, premiums, sizes
 from .calibration import (
+    Firms,
     Fit,
     FitWarning,
     HeldOut,
     Interval,
     Observed,
+    Validation,
     compare,
     cross_validate,
+    default_upper_bound,
     fit,
     fit_many,
     load_fit,
     log_likelihood,
+    validate,
 )
 from .data import (
     Claims,
@@ -76,6 +80,7 @@ __all__ = [
     "Domain",
     "Drawdown",
     "Exit",
+    "Firms",
     "Fit",
     "FitWarning",
     "GeometricBrownian",
@@ -95,15 +100,18 @@ __all__ = [
     "Threshold",
     "Thresholds",
     "TimeChanged",
+    "Validation",
     "adjustment_coefficient",
     "area",
     "area_in_red",
     "band_times",
     "compare",
     "cross_validate",
+    "default_upper_bound",
     "discounted_cost",
     "discounted_penalty",
     "dividends",
+    "effects",
     "fit",
     "fit_many",
     "load_fit",
@@ -128,5 +136,6 @@ __all__ = [
     "survival",
     "time_in_red",
     "time_to",
+    "validate",
     "with_breaks",
 ]

@@ -5,19 +5,27 @@ from .fitting import FitWarning, fit
 from .likelihood import log_likelihood
 from .likelihoods.observed import Observed
 from .many import fit_many
+from .regression.predictor import Firms
 from .result import Fit, load_fit
 from .uncertainty import Interval
+from .validation.bounds import default_upper_bound
+from .validation.result import Validation
+from .validation.validating import validate
 
 __all__ = [
+    "Firms",
     "Fit",
     "FitWarning",
     "HeldOut",
     "Interval",
     "Observed",
+    "Validation",
     "compare",
     "cross_validate",
+    "default_upper_bound",
     "fit",
     "fit_many",
     "load_fit",
     "log_likelihood",
+    "validate",
 ]

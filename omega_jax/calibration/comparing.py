@@ -4,7 +4,6 @@ import dataclasses
 from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
 
-import equinox as eqx
 import numpy as np
 
 from ..model.panel import Panel
@@ -13,10 +12,11 @@ from ..model.stops.base import AbstractStop
 from ..numerics.arrays import as_count
 from . import task as compiled
 from .fitting import Plan, warn_of
-from .likelihoods.base import fingerprint_of
+from .likelihoods.base import DataSummary, fingerprint_of
 from .likelihoods.panel.observations import FEWEST_CLUSTERS
 from .likelihoods.panel.terms import PanelLikelihood
 from .result import Fit
+from .task import Task
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -71,34 +71,53 @@ def cross_validate(
         FitWarning: For the `notes` of each fit, and if a fold cannot be scored accurately.
     """
     plan = Plan(**settings)
-    folds = as_count(folds, "folds")
-    if not isinstance(panel, Panel) or not 2 <= folds <= panel.firms or panel.firms < FEWEST_CLUSTERS:
-        raise ValueError(
-            f"cross_validate needs at least 2 folds, and a Panel of as many firms and at least {FEWEST_CLUSTERS}"
-        )
+    fold = folds_of_firms(panel, folds, seed)
+    folds = int(folds)
     task, summary = plan.set_up(process, stop, panel)
-    assert isinstance(task.likelihood, PanelLikelihood)
-    fold = np.random.default_rng(seed).permutation(panel.firms) % folds
     scores = np.empty(panel.firms)
     fits = []
     notes = list(summary.notes)
     for left_out in range(folds):
-        training = eqx.tree_at(lambda t: t.likelihood, task, task.likelihood.of_clusters(fold != left_out))
         part = summary._replace(
             description=f"{summary.description}, without fold {left_out} of {folds}",
             fingerprint=fingerprint_of(summary.fingerprint, fold, left_out),
             notes=(),
         )
-        fits.append(plan.run(training, part))
-        testing = eqx.tree_at(lambda t: t.likelihood, task, task.likelihood.of_clusters(fold == left_out))
-        position = fits[-1]._uncertainty.position
-        terms = np.asarray(compiled.terms(testing, position))[: panel.firms]
-        scores[fold == left_out] = terms[fold == left_out]
-        report = compiled.loss_and_gradient(testing, position)[0][1]
-        lapses = [f"For the firms left out, {fault.message}." for fault, flag in report.items() if flag]
-        notes += [f"Fold {left_out}: {note}" for note in (*fits[-1].notes, *lapses)]
+        if plan.is_regression(panel):
+            result, by_report = plan.run_regression(task, part, panel, fold[panel.firm_index] != left_out)
+            by_firm = np.bincount(panel.firm_index, by_report)
+        else:
+            result, by_firm, lapses = _left_out(plan, task, part, fold == left_out)
+            notes += [f"Fold {left_out}: {note}" for note in lapses]
+        fits.append(result)
+        scores[fold == left_out] = by_firm[fold == left_out]
+        notes += [f"Fold {left_out}: {note}" for note in result.notes]
     warn_of(notes)
     return HeldOut(scores, fold, fits)
+
+
+def folds_of_firms(panel: Panel, folds: int, seed: int) -> np.ndarray:
+    folds = as_count(folds, "folds")
+    if not isinstance(panel, Panel) or not 2 <= folds <= panel.firms or panel.firms < FEWEST_CLUSTERS:
+        raise ValueError(
+            f"cross-validation needs at least 2 folds, and a Panel of as many firms and at least {FEWEST_CLUSTERS}"
+        )
+    return np.random.default_rng(seed).permutation(panel.firms) % folds
+
+
+def _left_out(
+    plan: Plan, task: Task, summary: DataSummary, firms: np.ndarray
+) -> tuple[Fit, np.ndarray, list[str]]:
+    """The fit to all but the firms of a mask, the log-likelihood of each of those, and any doubts of that."""
+    assert isinstance(task.likelihood, PanelLikelihood)
+    training, testing = (
+        dataclasses.replace(task, likelihood=task.likelihood.of_clusters(x)) for x in (~firms, firms)
+    )
+    result = plan.run(training, summary)
+    position = result._uncertainty.position
+    report = compiled.loss_and_gradient(testing, position)[0][1]
+    lapses = [f"For the firms left out, {fault.message}." for fault, flag in report.items() if flag]
+    return result, np.asarray(compiled.terms(testing, position))[: len(firms)], lapses
 
 
 def compare(results: Mapping[str, Fit] | Mapping[str, HeldOut]) -> "pd.DataFrame":

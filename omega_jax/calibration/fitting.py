@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 
+from ..model.panel import Panel
 from ..model.processes.base import AbstractProcess
 from ..model.stops.base import AbstractStop
 from ..numerics import faults
@@ -29,6 +30,8 @@ from .parameters import (
     parameters_of,
     read,
 )
+from .regression.effects import Effects
+from .regression.fitting import regress
 from .result import Fit
 from .search import Objective, Point
 from .task import Prior, Task
@@ -44,6 +47,8 @@ def fit(
     stop: AbstractStop,
     data: Data,
     *,
+    effects: Effects | None = None,
+    forecast: int | None = None,
     fixed: Sequence[str] = (),
     free: Sequence[str] = (),
     bounds: Mapping[str, tuple[float, float]] | None = None,
@@ -62,6 +67,10 @@ def fit(
         process: The surplus, with the values to start from.
         stop: What ends the business, with the values to start from.
         data: A `Panel`, `Claims`, `DefaultRates` or `Observed`.
+        effects: How parameters, or the "start", depend on the covariates of a `Panel`, as in
+            `{"drift": effects.Linear("size")}`. By default the start and any baseline have `effects.Splines` in
+            all the covariates. With `{}` they are ignored.
+        forecast: Fit the failures of this many periods after each report of a `Panel`, and not the moves.
         fixed: Parameters to hold at their given values, such as "drift" or "omega.rate".
         free: Parameters to fit that are held by default, such as "level", "floor" and a "baseline" of 0.
         bounds: The (low, high) within which to keep a parameter.
@@ -87,8 +96,10 @@ def fit(
         >>> result.converged, abs(result.estimates["omega.rate"] - 0.5) < 3 * result.stderr["omega.rate"]
         (True, True)
     """
-    plan = Plan(fixed, free, bounds, priors, starts, optimizer, batch_size, max_steps, progress)
-    result = plan.run(*plan.set_up(process, stop, data))
+    plan = Plan(
+        fixed, free, bounds, priors, starts, optimizer, batch_size, max_steps, progress, effects, forecast
+    )
+    result = plan.fit(process, stop, data)
     warn_of(result.notes)
     return result
 
@@ -111,8 +122,14 @@ class Plan:
     batch_size: int | None = None
     max_steps: int = 1000
     progress: Callable[[float], Any] | None = None
+    effects: Effects | None = None
+    forecast: int | None = None
 
     def __post_init__(self) -> None:
+        if not isinstance(self.effects, Mapping | None):
+            raise TypeError(
+                f'effects must be a dict such as {{"drift": effects.Linear()}}, not {self.effects!r}'
+            )
         if self.optimizer is not None and not hasattr(self.optimizer, "update"):
             raise TypeError(
                 f"optimizer must be an optax optimiser such as optax.adam(0.05), not {self.optimizer!r}"
@@ -122,13 +139,43 @@ class Plan:
         if not all(map(callable, (self.priors or {}).values())):
             raise TypeError("each of priors must be a log density, such as lambda drift: -(drift**2) / 2")
 
+    def is_regression(self, data: Data) -> bool:
+        """Whether each report has a term, and perhaps parameters, of its own."""
+        has_effects = bool(getattr(data, "covariates", None) if self.effects is None else self.effects)
+        if has_effects and not isinstance(data, Panel):
+            raise ValueError(f"effects need a Panel with covariates, not {type(data).__name__}")
+        return has_effects or self.forecast is not None
+
+    def fit(self, process: AbstractProcess, stop: AbstractStop, data: Data) -> Fit:
+        task, summary = self.set_up(process, stop, data)
+        if not self.is_regression(data):
+            return dataclasses.replace(self.run(task, summary), _has_priors=bool(self.priors))
+        assert isinstance(data, Panel)
+        return self.run_regression(task, summary, data, np.ones(len(data), bool))[0]
+
+    def run_regression(
+        self, task: Task, summary: DataSummary, panel: Panel, fitted: np.ndarray
+    ) -> tuple[Fit, np.ndarray]:
+        """The fit to the reports of a mask, and the log-likelihood of every report under it."""
+        if self.batch_size is not None:
+            raise NotImplementedError("batch_size does not work with effects or forecast: leave it out")
+        found = regress(self, task, summary, panel, fitted)
+        value = float(found.by_report[fitted].sum())
+        result = _result(
+            task, summary, found.uncertainty, value, found.converged, found.steps, report=found.report
+        )
+        own = {"_terms": found.terms, "_effective_parameters": found.effective_parameters}
+        return dataclasses.replace(
+            result, forecast=self.forecast, _has_priors=bool(self.priors), **own
+        ), found.by_report
+
     def set_up(self, process: AbstractProcess, stop: AbstractStop, data: Data) -> tuple[Task, DataSummary]:
         if is_traced((process, stop, data)):
             raise TypeError(
                 "fit runs its own loop, so it cannot be traced: use fit_many, or log_likelihood under jit"
             )
-        likelihood = likelihood_of(process, stop, data)
-        summary = summary_of(process, stop, data)
+        likelihood = likelihood_of(process, stop, data, self.forecast)
+        summary = summary_of(process, stop, data, self.forecast)
         fixed, free = (
             [names] if isinstance(names, str) else list(names) for names in (self.fixed, self.free)
         )
@@ -160,7 +207,7 @@ class Plan:
                 "give Observed a stderr, or fix a parameter"
             )
         # A prior settles what the data leaves open.
-        if bare := [k for k, prior in enumerate(self._priors(task)) if prior is None]:
+        if bare := [k for k, prior in enumerate(self.priors_of(task)) if prior is None]:
             predict = functools.partial(compiled.call, compiled.predictions, task)
             position = coordinates.point(given)
             likelihood.check(
@@ -183,16 +230,20 @@ class Plan:
                 raise ValueError(f"to fix the start of {name}, give its value in the starts of omega_jax.fit")
         return rough | given
 
-    def _priors(self, task: Task) -> list[Prior | None]:
+    def priors_of(self, task: Task) -> list[Prior | None]:
         return [most_specific(parameter.name, self.priors or {}) for parameter in task.parameters]
+
+    def first_positions(self, task: Task, summary: DataSummary) -> tuple[np.ndarray, np.ndarray]:
+        """That of the given model, and that of the values which were read off the data."""
+        values = read(task.model, task.parameters)
+        guesses = [most_specific(p.name, summary.suggested, x) for p, x in zip(task.parameters, values)]
+        return task.coordinates.point(values), task.coordinates.point(np.array(guesses, float))
 
     def run(self, task: Task, summary: DataSummary, call: Callable[..., Any] = compiled.call) -> Fit:
         """`call(kernel, task, position)` runs a compiled kernel, perhaps together with those of other fits."""
-        priors = self._priors(task)
+        priors = self.priors_of(task)
         penalty = compiled.penalty_of(priors, task.coordinates) if self.priors else lambda _: (0.0, 0.0)
-        values = read(task.model, task.parameters)
-        guesses = [most_specific(p.name, summary.suggested, x) for p, x in zip(task.parameters, values)]
-        given, rough = (task.coordinates.point(np.array(x, float)) for x in (values, guesses))
+        given, rough = self.first_positions(task, summary)
         steps = as_count(self.max_steps, "max_steps")
 
         if isinstance(task.likelihood, AbstractLeastSquares) and self.optimizer is None and not self.priors:
@@ -320,13 +371,15 @@ def _result(
             "There are no standard errors, since no value is left over to show the size of the errors. "
             "Give Observed a stderr, or fix a parameter."
         )
-    if flat := [name for name, is_flat in zip(task.names, flat_parameters(uncertainty.hessian)) if is_flat]:
+    if flat := [
+        name for name, is_flat in zip(uncertainty.names, flat_parameters(uncertainty.hessian)) if is_flat
+    ]:
         listed = ", ".join(flat[:8]) + (f" and {len(flat) - 8} more" if len(flat) > 8 else "")
         notes.append(
             f"The data does not identify {listed}: the likelihood is flat there, or best on a bound or at "
             "infinity. Fix such a parameter, give it a prior, or choose a simpler model."
         )
-    process, stop, starts = task.at(uncertainty.position)
+    process, stop, starts = compiled.model_at(task, uncertainty.position[: len(task.parameters)])
     return Fit(
         process=process,
         stop=stop,

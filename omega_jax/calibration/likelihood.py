@@ -16,7 +16,7 @@ from ..numerics.arrays import Numbers, as_float, require_float64
 from ..numerics.batching import batch_shape
 from ..numerics.faults import Faults
 from ..numerics.precision import full_precision
-from .likelihoods import claims, observed, rates
+from .likelihoods import claims, forecasts, observed, rates
 from .likelihoods.base import AbstractLikelihood, DataSummary, Model
 from .likelihoods.observed import Observed
 from .likelihoods.panel import terms
@@ -27,7 +27,12 @@ _KINDS: dict[type, Any] = {Panel: terms, Claims: claims, DefaultRates: rates, Ob
 
 
 def log_likelihood(
-    process: AbstractProcess, stop: AbstractStop, data: Data, *, starts: Mapping[str, Numbers] | None = None
+    process: AbstractProcess,
+    stop: AbstractStop,
+    data: Data,
+    *,
+    starts: Mapping[str, Numbers] | None = None,
+    forecast: int | None = None,
 ) -> Array:
     """The log-likelihood that `fit` maximises.
 
@@ -41,6 +46,7 @@ def log_likelihood(
         data: A `Panel`, `Claims`, `DefaultRates` or `Observed`. For cumulative rates and `Observed`, the result
             is the Gaussian log-likelihood of the scaled residuals.
         starts: For `DefaultRates`, the start of each group, by name.
+        forecast: For a `Panel`, score only the failures of this many periods after each report, as `fit` can.
 
     Returns:
         One number.
@@ -54,7 +60,7 @@ def log_likelihood(
         >>> print(f"{oj.log_likelihood(oj.Brownian(0.1, 1.0), stop, panel):.5f}")
         -2.66618
     """
-    likelihood = likelihood_of(process, stop, data)
+    likelihood = likelihood_of(process, stop, data, forecast)
     model = Model(process, stop)
     groups = data.groups if isinstance(data, DefaultRates) else ()
     if set(starts or ()) != set(groups):
@@ -67,7 +73,9 @@ def log_likelihood(
     return value
 
 
-def likelihood_of(process: AbstractProcess, stop: AbstractStop, data: Data) -> AbstractLikelihood:
+def likelihood_of(
+    process: AbstractProcess, stop: AbstractStop, data: Data, forecast: int | None = None
+) -> AbstractLikelihood:
     generator, killing, _ = Model(process, stop).for_engines()
     require_float64("The likelihood")
     if type(data) not in _KINDS:
@@ -77,11 +85,18 @@ def likelihood_of(process: AbstractProcess, stop: AbstractStop, data: Data) -> A
         )
     if batch_shape((process, stop)):
         raise ValueError("the likelihood takes one model, not arrays of parameters: use jax.vmap or fit_many")
-    return _KINDS[type(data)].likelihood_of(data, generator, killing)
+    if forecast is None:
+        return _KINDS[type(data)].likelihood_of(data, generator, killing)
+    if not isinstance(data, Panel):
+        raise ValueError(f"forecast needs a Panel, not {type(data).__name__}")
+    return forecasts.likelihood_of(data, Model(process, stop), forecast)
 
 
-def summary_of(process: AbstractProcess, stop: AbstractStop, data: Data) -> DataSummary:
-    return _KINDS[type(data)].summary_of(data, process, stop)._replace(scope=Scope.of(data))
+def summary_of(
+    process: AbstractProcess, stop: AbstractStop, data: Data, forecast: int | None = None
+) -> DataSummary:
+    summary = _KINDS[type(data)].summary_of(data, process, stop)._replace(scope=Scope.of(data))
+    return summary if forecast is None else forecasts.summary_of(summary, forecast)
 
 
 def model_faults(model: Model) -> Faults:

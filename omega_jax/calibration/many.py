@@ -25,7 +25,8 @@ def fit_many(
 ) -> list[Fit]:
     """`fit` for each of several sets of data, such as sectors or bootstrap samples.
 
-    The fits advance in step, and are compiled once for all sets of a like shape.
+    The fits advance in step, and are compiled once for all sets of a like shape. Those with covariates or
+    forecasts take turns.
 
     Args:
         process: The surplus, with the values from which each fit starts.
@@ -42,6 +43,10 @@ def fit_many(
     plan = Plan(**settings)
     if not isinstance(data, Sequence) or not data:
         raise TypeError("data must be a list, with the data of each fit")
+    if any(map(plan.is_regression, data)):
+        fits = [plan.fit(process, stop, each) for each in data]
+        warn_of([f"Fit {index}: {note}" for index, result in enumerate(fits) for note in result.notes])
+        return fits
     tasks, summaries = zip(*(plan.set_up(process, stop, each) for each in data))
     likelihood = [task.likelihood for task in tasks]
     tasks = [eqx.tree_at(lambda t: t.likelihood, task, task.likelihood.padded(likelihood)) for task in tasks]

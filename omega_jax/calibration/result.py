@@ -10,21 +10,34 @@ import jax.numpy as jnp
 import numpy as np
 
 from ..mc import Estimate
+from ..model.covariates import Covariates
 from ..model.processes.compound_poisson import CompoundPoisson
+from ..numerics.arrays import Numbers
 from ..numerics.faults import AccuracyError
 from . import saving
+from .forecasting import chances_of
 from .likelihoods.base import Model
-from .parameters import Parameter, parameters_of, read, write
+from .parameters import Parameter, constants_of, parameters_of, read, write
 from .profile import Loss
+from .regression.contrasts import contrasts, partial_effect
+from .regression.effects import AbstractEffect, Network
+from .regression.predictor import Firms, Term, firms_of, with_weights
 from .scope import Scope
-from .uncertainty import Interval, Uncertainty, flat_parameters
+from .uncertainty import Interval, Uncertainty, deviations_for, flat_parameters
 
 _HEADINGS = "estimate", "std. error", "robust s.e.", "95% low", "95% high"
+_CONTRASTS = (
+    "An effect is the change from the 10th to the 90th percentile of a covariate, or between categories. "
+    "For a positive parameter it is in the logarithm."
+)
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class Fit:
     """The result of `fit`. Parameters are keyed by name: "drift", "omega.rate", "omega.rates[0]" and so on.
+
+    The weight of a covariate is named like "drift:size". With covariates, `process` and `stop` are those of the
+    average report, and `firms` gives those of others.
 
     Printing a fit shows its `summary`, and a notebook shows that as a table.
 
@@ -37,6 +50,7 @@ class Fit:
         notes: What went wrong or looks mistaken, if anything, and what to do about it.
         steps: How many steps the search took.
         description: The data that was fitted, in words.
+        forecast: For how many periods the failures were fitted, or None if the moves were.
     """
 
     process: Any
@@ -47,9 +61,13 @@ class Fit:
     notes: tuple[str, ...]
     steps: int
     description: str
+    forecast: int | None = None
     _fingerprint: str
     _uncertainty: Uncertainty
     _scope: Scope = Scope()
+    _terms: tuple[Term, ...] = ()
+    _effective_parameters: float | None = None
+    _has_priors: bool = False
     _loss: Loss | None = None
     """It holds the data, which is neither saved nor pickled."""
 
@@ -59,7 +77,32 @@ class Fit:
     def _layout(self) -> tuple[Model, list[Parameter]]:
         model = Model(self.process, self.stop, jnp.array(list(self.starts.values())) if self.starts else None)
         by_name = {parameter.name: parameter for parameter in parameters_of(model, list(self.starts))}
-        return model, [by_name[name] for name in self._uncertainty.names]
+        return model, [by_name[name] for name in self._uncertainty.names[: self._shared_count]]
+
+    @property
+    def _shared_count(self) -> int:
+        """How many of the estimates come before the weights of the covariates."""
+        return len(self._uncertainty.names) - sum(len(term.weights) for term in self._terms)
+
+    def _settings(self) -> dict[str, Any]:
+        """Those with which `fit` would fit the same model to other data."""
+        if self._has_priors:
+            raise ValueError(
+                "a fit does not keep its priors, so it cannot be repeated: fit each part yourself"
+            )
+        model, free = self._layout()
+        names = [parameter.name for parameter in free]
+        effects: dict[str, list[AbstractEffect]] = {}
+        for term in self._terms:
+            effects.setdefault(term.parameter, []).append(term.form)
+        return {
+            "fixed": [p.name for p in parameters_of(model) if p.name not in names]
+            + [*constants_of(self.process), *constants_of(self.stop)],
+            "free": names,
+            "bounds": dict(zip(names, zip(*self._uncertainty.coordinates[:2]))),
+            "effects": effects,
+            "forecast": self.forecast,
+        }
 
     def _named(self, values: np.ndarray) -> dict[str, Any]:
         return dict(zip(self._uncertainty.names, values.tolist()))
@@ -83,7 +126,57 @@ class Fit:
     @property
     def estimates(self) -> dict[str, float]:
         """The value of each free parameter."""
-        return self._named(read(*self._layout()))
+        return self._named(
+            np.concatenate([read(*self._layout()), *(x.weights * x.units for x in self._terms)])
+        )
+
+    @property
+    def covariates(self) -> dict[str, tuple[str, ...] | None]:
+        """The name of each covariate that the fit needs, with its categories, or None if it is numeric."""
+        bases = (basis for term in self._terms for basis in term.bases)
+        return {basis.name: basis.labels or None for basis in bases if basis.name != "surplus"}
+
+    def firms(self, surplus: Numbers, covariates: Covariates | None = None) -> Firms:
+        """The process, stop and start of each firm, for any question: `oj.probability(*fit.firms(...), horizon=3)`.
+
+        Args:
+            surplus: What each firm reports.
+            covariates: Their values by name, as a dict or a DataFrame. They are taken to stay as they are.
+
+        Raises:
+            ValueError: If a covariate is missing, or has a category that the fit did not see.
+        """
+        return firms_of(Model(self.process, self.stop), self._terms, surplus, covariates)
+
+    def predict(
+        self, surplus: Numbers, covariates: Covariates | None = None, *, horizon: Numbers = 1.0
+    ) -> np.ndarray:
+        """Each firm's chance of failing by each horizon, with the horizons on the last axis.
+
+        It is `probability` for the `firms`, but those that differ only in start and baseline share one solve.
+        """
+        return chances_of(self.firms(surplus, covariates), horizon)
+
+    def effect(self, parameter: str, covariate: str, values: Any, confidence: float = 0.95) -> Interval:
+        """What a covariate adds to the start, to a parameter, or to the logarithm of a positive one.
+
+        Args:
+            parameter: Its name, or "start".
+            covariate: Its name.
+            values: A list of its numbers or categories. The effect is 0 for the average report. That of the
+                surplus on the start includes the surplus itself.
+            confidence: The share of such intervals that should hold the truth. They use robust errors.
+        """
+        value, slopes = partial_effect(self._terms, parameter, covariate, np.atleast_1d(values))
+        stderr = self._error_of(slopes, robust=True)
+        width = deviations_for(confidence, self._uncertainty.freedom) * stderr
+        return Interval(value, stderr, value - width, value + width)
+
+    def _error_of(self, slopes: np.ndarray, *, robust: bool) -> np.ndarray:
+        """Of something that has those slopes in the weights of the covariates."""
+        moves, flats = (slopes @ axes[self._shared_count :] for axes in self._uncertainty.axes(robust))
+        errors = np.linalg.norm(moves, axis=-1)
+        return np.where(np.linalg.norm(flats, axis=-1) > errors, np.inf, errors)
 
     @property
     def covariance(self) -> np.ndarray:
@@ -94,6 +187,7 @@ class Fit:
     def stderr(self) -> dict[str, float]:
         """The standard error of each estimate, if the model is right.
 
+        For forecasts of several periods, whose windows overlap, it is the same as `robust_stderr`.
         It is infinite for an `unidentified` parameter, and NaN if the `notes` say that there is none.
         """
         return self._named(np.sqrt(np.diag(self.covariance)))
@@ -120,8 +214,12 @@ class Fit:
         """Akaike's criterion: twice the free parameters less twice the log-likelihood. Lower is better.
 
         A parameter counts in full even if it has a prior, so judge such a fit by `cross_validate`.
+        With covariates or forecasts the count is the effective one, which allows for penalties and for overlap.
         """
-        return 2 * len(self._uncertainty.names) - 2 * self.log_likelihood
+        count = (
+            len(self._uncertainty.names) if self._effective_parameters is None else self._effective_parameters
+        )
+        return 2 * count - 2 * self.log_likelihood
 
     def intervals(self, confidence: float = 0.95, *, robust: bool = False) -> dict[str, tuple[float, float]]:
         """A Wald interval for each parameter. That of a positive one is made on the log scale, so it stays positive.
@@ -137,7 +235,13 @@ class Fit:
         return {name: (low, high) for name, (low, high) in ends.items()}
 
     def interval(
-        self, function: Callable[[Any, Any], Any], confidence: float = 0.95, *, robust: bool = False
+        self,
+        function: Callable[..., Any],
+        confidence: float = 0.95,
+        *,
+        robust: bool = False,
+        surplus: Numbers | None = None,
+        covariates: Covariates | None = None,
     ) -> Interval:
         """A quantity derived from the model, such as a probability or a capital, with its uncertainty.
 
@@ -154,6 +258,8 @@ class Fit:
                 simulation needs a fixed key, and its own error is left out.
             confidence: The share of such intervals that should hold the truth.
             robust: Whether to use `robust_stderr`.
+            surplus: With this, `function` takes the process, the stop and the start of the `firms`.
+            covariates: Those of the same firms.
 
         Returns:
             The `value`, `stderr`, `low` and `high`.
@@ -162,11 +268,17 @@ class Fit:
             ValueError: If the fit has no standard errors, or `function` fails or is NaN for likely parameters.
         """
         model, parameters = self._layout()
+        if surplus is None and covariates is not None:
+            raise ValueError("give the surplus of the firms too")
 
         def at(position: np.ndarray) -> np.ndarray:
             values = self._uncertainty.coordinates.values(position)
             try:
-                result = function(*write(model, parameters, values)[:2])
+                shared = write(model, parameters, values)
+                terms = with_weights(self._terms, position[len(parameters) :])
+                result = function(
+                    *(shared[:2] if surplus is None else firms_of(shared, terms, surplus, covariates))
+                )
                 result = np.asarray(result.value if isinstance(result, Estimate) else result, float)
                 if np.isnan(result).any():
                     raise ValueError("function returns NaN, so it has no interval")
@@ -179,6 +291,7 @@ class Fit:
             return result
 
         has_weights = any(parameter.unit is None and parameter.entry > 0 for parameter in parameters)
+        has_weights |= any(isinstance(term.form, Network) for term in self._terms)
         return self._uncertainty.interval_of(at, confidence, robust, curved=has_weights, loss=self._loss)
 
     def save(self, path: str | os.PathLike[str]) -> None:
@@ -213,14 +326,20 @@ class Fit:
             self.robust_stderr.values(),
             self.intervals().values(),
         )
+        rows = [(*named, *errors, *ends) for named, *errors, ends in columns][: self._shared_count]
+        for name, value, slopes in contrasts(self._terms):
+            error, robust = (float(self._error_of(slopes, robust=flag)) for flag in (False, True))
+            width = deviations_for(0.95, self._uncertainty.freedom) * error
+            rows.append((name, value, error, robust, value - width, value + width))
         return [
             [name, f"{value:.5g}", f"{error:.3g}", f"{robust:.3g}", f"{low:.5g}", f"{high:.5g}"]
-            for (name, value), error, robust, (low, high) in columns
+            for name, value, error, robust, low, high in rows
         ]
 
     def _footer(self) -> list[str]:
         state = "converged" if self.converged else "NOT CONVERGED"
         return [
+            *([_CONTRASTS] if self._terms else []),
             f"log-likelihood {self.log_likelihood:.2f}, AIC {self.aic:.2f}, {state} after {self.steps} steps",
             *self.notes,
         ]

@@ -11,17 +11,21 @@ from ..data.writing import plain, replacing
 from ..model.description import build, describe
 from ..numerics.arrays import require_float64
 from .parameters import Coordinates
+from .regression.records import record_of, term_from
 from .scope import Scope
 from .uncertainty import Uncertainty
 
 _FORMAT = "omega-jax fit"
-_VERSION = 2
+_VERSION = 3
 
 
 def save(path: str | os.PathLike[str], fields: dict[str, Any]) -> None:
-    names, coordinates, position, hessian, spread, freedom = fields.pop("_uncertainty")
+    names, coordinates, position, hessian, spread, freedom, is_composite = fields.pop("_uncertainty")
     fields["data"], fields["fingerprint"] = fields.pop("description"), fields.pop("_fingerprint")
     fields["surplus"] = fields.pop("_scope", Scope())._asdict()
+    fields["effects"] = [record_of(term) for term in fields.pop("_terms", ())]
+    fields["effective_parameters"] = fields.pop("_effective_parameters", None)
+    fields["has_priors"] = fields.pop("_has_priors", False)
     document = {
         "format": _FORMAT,
         "version": _VERSION,
@@ -35,6 +39,7 @@ def save(path: str | os.PathLike[str], fields: dict[str, Any]) -> None:
             "hessian": hessian,
             "spread": spread,
             "freedom": freedom,
+            "is_composite": is_composite,
         },
     }
     text = json.dumps(plain(document), indent=1, allow_nan=False)
@@ -82,7 +87,10 @@ def load(path: str | os.PathLike[str]) -> dict[str, Any]:
                 hessian,
                 spread,
                 float(free.get("freedom", "Infinity")),
+                document["version"] > 2 and bool(free["is_composite"]),
             ),
+            # Versions 1 and 2 had no covariates and no forecasts.
+            **(_regression(document) if document["version"] > 2 else {}),
         }
     except KeyError as error:
         raise ValueError(f"{path} is damaged: it has no {error}") from None
@@ -93,4 +101,20 @@ def load(path: str | os.PathLike[str]) -> dict[str, Any]:
 def _scope(record: dict[str, Any]) -> Scope:
     headings = {str(role): str(heading) for role, heading in record["headings"].items()}
     numbers = (None if record[name] is None else float(record[name]) for name in ("low", "high", "typical"))
-    return Scope(headings, str(record["unit"]), str(record["kind"]), *numbers)
+    # Version 2 did not record it.
+    period = None if record.get("period") is None else float(record["period"])
+    return Scope(headings, str(record["unit"]), str(record["kind"]), *numbers, period=period)
+
+
+def _regression(document: dict[str, Any]) -> dict[str, Any]:
+    terms = tuple(map(term_from, document["effects"]))
+    names = [name for term in terms for name in term.names]
+    if names and document["free"]["names"][-len(names) :] != names:
+        raise ValueError("its effects are not those of its estimates")
+    count = document["effective_parameters"]
+    return {
+        "forecast": None if document["forecast"] is None else int(document["forecast"]),
+        "_terms": terms,
+        "_effective_parameters": None if count is None else float(count),
+        "_has_priors": bool(document["has_priors"]),
+    }

@@ -6,7 +6,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..data import Claims, units
-from ..model.panel import Panel, counted
+from ..model.panel import Panel
+from ..model.rows import counted
 
 RATIO = "log(assets / liabilities)"
 MONEY = "an amount of money"
@@ -24,13 +25,15 @@ class Scope(NamedTuple):
     high: float | None = None
     typical: float | None = None
     """The median size of a surplus, whatever its sign."""
+    period: float | None = None
+    """That of a panel."""
 
     @staticmethod
     def of(data: Any) -> "Scope":
         if isinstance(data, Claims):
             return Scope(data.headings, data.unit, MONEY)
         if isinstance(data, Panel):
-            return Scope.of_surpluses(data.surplus, data.headings, data.unit)
+            return Scope.of_surpluses(data.surplus, data.headings, data.unit)._replace(period=data.period)
         return Scope(getattr(data, "headings", {}))
 
     @staticmethod

@@ -1,5 +1,6 @@
 """Minimising the negative log-likelihood with optax, and judging the result by its curvature."""
 
+import functools
 import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -26,6 +27,9 @@ class Point(NamedTuple):
     value: float
     gradient: np.ndarray
 
+
+Curvature = Callable[[Point], np.ndarray]
+"""The Hessian, for an objective that has a quicker way to it than differences in each parameter."""
 
 Step = Callable[[Point, Any, int], tuple[Any, Any, int]]
 """From a point, the state of an optimiser and the steps so far, to a position, a state and the steps that took."""
@@ -124,19 +128,25 @@ _LBFGS = optax.scale_by_lbfgs(scale_init_precond=False)
 _lbfgs_update = jax.jit(_LBFGS.update)
 
 
-def by_lbfgs(objective: Objective, point: Point, steps: int) -> tuple[Point, np.ndarray, int]:
+def by_lbfgs(
+    objective: Objective,
+    point: Point,
+    steps: int,
+    own_curvature: Curvature | None = None,
+    restart: int | None = None,
+) -> tuple[Point, np.ndarray, int]:
     """L-BFGS (Nocedal, 1980) in coordinates whitened by the Hessian, which is taken afresh at each restart.
 
     The line search runs on the host, since optax's own would compile the likelihood twice more.
     """
-    hessian = curvature(objective, point, rough=True)
+    hessian = own_curvature(point) if own_curvature else curvature(objective, point, rough=True)
     taken = 0
     while True:
         basis = _whitening(hessian)
         before = point
         offset = np.zeros(len(basis))
         state = _LBFGS.init(offset)
-        for _ in range(min(steps - taken, 12 + len(basis))):
+        for _ in range(min(steps - taken, restart or 12 + len(basis))):
             slope = point.gradient @ basis
             direction, state = _lbfgs_update(slope, state, offset)
             direction = -np.asarray(direction)
@@ -148,7 +158,7 @@ def by_lbfgs(objective: Objective, point: Point, steps: int) -> tuple[Point, np.
                 break
             point = moved
             offset = offset + length * direction
-        hessian = curvature(objective, point)
+        hessian = own_curvature(point) if own_curvature else curvature(objective, point)
         if taken >= steps or shortfall(point, hessian) < 100 * _AIM or before.value - point.value < _AIM:
             return point, hessian, taken
 
@@ -178,12 +188,18 @@ def full_step(optimizer: optax.GradientTransformation, loss: Callable[[Array], A
 
 
 def by_optimizer(
-    optimizer: optax.GradientTransformation, step: Step, objective: Objective, point: Point, steps: int
+    optimizer: optax.GradientTransformation,
+    step: Step,
+    objective: Objective,
+    point: Point,
+    steps: int,
+    own_curvature: Curvature | None = None,
 ) -> tuple[Point, np.ndarray, int]:
+    hessian_at = own_curvature or functools.partial(curvature, objective)
     state = optimizer.init(jax.numpy.asarray(point.position))
     best = point
     taken = 0
-    hessian = curvature(objective, point, rough=True)
+    hessian = hessian_at(point)
     while taken < steps and point.value < math.inf:
         position, state, more = step(point, state, taken)
         point = visit(objective, np.asarray(position))
@@ -191,7 +207,7 @@ def by_optimizer(
         best = min(best, point, key=lambda p: p.value)
         # The old curvature says when it is worth taking a new one.
         if point is best and np.sum((point.gradient @ _whitening(hessian)) ** 2) < 10 * _AIM:
-            hessian = curvature(objective, point)
+            hessian = hessian_at(point)
             if shortfall(point, hessian) < 100 * _AIM:
                 return point, hessian, taken
-    return best, curvature(objective, best), taken
+    return best, hessian_at(best), taken

@@ -96,6 +96,9 @@ def doubts(task: Task, position: Array) -> Faults:
     return task.likelihood.doubts(task.at(position))
 
 
+model_at = jax.jit(Task.at)
+
+
 def spread_of_scores(task: Task, position: np.ndarray, hessian: np.ndarray) -> np.ndarray:
     """The sum over independent terms of the square of each one's gradient."""
     steps = np.minimum(1e-5, 0.1 / np.sqrt(1 + np.abs(np.diag(hessian))))

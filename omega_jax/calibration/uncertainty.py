@@ -55,9 +55,12 @@ class Uncertainty(NamedTuple):
     """The sum of the squared scores of the clusters."""
     freedom: float = math.inf
     """How many residuals are left over to show the size of the errors, where that is not known."""
+    is_composite: bool = False
+    """Whether the terms of the likelihood overlap, so that only the sandwich gives standard errors."""
 
     def axes(self, robust: bool) -> tuple[np.ndarray, np.ndarray]:
         """As columns: independent moves of one standard error, and unit moves along which the likelihood is flat."""
+        robust |= self.is_composite
         sizes, directions, _ = principal_axes(self.hessian)
         moves = directions[:, sizes >= FLAT] / np.sqrt(sizes[sizes >= FLAT])
         if robust and np.isfinite(self.spread).all():

@@ -13,6 +13,7 @@ from typing import Any
 from ..data import DataWarning
 from ..data.formats import Format
 from ..data.writing import replacing
+from ..plot.canvas import grid_of
 from . import output
 
 FORMAT = tuple(field.name for field in dataclasses.fields(Format))
@@ -28,6 +29,8 @@ _MEANINGS = {
     "liabilities": "liabilities",
     "bankrupt": "whether the firm failed within --period",
     "failure_time": "when it failed, if that is known",
+    "exposure": "the exposure at default",
+    "loss_given_default": "the share of it that is lost",
     "loss": "the whole loss of a claim",
     "group": "the group or rating of a default rate",
     "horizon": "the horizon of a default rate",
@@ -96,11 +99,11 @@ def check_figure(path: Path | None) -> None:
 
 
 @contextlib.contextmanager
-def figure(path: Path, panels: int) -> Iterator[Any]:
-    """A row of axes, which is saved once they are drawn."""
+def figure(path: Path, panels: int, *, rows: int = 1) -> Iterator[Any]:
+    """Some axes, which is saved once they are drawn."""
     from matplotlib.figure import Figure
 
-    canvas = Figure(figsize=(5 * panels, 3.8), layout="constrained")
-    yield canvas.subplots(1, panels, squeeze=False)[0]
+    canvas = Figure(layout="constrained")
+    yield grid_of(canvas, panels, rows)
     with replacing(path) as draft:
         canvas.savefig(draft, dpi=130)

@@ -12,6 +12,8 @@ from ..calibration import Fit, FitWarning, fit
 from ..calibration.likelihoods.base import Model
 from ..calibration.likelihoods.panel.guess import typical_move
 from ..calibration.parameters import matches, parameters_of
+from ..calibration.regression.contrasts import pairs_of
+from ..calibration.regression.effects import Effects, default_effects
 from ..data import Claims, read_claims, read_default_rates, read_panel
 from ..model.panel import Panel
 from ..model.processes.base import AbstractProcess
@@ -27,10 +29,17 @@ _KINDS: dict[str, tuple[Any, tuple[str, ...], tuple[str, ...]]] = {
     "panel": (
         read_panel,
         ("firm", "time", "surplus", "assets", "liabilities", "bankrupt", "failure_time"),
-        ("period",),
+        ("period", "covariates", "categorical"),
     ),
     "claims": (read_claims, ("time", "loss"), ("span", "threshold", "deductible")),
     "rates": (read_default_rates, ("group", "horizon", "failures", "at_risk", "rate_column"), ("percent",)),
+}
+_OPTIONS_OF_JUMPS = {
+    "premium": "drift",
+    "claim_rate": "jump_rate",
+    "gain_rate": "jump_rate",
+    "claims.mean": "jump_size",
+    "gains.mean": "jump_size",
 }
 _SIZES = {
     "exponential": lambda least: phase_type.Exponential(1.0),
@@ -52,7 +61,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--save", type=Path, metavar="FILE", help="save the fit as JSON, for --model and predict"
     )
-    files.add_plot(parser, "the fit beside the data")
+    files.add_plot(parser, "the fit beside the data, or the effects of the covariates")
     files.add_reading(
         parser, list(dict.fromkeys(name for _, columns, _ in _KINDS.values() for name in columns))
     )
@@ -71,6 +80,28 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     )
     data.add_argument(
         "--percent", action=argparse.BooleanOptionalAction, help="rates: whether they are in per cent"
+    )
+    credit = parser.add_argument_group("covariates and forecasts, for a panel")
+    credit.add_argument(
+        "--covariates", nargs="+", metavar="COLUMN", help="columns of numbers or of categories"
+    )
+    credit.add_argument(
+        "--categorical", nargs="+", metavar="COLUMN", help="covariates whose numbers are only codes"
+    )
+    credit.add_argument(
+        "--vary",
+        nargs="+",
+        metavar="NAME",
+        help="the parameters that depend on them (default: start baseline)",
+    )
+    credit.add_argument("--effects", choices=["splines", "linear"], help="how they do (default: splines)")
+    credit.add_argument("--penalty", type=float, help="multiplies the default penalty on the effects")
+    credit.add_argument(
+        "--forecast",
+        type=options.count,
+        metavar="PERIODS",
+        help="fit the failures of that many periods ahead, and not the moves. "
+        "The defaults are then --process reverting --omega linear",
     )
     options.add_model(
         parser, "model (values are where the search starts; by default they come from the data)"
@@ -129,6 +160,7 @@ def run(arguments: argparse.Namespace) -> int:
         *settings,
     }
     others |= set() if arguments.data == "claims" else {"sizes", "premium"}
+    others |= set() if arguments.data == "panel" else {"vary", "effects", "penalty", "forecast"}
     options.refuse(arguments, sorted(others), f"--data {arguments.data}")
     files.check_figure(arguments.plot)
     if arguments.save is not None:
@@ -138,8 +170,9 @@ def run(arguments: argparse.Namespace) -> int:
     with files.telling_of_omissions() as omissions:
         data = reader(arguments.file, **{own_names.get(name, name): value for name, value in reading.items()})
     model = _insurer(arguments, data) if isinstance(data, Claims) else _firm(arguments, data)
+    search = {"fixed": arguments.fix, "free": arguments.free, "max_steps": arguments.max_steps}
     result = fit_with_progress(
-        *model, data, fixed=arguments.fix, free=arguments.free, max_steps=arguments.max_steps
+        *model, data, effects=_effects(arguments, model[1]), forecast=arguments.forecast, **search
     )
 
     counts = (
@@ -158,6 +191,20 @@ def run(arguments: argparse.Namespace) -> int:
     return 0 if result.converged else NOT_CONVERGED
 
 
+def _effects(arguments: argparse.Namespace, stop: AbstractStop) -> Effects:
+    if not (arguments.covariates or arguments.categorical):
+        options.refuse(arguments, ("vary", "effects", "penalty"), "no --covariates")
+        return {}
+    return default_effects(
+        stop,
+        [*(arguments.covariates or ()), *(arguments.categorical or ())],
+        parameters=arguments.vary,
+        is_linear=arguments.effects == "linear",
+        penalty=1.0 if arguments.penalty is None else arguments.penalty,
+        is_forecast=arguments.forecast is not None,
+    )
+
+
 def _firm(arguments: argparse.Namespace, data: Any) -> tuple[Any, Any]:
     is_panel = isinstance(data, Panel)
     drift, volatility, gap = typical_move(data) if is_panel else (0.1, 1.0, 1.0)
@@ -173,6 +220,15 @@ def _firm(arguments: argparse.Namespace, data: Any) -> tuple[Any, Any]:
         "steepness": 0.1 / (volatility * gap**0.5),
         "rates": [rate] * (len(arguments.breaks or ()) + 1),
     }
+    defaults |= {
+        "reversion": 0.1 / gap,
+        "mean": float(data.surplus.mean()) if is_panel else 1.0,
+        "jump_rate": 0.2 / gap,
+        "jump_size": volatility * gap**0.5,
+    }
+    # What a report says of a firm fades with time, which a process that reverts can show.
+    if arguments.forecast is not None:
+        defaults |= {"omega": "linear"} | ({"process": "reverting"} if arguments.drift is None else {})
     process, stop = options.build_model(arguments, defaults)
     if arguments.model is None:
         _refuse_to_fix_defaults(arguments, process, stop, defaults)
@@ -183,10 +239,10 @@ def _refuse_to_fix_defaults(
     arguments: argparse.Namespace, process: AbstractProcess, stop: AbstractStop, defaults: Any
 ) -> None:
     for parameter in parameters_of(Model(process, stop)):
-        option = parameter.name.removeprefix("omega.").split("[")[0]
+        option = _OPTIONS_OF_JUMPS.get(parameter.name, parameter.name.removeprefix("omega.").split("[")[0])
         for name in arguments.fix:
             if matches(parameter.name, name) and option in defaults and getattr(arguments, option) is None:
-                raise ValueError(f"--fix {name} needs a value to hold it at: give --{option}")
+                raise ValueError(f"--fix {name} needs a value to hold it at: give {files.flag(option)}")
 
 
 def _insurer(arguments: argparse.Namespace, claims: Claims) -> tuple[Any, Any]:
@@ -204,6 +260,10 @@ def _insurer(arguments: argparse.Namespace, claims: Claims) -> tuple[Any, Any]:
 
 
 def _draw(path: Path, result: Fit, data: Any) -> None:
+    if pairs := pairs_of(result._terms):
+        with files.figure(path, len(pairs), rows=len({parameter for parameter, _ in pairs})) as axes:
+            plot.effects(result, axes=axes)
+        return
     has_omega = isinstance(data, Panel) and isinstance(result.stop, Bankruptcy)
     with files.figure(path, 1 + has_omega) as axes:
         draw: Any = (

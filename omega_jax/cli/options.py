@@ -13,7 +13,11 @@ from ..calibration import Fit, load_fit
 from ..data.files import decode
 from ..model import omega
 from ..model.description import build
+from ..model.processes.base import AbstractProcess
+from ..model.processes.compound_poisson import CompoundPoisson
 from ..model.processes.diffusions import Brownian
+from ..model.processes.other_diffusions import OrnsteinUhlenbeck
+from ..model.sizes.phase_type import Exponential
 from ..model.stops.local import Bankruptcy, Ruin
 from ..numerics.batching import batch_shape
 from .files import flag
@@ -23,7 +27,24 @@ _SHAPES = {
     for shape in (omega.Constant, omega.Linear, omega.Power, omega.Exponential, omega.Piecewise)
 }
 _SHAPE_OPTIONS = ("rate", "power", "steepness", "breaks", "rates")
-MODEL_OPTIONS = ("drift", "volatility", "stop", "level", "omega", *_SHAPE_OPTIONS, "baseline", "floor")
+# For each process, the options beside --volatility.
+_PROCESSES = {
+    "brownian": ("drift",),
+    "reverting": ("reversion", "mean"),
+    "jumps": ("drift", "jump_rate", "jump_size"),
+}
+_PROCESS_OPTIONS = ("drift", "reversion", "mean", "jump_rate", "jump_size")
+MODEL_OPTIONS = (
+    "process",
+    *_PROCESS_OPTIONS,
+    "volatility",
+    "stop",
+    "level",
+    "omega",
+    *_SHAPE_OPTIONS,
+    "baseline",
+    "floor",
+)
 
 
 def add_model(parser: argparse.ArgumentParser, title: str) -> None:
@@ -34,8 +55,19 @@ def add_model(parser: argparse.ArgumentParser, title: str) -> None:
         metavar="FILE",
         help="any model in TOML, or a saved fit, in place of the options below",
     )
+    group.add_argument(
+        "--process",
+        choices=_PROCESSES,
+        help="Brownian motion (the default), Ornstein-Uhlenbeck, or Brownian motion with exponential jumps both ways",
+    )
     group.add_argument("--drift", type=float, help="mean gain of a Brownian surplus in a unit of time")
     group.add_argument("--volatility", type=float, help="standard deviation of that gain")
+    group.add_argument("--reversion", type=float, help="for --process reverting: the rate of its return")
+    group.add_argument("--mean", type=float, help="for --process reverting: where it returns to")
+    group.add_argument(
+        "--jump-rate", type=float, help="for --process jumps: the rate of those in each direction"
+    )
+    group.add_argument("--jump-size", type=float, help="for --process jumps: their mean size")
     group.add_argument("--stop", choices=["bankruptcy", "ruin"], help="default: bankruptcy")
     group.add_argument("--level", type=float, help="where the red begins (default: 0)")
     group.add_argument("--omega", choices=_SHAPES, help="shape of the bankruptcy rate (default: constant)")
@@ -52,6 +84,10 @@ def add_model(parser: argparse.ArgumentParser, title: str) -> None:
 
 def read_model(path: Path) -> tuple[Any, Any]:
     model = read_model_or_fit(path)
+    if isinstance(model, Fit) and model._terms:
+        raise ValueError(
+            f"{path} has covariates, so each firm has its own model: use omega-jax predict, or Fit.firms in Python"
+        )
     return (model.process, model.stop) if isinstance(model, Fit) else model
 
 
@@ -86,13 +122,11 @@ def build_model(options: argparse.Namespace, defaults: dict[str, Any] | None = N
         return read_model(options.model)
     given = {name: value for name, value in vars(options).items() if value is not None}
     values = {"level": 0.0, "baseline": 0.0, "floor": -math.inf} | (defaults or {}) | given
-    if not {"drift", "volatility"} <= values.keys():
-        raise ValueError("give --drift and --volatility, or --model")
-    process = Brownian(values["drift"], values["volatility"])
+    process = _process(options, values)
     if options.stop == "ruin":
         refuse(options, ("omega", *_SHAPE_OPTIONS, "baseline", "floor"), "--stop ruin")
         return process, Ruin(values["level"])
-    name = options.omega or "constant"
+    name = values.get("omega", "constant")
     needed = inspect.signature(_SHAPES[name].__init__).parameters.keys() - {"self"}
     refuse(options, (option for option in _SHAPE_OPTIONS if option not in needed), f"--omega {name}")
     if missing := sorted(needed - values.keys()):
@@ -100,6 +134,21 @@ def build_model(options: argparse.Namespace, defaults: dict[str, Any] | None = N
     shape = _SHAPES[name](**{option: values[option] for option in needed})
     return process, Bankruptcy(
         shape, level=values["level"], baseline=values["baseline"], floor=values["floor"]
+    )
+
+
+def _process(options: argparse.Namespace, values: dict[str, Any]) -> AbstractProcess:
+    name = values.get("process", "brownian")
+    needed = (*_PROCESSES[name], "volatility")
+    refuse(options, (option for option in _PROCESS_OPTIONS if option not in needed), f"--process {name}")
+    if not set(needed) <= values.keys():
+        raise ValueError(f"give {' and '.join(map(flag, needed))}, or --model")
+    if name != "jumps":
+        return (Brownian if name == "brownian" else OrnsteinUhlenbeck)(*(values[option] for option in needed))
+    rate = values["jump_rate"]
+    size = Exponential(values["jump_size"])
+    return CompoundPoisson(
+        values["drift"], rate, size, gain_rate=rate, gains=size, volatility=values["volatility"]
     )
 
 

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from ..model.panel import require_rows
+from ..model.rows import require_rows
 from . import tidying, units
 from .claims import Claims
 from .formats import Format

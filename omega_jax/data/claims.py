@@ -8,7 +8,7 @@ import jax
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..model.panel import RowError, as_column, counted, require_rows, store_sorted
+from ..model.rows import RowError, as_column, counted, require_rows, store_sorted
 from .dates import years_by_day
 
 # In years: how far the same day of two months may be from a whole number of twelfths apart.

@@ -7,7 +7,7 @@ import jax
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..model.panel import RowError, as_column, counted, require_rows, store_sorted
+from ..model.rows import RowError, as_column, counted, require_rows, store_sorted
 
 
 @jax.tree_util.register_static

@@ -6,7 +6,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from ..model.panel import RowError
+from ..model.rows import RowError
 from .grid import Percentage
 
 DASHES = frozenset({"-", "--", "---"})

@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from typing import Any
 
-from ..model.panel import counted
+from ..model.rows import counted
 
 _MOST_RUNS = 30
 

@@ -1,12 +1,14 @@
 """Reading a panel, with a row for each report or columns for each year."""
 
 import functools
+from collections.abc import Sequence
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
-from ..model.panel import Panel, RowError, require_rows
-from . import cells, identifiers, tidying, units, wide
+from ..model.panel import Panel
+from ..model.rows import RowError, require_rows
+from . import cells, covariate_reader, identifiers, tidying, units, wide
 from .dates import years_by_month
 from .formats import Format
 from .headings import Role, naming, plain
@@ -64,6 +66,8 @@ def read_panel(
     failure_time: str | None = None,
     assets: str | None = None,
     liabilities: str | None = None,
+    covariates: Sequence[str] = (),
+    categorical: Sequence[str] = (),
     period: float = 1.0,
     encoding: str | None = None,
     delimiter: str | None = None,
@@ -89,6 +93,8 @@ def read_panel(
         assets: The heading of the assets, for a surplus of log(assets / liabilities). Both are used without being
             named only if there is no surplus column.
         liabilities: The heading of the liabilities.
+        covariates: The headings of other columns to keep. One of words is categorical.
+        categorical: Those of covariates that are categorical though they hold numbers, such as a sector's code.
         period: How far ahead `bankrupt` looks, such as 0.25 for a quarter of a year.
         encoding: That of a text file which is neither Unicode nor Windows-1252, such as "cp1251".
         delimiter: The character between cells, or "tab".
@@ -114,6 +120,7 @@ def read_panel(
     flags = Role("bankrupt", bankrupt, _FLAGS, _RARER_FLAGS)
     failures = Role("failure_time", failure_time, ["failure_time", "failure_date"], quantity="time")
     amounts = SurplusRoles.of(surplus, assets, liabilities)
+    others = covariate_reader.roles_of(covariates, categorical)
     as_long = naming(firms, times, flags, failures, *amounts)
 
     def score(row: list[str]) -> int:
@@ -122,13 +129,15 @@ def read_panel(
     table = Table(source, score, Format(encoding, delimiter, decimal, day_first, sheet, strict))
     with table.reading():
         tidying.take_up_units(table)
-        spans = {} if time is not None else wide.lengthen(table, firms, amounts, (flags, failures))
+        spans = {} if time is not None else wide.lengthen(table, firms, amounts, (flags, failures, *others))
         columns = _find(table, firms, times, amounts, flags, failures)
         _leave_out_what_is_not_a_report(table, columns)
         reports = _reports(table, columns, period, time_is_named=time is not None)
         if spans and "bankrupt" not in spans:
             reports = _with_one_flag_for_each_firm(reports, period)
         reports = _leave_out_incomplete(table, columns, reports)
+        spans.pop("covariates", None)
+        own = covariate_reader.covariates_of(table, others)
         try:
             return Panel(
                 _in_one_case(table, reports),
@@ -137,6 +146,7 @@ def read_panel(
                 reports.bankrupt,
                 period,
                 failure_time=reports.failure_time,
+                covariates=own,
                 headings=table.used | spans,
                 unit=unit_of(table, columns.surplus),
             )

@@ -4,7 +4,7 @@ import re
 
 import numpy as np
 
-from ..model.panel import RowError, require_rows
+from ..model.rows import RowError, require_rows
 from . import identifiers, units
 from .numerals import DASHES, shifted, tidy
 from .ratings import summaries_among

@@ -4,7 +4,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from ..model.panel import RowError
+from ..model.rows import RowError
 from . import cells, identifiers, tidying, wide_rates
 from .default_rates import DefaultRates
 from .formats import Format

@@ -4,7 +4,7 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
-from ..model.panel import require_rows
+from ..model.rows import require_rows
 from . import cells, tidying, units
 from .formats import Format
 from .headings import Role, naming

@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Any, Protocol, TypeAlias
 
 import numpy as np
 
-from ..model.panel import RowError
+from ..model.rows import RowError
 from . import cells, dates, units
 from .files import looks_western
 from .formats import Format, load

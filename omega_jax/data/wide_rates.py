@@ -4,7 +4,7 @@ import re
 
 import numpy as np
 
-from ..model.panel import RowError
+from ..model.rows import RowError
 from . import cells, tidying, units
 from .default_rates import DefaultRates
 from .headings import Role

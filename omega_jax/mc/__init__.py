@@ -3,11 +3,13 @@
 from ..engines.simulation.estimate import Estimate, grad
 from .panels import panel
 from .paths import Outcomes, Trajectories, outcomes, trajectories
+from .portfolio import PortfolioLoss, portfolio_loss
 from .questions import discounted_cost, discounted_penalty, dividends, probability
 
 __all__ = [
     "Estimate",
     "Outcomes",
+    "PortfolioLoss",
     "Trajectories",
     "discounted_cost",
     "discounted_penalty",
@@ -15,6 +17,7 @@ __all__ = [
     "grad",
     "outcomes",
     "panel",
+    "portfolio_loss",
     "probability",
     "trajectories",
 ]

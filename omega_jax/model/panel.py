@@ -9,15 +9,8 @@ import jax
 import numpy as np
 from numpy.typing import ArrayLike
 
-
-class RowError(ValueError):
-    """A fault in one row of a table. `row` counts from 0 in the order given, as does the `other` of a pair."""
-
-    def __init__(self, row: int, cause: str, other: int | None = None) -> None:
-        super().__init__(f"row {row}: {cause}" + ("" if other is None else f" (the other is row {other})"))
-        self.row = row
-        self.cause = cause
-        self.other = other
+from .covariates import Covariates, as_covariate
+from .rows import RowError, as_column, counted, require_rows, store_sorted
 
 
 @jax.tree_util.register_static
@@ -36,6 +29,7 @@ class Panel:
             one more period survived. NaN or None means unknown.
         period: How far ahead `bankrupt` looks, in the unit of `time`.
         failure_time: When the firm failed, in its rows, where that is known exactly; otherwise NaN.
+        covariates: Other columns by name, of numbers or of categories. Each holds from its report to the next.
         headings: The column that each of these came from, for the summary of a fit. A reader fills it in.
         unit: The unit of the surplus, such as "EUR m", for summaries and figures.
 
@@ -53,6 +47,7 @@ class Panel:
     bankrupt: np.ndarray
     period: float
     failure_time: np.ndarray
+    covariates: dict[str, np.ndarray]
     headings: dict[str, str]
     unit: str
 
@@ -65,6 +60,7 @@ class Panel:
         period: float = 1.0,
         *,
         failure_time: ArrayLike | None = None,
+        covariates: Covariates | None = None,
         headings: Mapping[str, str] | None = None,
         unit: str = "",
     ) -> None:
@@ -86,6 +82,7 @@ class Panel:
         columns["firm"], ranks = _ranked(names) if names.dtype == object else (names, names)
         order = np.lexsort((columns["time"], ranks))
         store_sorted(self, columns, order)
+        object.__setattr__(self, "covariates", _sorted_covariates(covariates, order))
         object.__setattr__(self, "period", float(period))
         object.__setattr__(self, "headings", dict(headings or {}))
         object.__setattr__(self, "unit", unit)
@@ -95,6 +92,11 @@ class Panel:
     def is_last(self) -> np.ndarray:
         """Whether each row is its firm's last report."""
         return np.append(self.firm[1:] != self.firm[:-1], True)
+
+    @property
+    def firm_index(self) -> np.ndarray:
+        """For each row, the number of its firm, from 0 in the order of the panel."""
+        return np.cumsum(np.append(0, self.is_last[:-1]))
 
     def _ahead(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Each firm's first row; and the end of each row's period, and its failure time, after the last report."""
@@ -145,9 +147,18 @@ class Panel:
             *columns,
             period=self.period,
             failure_time=self.failure_time[rows],
+            covariates={name: values[rows] for name, values in self.covariates.items()},
             headings=self.headings,
             unit=self.unit,
         )
+
+    def until(self, time: float) -> "Panel":
+        """The reports made by that time, with no more than was known of each firm a period later."""
+        known = self[self.time <= time]
+        dated = np.where(known.failure_time <= time + self.period, known.failure_time, np.nan)
+        columns = known.firm, known.time, known.surplus, known.bankrupt
+        others = {"covariates": known.covariates, "headings": self.headings, "unit": self.unit}
+        return Panel(*columns, self.period, failure_time=dated, **others)
 
     @property
     def firms(self) -> int:
@@ -174,8 +185,20 @@ def endings_of(panel: Panel) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     return survived, failed_by, np.fmax.reduceat(exact, firsts)
 
 
-def counted(count: int, noun: str, plural: str = "") -> str:
-    return f"{count:,} {noun if count == 1 else plural or noun + 's'}"
+def _sorted_covariates(covariates: Covariates | None, order: np.ndarray) -> dict[str, np.ndarray]:
+    columns = {}
+    covariates = {} if covariates is None else covariates
+    for name in covariates:
+        if not isinstance(name, str) or name == "surplus":
+            raise ValueError(f"covariates must map names other than 'surplus' to columns, but has {name!r}")
+        values = as_covariate(covariates[name], name)
+        if values.shape != order.shape:
+            raise ValueError(
+                f"the covariate {name} must have one entry for each of the {len(order)} rows, not shape {values.shape}"
+            )
+        columns[name] = values[order]
+        columns[name].flags.writeable = False
+    return columns
 
 
 def _ranked(names: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -185,30 +208,3 @@ def _ranked(names: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     # NumPy pads every name to the longest, so one long name would multiply the memory.
     padded = max(map(len, ranks)) <= 32
     return np.array(texts, dtype=str if padded else object), np.array([ranks[text] for text in texts])
-
-
-def store_sorted(container: object, columns: dict[str, np.ndarray], order: np.ndarray) -> None:
-    """Set the columns of a frozen container, as read-only copies in the given order."""
-    for name, values in columns.items():
-        values = values[order]
-        values.flags.writeable = False
-        object.__setattr__(container, name, values)
-
-
-def as_column(values: ArrayLike | None, name: str, length: int) -> np.ndarray:
-    if values is None:
-        return np.full(length, np.nan)
-    if np.asarray(values).dtype.kind in "mM":
-        raise TypeError(f"{name} must be numbers, not dates: read_panel turns dates into years")
-    try:
-        array = np.asarray(values, dtype=float)
-    except (TypeError, ValueError) as error:
-        raise TypeError(f"{name} must be numbers: {error}") from None
-    if array.shape != (length,):
-        raise ValueError(f"{name} must have one entry for each of the {length} rows, not shape {array.shape}")
-    return array
-
-
-def require_rows(valid: np.ndarray, cause: str) -> None:
-    if not valid.all():
-        raise RowError(int(np.argmin(valid)), cause)

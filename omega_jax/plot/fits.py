@@ -65,7 +65,10 @@ def failures(fit: Fit, panel: Panel, *, bins: int = 12, axes: Any = None) -> Any
     edges = np.unique(np.interp(np.linspace(0, 1, as_count(bins, "bins") + 1)[1:-1], weights, surplus[order]))
     _, group = np.unique(np.searchsorted(edges, surplus), return_inverse=True)
     grid = np.unique(np.quantile(surplus, (1 - np.cos(np.linspace(0, np.pi, 120))) / 2))
-    chances = np.interp(surplus, grid, probability(fit.process, fit.stop, grid, horizon=panel.period))
+    if fit._terms:
+        chances = fit.predict(panel.surplus, panel.covariates, horizon=panel.period)[known]
+    else:
+        chances = np.interp(surplus, grid, fit.predict(grid, horizon=panel.period))
     counts = np.bincount(group)
     centre, observed, predicted = (np.bincount(group, x) / counts for x in (surplus, failed, chances))
     # Wilson's interval.

@@ -3,7 +3,7 @@
 import abc
 import hashlib
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -120,6 +120,21 @@ class AbstractLikelihood(eqx.Module):
 
     def why_impossible(self, model: Model) -> str | None:
         return None
+
+
+class AbstractReports(AbstractLikelihood):
+    """A panel, with a term for each report."""
+
+    has_chances: ClassVar[bool] = False
+    """Whether each term is the logarithm of a probability, and not of a density."""
+
+    @abc.abstractmethod
+    def by_report(self, model: Model) -> tuple[Array, Faults]:
+        """The terms, in the order of the panel. Zeros may follow them."""
+
+    @abc.abstractmethod
+    def shifted(self, shift: Array, baseline_ratio: Array) -> "AbstractReports":
+        """With that added to the surplus of each report, and that many times the baseline of the model."""
 
 
 class AbstractLeastSquares(AbstractLikelihood):

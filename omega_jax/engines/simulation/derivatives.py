@@ -46,7 +46,7 @@ def _with_derivatives(estimator: Estimator, primals: Any, tangents: Any) -> Any:
     """A loop of unknown length has no reverse mode, so the paths carry a derivative for each number that varies."""
     inputs, settings = without_derivatives(primals, f"a simulation has first derivatives only. {INSTEAD}")
     varies = jax.tree.map(lambda tangent: not isinstance(tangent, SymbolicZero), tangents[0])
-    if obstacle := _obstacle(inputs[0], *varies):
+    if obstacle := obstacle_to_derivatives(inputs[0], *varies):
         raise NotImplementedError(obstacle)
     varying, rest = eqx.partition(inputs, varies)
     point, restore = ravel_pytree(varying)
@@ -85,7 +85,7 @@ def _curves(tree: Any) -> list[Curve]:
     ]
 
 
-def _obstacle(problem: Problem, varies: Problem, start_varies: bool) -> str | None:
+def obstacle_to_derivatives(problem: Problem, varies: Problem, start_varies: bool) -> str | None:
     """What would make the derivative a wrong number. `varies` is true at each leaf that is differentiated."""
     process = problem.process
     stop = problem.stop

@@ -10,6 +10,7 @@ from jax import Array
 
 from ...numerics.batching import stored
 from ...numerics.source import Source, as_uniform, exponential, normal
+from ...numerics.vector_math import scaled_normal_tail
 
 # Korobov's multiplier: the best of 3,000 by the worst-case error of its lattices of 2⁴ to 2²⁰ points.
 _MULTIPLIER = 3062962003
@@ -93,6 +94,16 @@ def arrival_chance(gap: Array, drift: Array) -> Array:
 def crossing_chance(before: Array, after: Array, variance: Array) -> Array:
     """The probability that a bridge touches a level, from the signed distances of its ends to that level."""
     return jnp.exp(-2 * jnp.maximum(before * after, 0.0) / variance)
+
+
+def share_below(before: Array, after: Array) -> Array:
+    """The mean share of its time that a bridge spends below a level, from the heights of its ends in deviations.
+
+    It is the integral of the mean local time, P(Z > |before - y| + |after - y|) / φ(after - before), over y < 0.
+    """
+    touches = crossing_chance(before, after, jnp.ones(()))
+    mills_ratio = (2 * np.pi) ** 0.5 * scaled_normal_tail(jnp.abs(before) + jnp.abs(after))
+    return (1 + jnp.sign(before + after) * (touches - 1) - touches * (before + after) * mills_ratio) / 2
 
 
 def log_miss(before: Array, after: Array, variance: Array) -> Array:

@@ -90,7 +90,7 @@ def input_faults(problem: Problem, starts: Array, step: Array, horizon: Array) -
     return report
 
 
-def _mesh_for(devices: Sequence[Any] | None, users: AbstractMesh | None) -> AnyMesh | None:
+def mesh_for(devices: Sequence[Any] | None, users: AbstractMesh | None) -> AnyMesh | None:
     if devices is None:
         if users is not None:
             # Inside a user's own shard_map the work is already spread.
@@ -126,7 +126,7 @@ class Layout(NamedTuple):
 
     @staticmethod
     def of(devices: Sequence[Any] | None, arguments: Any) -> "Layout":
-        mesh = _mesh_for(devices, placement.users_mesh(arguments))
+        mesh = mesh_for(devices, placement.users_mesh(arguments))
         shape = batch_shape(arguments)
         size = math.prod(shape)
         count = 1 if mesh is None else mesh.size

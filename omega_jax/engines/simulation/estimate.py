@@ -121,6 +121,12 @@ def pooled(is_chance: bool, is_bounded: bool, totals: Totals) -> Estimate:
     return Estimate(value, stderr + jnp.where(sample.is_blind, jnp.inf, 0.0), errors, sample)
 
 
+def from_errors(value: Array, errors: Array, other: Array) -> Estimate:
+    """From what each of the `GROUPS` adds to the error, and an `other` error that they do not show."""
+    sample = _Sample(jnp.asarray(GROUPS), jnp.zeros(()), jnp.ones(()), jnp.isinf(other).any())
+    return Estimate(value, jnp.hypot(_standard_error(value, errors, sample), other), errors, sample)
+
+
 def grad(function: Callable[..., Estimate], argnums: int | Sequence[int] = 0) -> Callable[..., Estimate]:
     """`jax.grad` with standard errors, for a function that returns one estimate.
 

@@ -14,6 +14,8 @@ from ..premiums import as_rate, breakpoints_of_rate, rate_at
 from ..profiles import AbstractProfile
 from ..sizes.base import AbstractSize, as_size
 from .base import AbstractGenerator
+from .diffusions import AbstractDiffusion, Brownian
+from .other_diffusions import Diffusion
 
 
 class Stream(NamedTuple):
@@ -107,6 +109,10 @@ class CompoundPoisson(AbstractGenerator):
 
     def premium_at(self, surplus: Array) -> Array:
         return rate_at(self.premium, surplus)
+
+    def between_jumps(self) -> AbstractDiffusion:
+        """The process without its jumps. It must have a Brownian part."""
+        return (Brownian if self.is_levy else Diffusion)(self.premium, self.volatility)
 
     def drift_at(self, surplus: Array) -> Array:
         return self.premium_at(surplus) + sum(

@@ -28,6 +28,9 @@ class AbstractDiffusion(AbstractGenerator):
     def features(self) -> Feature:
         return Feature.DIFFUSION
 
+    def between_jumps(self) -> "AbstractDiffusion":
+        return self
+
     def breakpoints(self) -> Array:
         return jnp.zeros(0)
 

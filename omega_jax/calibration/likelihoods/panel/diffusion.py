@@ -1,4 +1,4 @@
-"""The likelihood of a panel for any diffusion, apart from the baseline rate.
+"""The likelihood of a panel for any diffusion, with or without jumps, apart from the baseline rate.
 
 The transition matrix of a short step is squared up to each gap, by the equation of Chapman and Kolmogorov. Its
 entries are sums of positive terms, so an outlier keeps its digits. What is interpolated is its ratio
@@ -14,14 +14,16 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from ....model.processes.compound_poisson import CompoundPoisson
 from ....model.processes.diffusions import AbstractDiffusion
 from ....model.stops.local import AbstractLocalStop
 from ....numerics.batching import any_lane
 from ....numerics.faults import Faults
+from . import jumps
 from .brownian import Failure, log_passage
 from .lattice import Lattice, lattice_for
 from .observations import Endings, Moves, Observations
-from .schedule import ENDING_TIMES, HALVINGS, MOVE_TIMES, Schedule
+from .schedule import ENDING_TIMES, HALVINGS, MOST_NODES, MOVE_TIMES, Schedule
 
 _TINY = 1e-280
 
@@ -45,16 +47,21 @@ def _log_free(lattice: Lattice, first: Array, second: Array, time: Array) -> Arr
 
 
 def tabulate(
-    process: AbstractDiffusion, stop: AbstractLocalStop, data: Observations, *, rough: bool = False
+    process: AbstractDiffusion | CompoundPoisson,
+    stop: AbstractLocalStop,
+    data: Observations,
+    *,
+    rough: bool = False,
 ) -> tuple[Tables, Faults]:
     """`rough` doubles the spacing, to show the error."""
     schedule = data.schedule
     coarsening = 2 if rough else 1
     shortest = data.shortest / 2**HALVINGS
-    count = schedule.nodes // coarsening
-    lattice, report = lattice_for(
-        process, stop, data.ends, data.reach, coarsening * jnp.sqrt(shortest), count
-    )
+    # The nodes were counted for the spread of all the moves, of which jumps leave the noise only a part.
+    count = (min(2 * schedule.nodes, MOST_NODES) if process.has_jumps else schedule.nodes) // coarsening
+    reach = data.reach[0] + jumps.reach_of(process), data.reach[1]
+    finest = coarsening * jnp.sqrt(shortest)
+    lattice, report = lattice_for(process.between_jumps(), stop, data.ends, reach, finest, count)
     nodes = jnp.arange(float(count))
     spacing = lattice.spacing
     both = lattice.valid[:, None] & lattice.valid[None]
@@ -71,6 +78,14 @@ def tabulate(
         return spacing**2 <= 1.3 * time
 
     def one_step(time: Array) -> tuple[Array, Array]:
+        """The matrix and the chance of failing. Jumps come half before and half after, as in Strang (1968)."""
+        matrix, failure = diffused(time)
+        if not isinstance(process, CompoundPoisson):
+            return matrix, failure
+        leap, fall = jumps.over(process, lattice, time / 2)
+        return leap @ matrix @ leap, fall + leap @ (failure + matrix @ fall)
+
+    def diffused(time: Array) -> tuple[Array, Array]:
         matrix = jnp.where(
             both, jnp.exp(jnp.minimum(free(time) + potential_rise - time * mean_cost, 50.0)), 0.0
         )

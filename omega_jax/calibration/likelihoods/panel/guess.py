@@ -7,6 +7,7 @@ import numpy as np
 from ....model.omega import Linear, Power
 from ....model.panel import Panel
 from ....model.processes.base import AbstractProcess
+from ....model.processes.compound_poisson import CompoundPoisson
 from ....model.processes.diffusions import Brownian
 from ....model.processes.other_diffusions import GeometricBrownian, OrnsteinUhlenbeck, StochasticReturns
 from ....model.stops.base import AbstractStop
@@ -50,6 +51,13 @@ def _for_process(
         return {"drift": growth + volatility**2 / 2, "volatility": volatility}
     if isinstance(process, Brownian):
         return {"drift": drift, "volatility": volatility}
+    if isinstance(process, CompoundPoisson):
+        # About a third of the moves have a jump, and jumps make three quarters of the variance.
+        rate = 1 / 3 / gap / len(process.streams)
+        size = volatility * gap**0.5
+        sizes = {f"{side}.{name}": size for side in ("claims", "gains") for name in ("mean", "scale")}
+        return {"premium": drift, "volatility": volatility / 2, "claim_rate": rate, "gain_rate": rate} | sizes
+
     # The reversion at which the surplus would be as spread out as it is.
     centre = panel.surplus.mean()
     spread = panel.surplus.std() + volatility * gap**0.5

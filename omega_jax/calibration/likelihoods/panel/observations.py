@@ -27,6 +27,9 @@ class Moves(NamedTuple):
     counts: Array
     """False in the padding."""
     cluster: Array
+    report: Array
+    """The row of the panel from which it begins."""
+    baseline_ratio: Array
 
 
 class Endings(NamedTuple):
@@ -45,6 +48,9 @@ class Endings(NamedTuple):
     waited: Array
     counts: Array
     cluster: Array
+    report: Array
+    """The row of the panel from which it begins."""
+    baseline_ratio: Array
 
 
 class Observations(NamedTuple):
@@ -65,11 +71,7 @@ class Observations(NamedTuple):
 
 def clusters_of(panel: Panel) -> np.ndarray:
     """The cluster of each row: its firm, or itself where there are too few firms, as in one long series."""
-    return (
-        np.cumsum(np.append(0, panel.is_last[:-1]))
-        if panel.firms >= FEWEST_CLUSTERS
-        else np.arange(len(panel))
-    )
+    return panel.firm_index if panel.firms >= FEWEST_CLUSTERS else np.arange(len(panel))
 
 
 def observe(panel: Panel, volatility: float) -> Observations:
@@ -86,9 +88,11 @@ def observe(panel: Panel, volatility: float) -> Observations:
         move_scales[table],
         np.ones(len(first), bool),
         clusters[first],
+        first,
+        np.ones(len(first)),
     )
     safe = panel.surplus.max()
-    moves = Moves(*map(_chunked, columns, (safe, safe, move_scales[0], 0, move_scales[0], False, 0)))
+    moves = Moves(*map(_chunked, columns, (safe, safe, move_scales[0], 0, move_scales[0], False, 0, 0, 1.0)))
 
     survived, failed_by, failed_at = endings_of(panel)
     surplus = panel.surplus[panel.is_last]
@@ -110,8 +114,22 @@ def observe(panel: Panel, volatility: float) -> Observations:
         waited[known],
         known >= 0,
         clusters[panel.is_last][known],
+        np.flatnonzero(panel.is_last)[known],
+        np.ones(len(known)),
     )
-    padding = safe, ending_scales[0], len(move_scales), ending_scales[0], False, False, False, False, 0
+    padding = (
+        safe,
+        ending_scales[0],
+        len(move_scales),
+        ending_scales[0],
+        False,
+        False,
+        False,
+        False,
+        0,
+        0,
+        1.0,
+    )
     # A row for every firm, so that the count of rows bounds that of clusters.
     endings = Endings(*(_chunked(*pair, least=len(surplus)) for pair in zip(columns, padding)))
 

@@ -7,6 +7,7 @@ import numpy as np
 
 HALVINGS = 7
 """The first step is the shortest gap, halved this often."""
+MOST_NODES = 768
 MOVE_TIMES = 4
 ENDING_TIMES = 6
 """How many times an interpolation takes. That of a failure is differentiated, for its density."""
@@ -37,7 +38,7 @@ class Schedule:
         levels = np.arange(2, 120)
         times = np.array([Schedule.multiple(level) for level in levels.tolist()]) / 2**HALVINGS
         nearest = [np.abs(np.log(times[:, None] / np.unique(x.round(9))[None])) for x in (gaps, waits)]
-        nodes = int(np.clip(64 * np.ceil(6 * span / 64), 256, 768))
+        nodes = int(np.clip(64 * np.ceil(6 * span / 64), 256, MOST_NODES))
         if not needs_density and all((misfit.min(axis=0) < 1e-8).all() for misfit in nearest):
             moves, endings = (tuple(np.unique(levels[misfit.argmin(axis=0)]).tolist()) for misfit in nearest)
             return Schedule(nodes, moves, endings, is_exact=True)

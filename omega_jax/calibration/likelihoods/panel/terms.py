@@ -4,6 +4,7 @@ p is the transition density of the killed process. An ending is a failure, at a 
 survival for as long as the firm was watched. Brownian motion has tables of its own, in `brownian`.
 """
 
+import functools
 import weakref
 from typing import Any
 
@@ -13,15 +14,19 @@ import numpy as np
 from jax import Array
 from jax.scipy.stats import norm
 
+from ....model.features import Feature
 from ....model.hidden_jumps import refusing_unseen_jumps
 from ....model.panel import Panel, endings_of
 from ....model.problem import Problem
+from ....model.processes.base import AbstractGenerator
+from ....model.stops.base import AbstractKilling
 from ....model.stops.local import AbstractLocalStop
 from ....numerics import faults
 from ....numerics.faults import Faults
 from ..base import (
     FAILURES,
     AbstractLikelihood,
+    AbstractReports,
     DataSummary,
     Model,
     fingerprint_of,
@@ -43,7 +48,7 @@ _COARSE = (
     "the likelihood is not accurate at these parameters: omega or a coefficient changes too much within one move, "
     "or the reports span too many moves. Declare any jump with with_breaks, or fit Brownian, which has a formula"
 )
-_NO_MOVES = (
+NO_MOVES = (
     "Each firm reports once, so no move is seen, and every estimate rests on the failures alone. "
     "Fix the drift and the volatility if you know them."
 )
@@ -52,11 +57,18 @@ _TOLERANCE = 5e-3
 _CACHE: weakref.WeakKeyDictionary[Panel, "PanelLikelihood"] = weakref.WeakKeyDictionary()
 
 
-def likelihood_of(panel: Panel, process: Any, stop: AbstractLocalStop) -> "PanelLikelihood":
-    if process.has_jumps or not is_failure(stop):
+def require_suitable(panel: Panel, process: AbstractGenerator, stop: AbstractKilling) -> None:
+    """Refuse a model that cannot have given the panel."""
+    if not is_failure(stop):
+        raise NotImplementedError(f"a Panel has no likelihood for {name_of(stop)}. It has one for {FAILURES}")
+    if not process.features() & (Feature.DIFFUSION | Feature.NOISE):
         raise NotImplementedError(
-            f"a Panel has no likelihood for {type(process).__name__} with {name_of(stop)}. "
-            f"It has one for any diffusion with {FAILURES}, and Claims has one for CompoundPoisson"
+            "a Panel has no likelihood for CompoundPoisson with no Brownian part: give it a volatility. "
+            "Dated losses are fitted as Claims"
+        )
+    if Feature.ATOMS in process.features():
+        raise NotImplementedError(
+            "a Panel has a likelihood for sizes of jumps that have a density and no atoms"
         )
     bottom, top = process.state_space
     if (outside := ~((bottom < panel.surplus) & (panel.surplus < top))).any():
@@ -65,6 +77,20 @@ def likelihood_of(panel: Panel, process: Any, stop: AbstractLocalStop) -> "Panel
             f"firm {panel.firm[row]} reports a surplus of {panel.surplus[row]:g} at time {panel.time[row]:g}, "
             f"outside the state space ({bottom:g}, {top:g}) of {type(process).__name__}"
         )
+
+
+def below_the_bound(lowest: float, model: Model) -> str | None:
+    bound = float(model.for_engines().stop.bounds()[0])
+    if lowest > bound:
+        return None
+    return (
+        f"a firm reports a surplus of {lowest:g}, but the model stops every firm at {bound:g}. "
+        "Lower that level, or use Bankruptcy with no floor"
+    )
+
+
+def likelihood_of(panel: Panel, process: AbstractGenerator, stop: AbstractKilling) -> "PanelLikelihood":
+    require_suitable(panel, process, stop)
     if panel not in _CACHE:
         with jax.ensure_compile_time_eval():
             _CACHE[panel] = PanelLikelihood(observe(panel, guess.typical_move(panel)[1]))
@@ -81,7 +107,7 @@ def summary_of(panel: Panel, process: Any, stop: AbstractLocalStop) -> DataSumma
         volatility * gap**0.5,
         gap,
         guess.from_data(panel, *Model(process, stop).for_engines()[:2]),
-        notes=_doubts_of_period(panel, gap) + (_NO_MOVES,) * bool(panel.is_last.all()),
+        notes=_doubts_of_period(panel, gap) + (NO_MOVES,) * bool(panel.is_last.all()),
     )
 
 
@@ -105,7 +131,7 @@ def _doubts_of_period(panel: Panel, gap: float) -> tuple[str, ...]:
     )
 
 
-class PanelLikelihood(AbstractLikelihood):
+class PanelLikelihood(AbstractReports):
     data: Observations
 
     def log_likelihood(self, model: Model) -> tuple[Array, Faults]:
@@ -126,15 +152,36 @@ class PanelLikelihood(AbstractLikelihood):
         return total, faults.merge(report, faults.inaccurate(lost | doubtful | jnp.isnan(total), _LOST))
 
     def terms(self, model: Model) -> Array:
-        rows = jnp.concatenate([part.ravel() for part in self._rows(model)])
+        rows = jnp.concatenate([part.ravel() for part in self._rows(model)[0]])
         clusters = jnp.concatenate([self.data.moves.cluster.ravel(), self.data.endings.cluster.ravel()])
         return jax.ops.segment_sum(rows, clusters, 2 * len(rows))
+
+    def by_report(self, model: Model) -> tuple[Array, Faults]:
+        rows, report = self._rows(model)
+        reports = jnp.append(self.data.moves.report, self.data.endings.report)
+        return jax.ops.segment_sum(jnp.append(*rows), reports, 2 * len(reports)), report
+
+    def shifted(self, shift: Array, baseline_ratio: Array) -> "PanelLikelihood":
+        """The covariates hold until the next report, so both ends of a move have the shift of the first."""
+        moves = self.data.moves
+        endings = self.data.endings
+        moves = moves._replace(
+            before=moves.before + shift[moves.report],
+            after=moves.after + shift[moves.report],
+            baseline_ratio=baseline_ratio[moves.report],
+        )
+        endings = endings._replace(
+            surplus=endings.surplus + shift[endings.report], baseline_ratio=baseline_ratio[endings.report]
+        )
+        points = jnp.concatenate([x.ravel() for x in (moves.before, moves.after, endings.surplus)])
+        ends = jax.lax.stop_gradient(jnp.stack([points.min(), points.max()]))
+        return PanelLikelihood(self.data._replace(moves=moves, endings=endings, ends=ends))
 
     def doubts(self, model: Model) -> Faults:
         if brownian.suits(*model.for_engines()[:2]):
             return {}
-        fine = self._rows(model)
-        rough = self._rows(model, rough=True)
+        fine = self._rows(model)[0]
+        rough = self._rows(model, rough=True)[0]
         gap = sum(jnp.where(a == b, 0.0, jnp.abs(a - b)).sum() for a, b in zip(fine, rough))
         return faults.inaccurate(
             ~(gap <= _TOLERANCE * (self.data.moves.counts.sum() + self.data.endings.counts.sum() + 10)),
@@ -155,14 +202,16 @@ class PanelLikelihood(AbstractLikelihood):
             report = {}
         return (process, stop, tables, data._replace(moves=None, endings=None)), faults.reduce(report)
 
-    def _rows(self, model: Model, *, rough: bool = False) -> list[Array]:
-        shared = self._tables(model, rough=rough)[0]
+    def _rows(self, model: Model, *, rough: bool = False) -> tuple[list[Array], Faults]:
+        """The terms of the moves, and those of the endings."""
+        shared, report = self._tables(model, rough=rough)
         data = self.data
-        parts = zip((_of_moves, _of_endings), (data.moves, data.endings), self._plain_terms(model))
-        return [
-            jax.lax.map(lambda chunk, terms=terms: terms(shared, chunk)[0], rows) + plain
-            for terms, rows, plain in parts
-        ]
+        rows = []
+        for terms, chunks, plain in zip((_of_moves, _of_endings), data[:2], self._plain_terms(model)):
+            values, is_lost = jax.lax.map(jax.checkpoint(functools.partial(terms, shared)), chunks)
+            rows.append(values + plain)
+            report = faults.merge(report, faults.inaccurate(is_lost.any(), _LOST))
+        return rows, report
 
     def _plain_terms(self, model: Model) -> tuple[Array, Array]:
         """For moves and for endings, what needs no table: the baseline's share of survival, and a Gaussian density."""
@@ -170,7 +219,7 @@ class PanelLikelihood(AbstractLikelihood):
         moves = self.data.moves
         endings = self.data.endings
         baseline = stop.baseline_rate()
-        of_moves = -baseline * moves.gap
+        of_moves = -baseline * moves.baseline_ratio * moves.gap
         if brownian.suits(process, stop):
             spread = process.volatility * jnp.sqrt(moves.gap)
             of_moves += norm.logpdf(moves.after - moves.before, process.drift * moves.gap, spread)
@@ -179,7 +228,8 @@ class PanelLikelihood(AbstractLikelihood):
             jnp.where(endings.waited, endings.time[..., -1], 0.0),
             endings.time[..., 0],
         )
-        return jnp.where(moves.counts, of_moves, 0.0), jnp.where(endings.counts, -baseline * alive, 0.0)
+        of_endings = -baseline * endings.baseline_ratio * alive
+        return jnp.where(moves.counts, of_moves, 0.0), jnp.where(endings.counts, of_endings, 0.0)
 
     def _with(self, change: Any) -> "PanelLikelihood":
         return PanelLikelihood(
@@ -215,35 +265,28 @@ class PanelLikelihood(AbstractLikelihood):
         return self._with(grown)
 
     def why_impossible(self, model: Model) -> str | None:
-        lowest = float(self.data.ends[0])
-        bound = float(model.for_engines().stop.bounds()[0])
-        if lowest > bound:
-            return None
-        return (
-            f"a firm reports a surplus of {lowest:g}, but the model stops every firm at {bound:g}. "
-            "Lower that level, or use Bankruptcy with no floor"
-        )
+        return below_the_bound(float(self.data.ends[0]), model)
 
 
 def _of_moves(shared: Any, moves: Moves) -> tuple[Array, Array]:
     process, stop, tables, data = shared
     if brownian.suits(process, stop):
         return brownian.bridges((process, stop, tables), moves)
-    return jnp.where(moves.counts, diffusion.moves_of(process, stop, tables, data, moves), 0.0), jnp.asarray(
-        False
-    )
+    return jnp.where(
+        moves.counts, diffusion.moves_of(process.between_jumps(), stop, tables, data, moves), 0.0
+    ), jnp.asarray(False)
 
 
 def _of_endings(shared: Any, endings: Endings) -> tuple[Array, Array]:
     process, stop, tables, data = shared
     if brownian.suits(process, stop):
         return _ending_terms(stop, brownian.failure((process, stop, tables), endings), endings)
-    return _ending_terms(stop, diffusion.failure_of(process, tables, data, endings), endings)
+    return _ending_terms(stop, diffusion.failure_of(process.between_jumps(), tables, data, endings), endings)
 
 
 def _ending_terms(stop: AbstractLocalStop, chance: Failure, endings: Endings) -> tuple[Array, Array]:
     """The terms for what followed the last reports, less the baseline's share of known survival."""
-    baseline = stop.baseline_rate()
+    baseline = stop.baseline_rate() * endings.baseline_ratio
     alive = 1 - jnp.exp(chance.by[:, 0])
     hopeless = endings.surplus <= stop.bounds()[0]
     survival = jnp.where(hopeless, -jnp.inf, jnp.log(jnp.maximum(alive, SMALLEST_SURVIVAL)))

@@ -1,0 +1,56 @@
+"""Jumps on the lattice of a panel, whose nodes are evenly spaced since the volatility is then constant."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from ....model.processes.base import AbstractGenerator
+from ....model.processes.compound_poisson import CompoundPoisson
+from ....numerics.quadrature import gauss
+from .lattice import Lattice
+
+_NODES, _WEIGHTS = gauss(3)
+# The step is a small part of a period, in which more jumps than this have no chance to speak of.
+_MOST_JUMPS = 8
+
+
+def reach_of(process: AbstractGenerator) -> Array | float:
+    """How far beyond the reports jumps take paths that come back, in units of the noise."""
+    if not isinstance(process, CompoundPoisson):
+        return 0.0
+    return jax.lax.stop_gradient(2 * process.typical_jump() / process.volatility)
+
+
+def _rates(process: CompoundPoisson, width: Array, count: int) -> Array:
+    """Of a jump by each number of nodes from -count to count. The two ends take all that is longer.
+
+    A size is shared between the nodes beside it, so as to keep its mean. The spread which that adds is then removed.
+    """
+    rates = jnp.zeros(2 * count + 1)
+    for direction, rate, size in process.streams:
+        tails = size.sf(width * (np.arange(count)[:, None] + _NODES[None])) @ _WEIGHTS
+        rates += rate * jnp.pad(-jnp.diff(tails, prepend=1.0, append=0.0), (count, 0))[::direction]
+    bends = jnp.pad(jnp.diff(rates[1:-1], 2), 2)
+    return rates - jnp.minimum(bends / 12, rates / 2)
+
+
+def over(process: CompoundPoisson, lattice: Lattice, time: Array) -> tuple[Array, Array]:
+    """The transition matrix of the jumps alone, and the chance that they pass the bound. They stop at an open end."""
+    count = len(lattice.surplus)
+    steps = _rates(process, lattice.spacing * process.volatility, count) * time
+    still = 1.0 * (np.arange(2 * count + 1) == count)
+
+    def horner(total: Array, number: Array) -> tuple[Array, None]:
+        whole = jnp.convolve(total, steps) / number
+        kept = whole[count:-count].at[0].add(whole[:count].sum()).at[-1].add(whole[-count:].sum())
+        return still + kept, None
+
+    masses = jax.lax.scan(horner, jnp.asarray(still), jnp.arange(_MOST_JUMPS, 0.0, -1))[0]
+    masses /= masses.sum()
+    nodes = np.arange(count)
+    matrix = masses[count + nodes[None] - nodes[:, None]]
+    below = jnp.cumsum(masses)[count - 1 - nodes]
+    above = jnp.cumsum(masses[::-1])[nodes]
+    matrix = matrix.at[:, 0].add(below * ~lattice.bounded).at[:, -1].add(above)
+    return matrix, below * lattice.bounded

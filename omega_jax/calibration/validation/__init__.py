@@ -1,0 +1,1 @@
+"""Judging forecasts of failure against what happened."""

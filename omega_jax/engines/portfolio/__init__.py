@@ -1,0 +1,1 @@
+"""Simulation of the loss on a portfolio of correlated firms."""
