@@ -14,6 +14,7 @@ nav:
   - grid.md
   - simulation.md
   - calibration.md
+  - credit.md
   - files.md
   - command-line.md
   - extending.md

@@ -15,7 +15,16 @@ from omega_jax.cli.program import build_parser
 
 SAVED = Path(__file__).parent / "saved"
 REFERENCE = Path(__file__).parents[1] / "docs" / "reference.md"
-ONLY_RETURNED = oj.Area, oj.BandTimes, oj.Fit, oj.HeldOut, oj.mc.Estimate, oj.Domain
+ONLY_RETURNED = (
+    oj.Area,
+    oj.BandTimes,
+    oj.Fit,
+    oj.HeldOut,
+    oj.mc.Estimate,
+    oj.Domain,
+    oj.Validation,
+    oj.mc.PortfolioLoss,
+)
 
 
 def documented():

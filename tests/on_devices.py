@@ -24,10 +24,12 @@ def results():
         return oj.mc.probability(oj.Brownian(drift, 2), oj.Ruin(), 1, horizon=3, key=key, paths=10_001)
 
     claims = oj.CompoundPoisson(1.2, 1, oj.sizes.Exponential(1))
+    book = {"exposure": 1, "correlation": 0.3, "horizon": 1, "key": key, "paths": 256, "steps": 8}
     values = [
         list(estimate(np.linspace(0, 1, 35))),
         [*estimate(1.0), *oj.mc.grad(estimate)(1.0)],
         oj.mc.outcomes(claims, oj.Ruin(), [1, 2], horizon=10, key=key, paths=101).surplus,
+        list(oj.mc.portfolio_loss(oj.Brownian(0, 1), oj.Ruin(), [1, 2], **book).mean()),
     ]
     return [np.asarray(value).tolist() for value in values]
 

@@ -123,7 +123,12 @@ def accepted(process, stop, group):
 
 
 def pairs_of(cell, titles):
-    return {pair for title in titles for pair in itertools.combinations((*cell[:2], title), 2)}
+    """Areas and dividends compile slowest, so for them the parts that share all their engines count as one."""
+    process, stop, group = cell
+    if group in ("areas", "dividends"):
+        process = process if process in ("Brownian", "CompoundPoisson") else "another diffusion"
+        stop = "a maximum" if grid.follows_the_maximum(grid.STOPS[stop]()) else stop
+    return {cell[:2], *((part, title) for part in (process, stop) for title in titles)} if titles else set()
 
 
 def cost_of(process, stop, group):

@@ -69,3 +69,15 @@ def test_the_notebook_on_calibration():
     within_errors(band[:2], names["truth"].rate(points))
     # A straight move in the weights of a network would leave the likely ones.
     close([band.low[0], band.high[0]], band.value[0] + np.array([-1.96, 1.96]) * band.stderr[0], 1e-4)
+
+
+@pytest.mark.usefixtures("optimised")
+def test_the_notebook_on_credit():
+    names = run_notebook("5-credit")
+    step = "baseline:sector[retail]"
+    result = names["result"]
+    step = step if step in result.estimates else "baseline:sector[industry]"
+    within_errors((abs(result.estimates[step]), result.stderr[step]), np.log(4), 3)
+    periods = names["validation"].term_structure
+    within_errors((periods.kaplan_meier, periods.stderr), periods.forecast.to_numpy(), 3)
+    within_errors(names["expected"], 0.45 * names["exposure"] @ names["chances"])

@@ -8,7 +8,10 @@ import sys
 from pathlib import Path
 
 import jax
+import numpy as np
+import pandas as pd
 import pytest
+from oracles import within_errors
 
 import omega_jax as oj
 from omega_jax.cli import cache, main
@@ -272,3 +275,66 @@ def test_a_model_in_any_encoding(run, tmp_path, encoding):
     (tmp_path / "model.toml").write_text(text, encoding=encoding)
     result = run("risk", "--model", tmp_path / "model.toml", "--start", 2, "--json")
     assert result["probabilities"][0]["probability"] == pytest.approx(math.exp(-1))
+
+
+@pytest.mark.usefixtures("optimised")
+def test_the_credit_modellers_commands(run, tmp_path):
+    random = np.random.default_rng(0)
+    model = oj.Brownian(0.0, 1.0), oj.Ruin()
+    firms = pd.DataFrame(
+        {"firm": range(3000), "year": np.resize([2001, 2002], 3000), "size": random.normal(0, 1, 3000)}
+    )
+    firms["surplus"] = random.uniform(2.0, 3.5, 3000)
+    firms["rating"] = np.where(firms["size"] > 0, "A", "B")
+    truth = np.asarray(oj.probability(*model, firms.surplus + 0.5 * firms["size"], horizon=1.0))
+    table, saved, figure = (tmp_path / name for name in ("firms.csv", "fit.json", "figure.png"))
+    firms.assign(bankrupt=1 * (random.random(3000) < truth)).to_csv(table, index=False)
+
+    fitting = [
+        "--covariates",
+        "size",
+        "--forecast",
+        1,
+        "--vary",
+        "start",
+        "--effects",
+        "linear",
+        "--stop",
+        "ruin",
+    ]
+    held = [
+        "--drift",
+        0,
+        "--volatility",
+        1,
+        "--fix",
+        "drift",
+        "--level",
+        -0.2,
+        "--free",
+        "level",
+        "--fix",
+        "volatility",
+    ]
+    fit = run("fit", table, *fitting, *held, "--save", saved, "--plot", figure, "--json")
+    within_errors((fit["estimates"]["start:size"], fit["stderr"]["start:size"]), 0.5, 3)
+
+    judged = run("validate", saved, table, "--after", 2001, "--rating", "rating", "--json")
+    assert [row["grade"] for row in judged["by_grade"]] == ["A", "B"]
+    assert judged["by_horizon"][0]["reports"] == 1500
+    assert all(0.001 < row["jeffreys_p"] < 0.999 for row in judged["by_grade"])
+
+    loans, shares = tmp_path / "loans.csv", tmp_path / "shares.csv"
+    firms[:2].assign(surplus=2.0, EAD=[100, 300], LGD=["40%", "60%"]).to_csv(loans, index=False)
+    chances = [row[-1] for row in run("predict", saved, loans, "--json")["rows"]]
+    loss = run(
+        "portfolio", saved, loans, "--correlation", 0.3, "--paths", 2**14, "--output", shares, "--json"
+    )
+    mean, *_, shortfall = loss["measures"]
+    within_errors((mean["value"], mean["stderr"]), np.dot([40, 180], chances))
+    assert pd.read_csv(shares).contribution.sum() == pytest.approx(shortfall["value"])
+
+    firms[:2].drop(columns="size").to_csv(loans, index=False)
+    assert "no column for the covariate 'size'" in run("predict", saved, loans, status=1)
+    assert "has covariates" in run("risk", "--model", saved, status=1)
+    assert "--vary has no meaning" in run("fit", table, "--vary", "start", status=1)

@@ -122,6 +122,17 @@ class AbstractLikelihood(eqx.Module):
         return None
 
 
+def padded(rows: np.ndarray, *, repeats: bool) -> np.ndarray:
+    """With up to an eighth more rows, so that panels of a like size share their compiled code.
+
+    They are zeros, or else repeat the last.
+    """
+    unit = 2 ** max(len(rows).bit_length() - 4, 0)
+    return np.pad(
+        rows, [(0, -len(rows) % unit)] + [(0, 0)] * (rows.ndim - 1), "edge" if repeats else "constant"
+    )
+
+
 class AbstractReports(AbstractLikelihood):
     """A panel, with a term for each report."""
 
@@ -134,7 +145,10 @@ class AbstractReports(AbstractLikelihood):
 
     @abc.abstractmethod
     def shifted(self, shift: Array, baseline_ratio: Array) -> "AbstractReports":
-        """With that added to the surplus of each report, and that many times the baseline of the model."""
+        """With that added to the surplus of each report, and that many times the baseline of the model.
+
+        Both are `padded`.
+        """
 
 
 class AbstractLeastSquares(AbstractLikelihood):

@@ -22,7 +22,7 @@ from ...numerics import faults
 from ...numerics.arrays import as_count
 from ...numerics.faults import Faults
 from ..follow_up import Exposure, FollowUp
-from .base import AbstractReports, DataSummary, Model, fingerprint_of
+from .base import AbstractReports, DataSummary, Model, fingerprint_of, padded
 from .panel import guess, terms
 
 _POINTS = 512
@@ -45,7 +45,9 @@ def likelihood_of(panel: Panel, model: Model, periods: int) -> "ForecastLikeliho
     if not exposure.failed.any():
         raise ValueError("the panel has no failure, so there is nothing to forecast")
     typical_move = guess.typical_move(panel)[1] * panel.period**0.5
-    arrays = panel.surplus, np.ones(len(panel)), exposure, panel.period, typical_move
+    surplus = padded(panel.surplus, repeats=True)
+    exposure = Exposure(*(padded(rows, repeats=False) for rows in exposure))
+    arrays = surplus, np.ones(len(surplus)), exposure, panel.period, typical_move
     return ForecastLikelihood(*jax.tree.map(jnp.asarray, arrays))
 
 

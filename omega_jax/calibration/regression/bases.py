@@ -34,7 +34,9 @@ class Basis:
             )
         if values.dtype.kind == "f":
             percentiles = tuple(np.percentile(values, [1, 10, 90, 99]).tolist())
-            basis = Basis(name, np.zeros(1), float(values.std()), percentiles=percentiles, average=float(values.mean()))
+            basis = Basis(
+                name, np.zeros(1), float(values.std()), percentiles=percentiles, average=float(values.mean())
+            )
             if knots is not None:
                 basis = dataclasses.replace(basis, scale=1.0, knots=_knots(values, failed, knots))
         else:

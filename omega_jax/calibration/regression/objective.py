@@ -21,7 +21,7 @@ from ...numerics.compilation import Compiled
 from ...numerics.faults import Faults
 from ...numerics.precision import full_precision
 from ..likelihood import model_faults
-from ..likelihoods.base import AbstractReports
+from ..likelihoods.base import AbstractReports, padded
 from ..parameters import Parameter
 from ..search import Point
 from ..task import Task
@@ -80,13 +80,24 @@ class Regression:
 
     def _evaluate(self, shared: np.ndarray, effects: dict[str, np.ndarray], box: Box) -> Evaluation:
         layout = _Layout(tuple(self.interpolated), self.entries, self.nodes)
-        arguments = self.task, shared, effects, box, box.nodes(self.nodes), self.counts
-        return jax.device_get(_evaluation(layout, *arguments))
+        effects, counts = self._padded(effects)
+        found = jax.device_get(
+            _evaluation(layout, self.task, shared, effects, box, box.nodes(self.nodes), counts)
+        )
+        terms, own, errors = jax.tree.map(
+            lambda x: x[..., : len(self.counts)], (found.terms, found.own, found.errors)
+        )
+        return Evaluation(terms, found.shared, own, errors, found.report)
+
+    def _padded(self, effects: dict[str, np.ndarray]) -> tuple[dict[str, np.ndarray], np.ndarray]:
+        return {name: padded(x, repeats=True) for name, x in effects.items()}, padded(
+            self.counts, repeats=False
+        )
 
     def doubts(self, position: np.ndarray) -> Faults:
         """Those of the likelihood, for a firm with no effect on its interpolated parameters."""
         shared, terms = self.split(position)
-        return _doubts(self.task, shared, total_effects(terms, self.columns), self.counts)
+        return _doubts(self.task, shared, *self._padded(total_effects(terms, self.columns)))
 
     def log_likelihood(self, evaluation: Evaluation) -> float:
         return float(evaluation.terms[self.counts > 0].sum())
