@@ -1,7 +1,7 @@
 """The 99.9% expected shortfall of 10,000 firms over a year, against parallel Numba loops with the same steps.
 
-One loop draws plain scenarios. The other shifts the factor, with the best of a few shifts. Each side's time to a standard
-error of 1% is its time, scaled by the square of its error.
+One loop draws plain scenarios. The other shifts the factor, with the best of a few shifts. Each side's time to a
+standard error of 1% is its time, scaled by the square of its error.
 """
 
 import math

@@ -76,9 +76,10 @@ def read(arguments: argparse.Namespace, needed: Sequence[Role] = (), optional: S
             numbers = {
                 role: _numbers(table, column) for role, column in columns.items() if column is not None
             }
-    scope = Scope.of_surpluses(surplus, **frame.attrs)
+    read_as = {"headings": frame.attrs["headings"], "unit": frame.attrs["unit"]}
+    scope = Scope.of_surpluses(surplus, **read_as)
     notes = tell_of_doubts(fit, scope, surplus, covariates, arguments)
-    return Rows(frame, firms, numbers, {**frame.attrs, "omissions": omissions, "notes": notes})
+    return Rows(frame, firms, numbers, read_as | {"omissions": omissions, "notes": notes})
 
 
 def _numbers(table: Table, column: int) -> np.ndarray:

@@ -126,7 +126,7 @@ def build_model(options: argparse.Namespace, defaults: dict[str, Any] | None = N
     if options.stop == "ruin":
         refuse(options, ("omega", *_SHAPE_OPTIONS, "baseline", "floor"), "--stop ruin")
         return process, Ruin(values["level"])
-    name = values.get("omega", "constant")
+    name = str(values.get("omega", "constant"))
     needed = inspect.signature(_SHAPES[name].__init__).parameters.keys() - {"self"}
     refuse(options, (option for option in _SHAPE_OPTIONS if option not in needed), f"--omega {name}")
     if missing := sorted(needed - values.keys()):

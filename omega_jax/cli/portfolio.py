@@ -74,7 +74,7 @@ def run(arguments: argparse.Namespace) -> int:
         loss = mc.portfolio_loss(
             *rows.firms,
             exposure=rows.numbers[exposure],
-            loss_given_default=rows.numbers.get(severity, arguments.lgd),
+            loss_given_default=rows.numbers[severity] if arguments.lgd is None else arguments.lgd,
             correlation=np.column_stack([rows.numbers[x] for x in factors])
             if factors
             else arguments.correlation,

@@ -53,7 +53,7 @@ def panel(
     listed = models or starts.shape
     count = listed[0] if firms is None and len(listed) == 1 else as_count(firms, "firms")
     if models not in ((), (count,)):
-        raise ValueError(f"the parameters are those of {models[0]} firms, not {count}")
+        raise ValueError(f"the parameters are those of {math.prod(models)} firms, not {count}")
     if starts.shape not in ((), (count,)):
         raise ValueError(
             f"start must be one number, or one for each of the {count} firms, not shape {starts.shape}"

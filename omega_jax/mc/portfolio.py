@@ -26,7 +26,7 @@ from ..numerics.arrays import Numbers, as_count, as_float, is_traced, require_fl
 from ..numerics.faults import Faults
 from ..numerics.source import keys_for
 
-_FIRST_STEPS = 16
+_FIRST_STEPS = 8
 _STEPS_UNDER_JIT = 64
 _MOST_STEPS = 1024
 _MOST_PATHS = 2 * 10**7
@@ -140,7 +140,8 @@ def _as_estimate(statistic: Statistic, slopes: Array | None, report: Faults) -> 
         value += statistic.factor * slopes.sum()
         errors += statistic.factor * (slopes - slopes.mean())
     other = jax.lax.stop_gradient(jnp.hypot(statistic.bias(), statistic.unseen))
-    return from_errors(*faults.poison((value, errors), report), other)
+    value, errors = faults.poison((value, errors), report)
+    return from_errors(value, errors, other)
 
 
 def _tail(p: Numbers) -> tuple[Array, Faults]:

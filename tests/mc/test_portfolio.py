@@ -36,10 +36,10 @@ def tail_of_pair(starts, correlation, exposures, chance):
     return exposures * [both / chance, 1.0]
 
 
-def pair(starts=STARTS, correlation=0.4, exposure=EXPOSURES, key=KEY, **settings):
+def pair(starts=STARTS, correlation=0.4, exposure=EXPOSURES, key=KEY, paths=2**15, **settings):
     return oj.mc.portfolio_loss(
         oj.Brownian(0.0, 1.0), oj.Ruin(), starts, exposure=exposure, correlation=correlation,
-        horizon=1.0, key=key, paths=2**15, **settings,
+        horizon=1.0, key=key, paths=paths, **settings,
     )  # fmt: skip
 
 
@@ -65,15 +65,20 @@ def test_the_standard_errors_are_honest():
     assert (np.abs(scores.mean(axis=1)) < 3 / np.sqrt(30)).all()
 
 
-def test_the_bias_of_long_steps_is_in_the_error_or_is_stepped_away():
-    """Firms that all but move together fail within the same step, which is where steps are worst."""
+def test_firms_that_all_but_move_together_fail_within_the_same_step():
     starts = np.array([0.5, 0.5])
-    truth = both_fail(starts, 0.999)
-    few, chosen = pair(starts, 0.999, steps=8), pair(starts, 0.999)
-    within_errors(few.sf(2.5), truth, 3)
-    within_errors(chosen.sf(2.5), truth, 3)
-    assert chosen.steps > 16
-    assert few.sf(2.5).stderr > 2 * chosen.sf(2.5).stderr
+    within_errors(pair(starts, 0.999, steps=8).sf(2.5), both_fail(starts, 0.999), 3)
+
+
+def test_the_bias_of_long_steps_is_in_the_error_or_is_stepped_away():
+    """So high a rate ends a dip into the red in much less than one long step."""
+    model = oj.Brownian(0.0, 1.0), oj.Bankruptcy(oj.omega.Constant(40.0))
+    truth = oj.probability(*model, STARTS - 1, horizon=1.0).sum()
+    settings = {"exposure": 1.0, "correlation": 0.2, "horizon": 1.0, "key": KEY, "paths": 2**15}
+    few, chosen = (oj.mc.portfolio_loss(*model, STARTS - 1, steps=steps, **settings) for steps in (8, None))
+    within_errors(few.mean(), truth, 2)
+    within_errors(chosen.mean(), truth, 3)
+    assert abs(few.mean().value - truth) > 4 * chosen.mean().stderr
 
 
 def test_gradients_of_the_tail():

@@ -79,7 +79,9 @@ class ForecastLikelihood(AbstractReports):
         periods = self.exposure.survived.shape[1]
         count = (_POINTS_WITH_JUMPS if problem.has_jumps else _POINTS) // (2 if rough else 1)
         grid = Grid.of(problem, self.surplus, self.typical_move, periods * self.period, count)
-        chances = grid.interpolated(chances_by_period(problem, grid, self.period, periods), self.surplus)
+        bound = problem.stop.bounds()[0]
+        starts = jnp.where(self.surplus > bound, self.surplus, grid.points[0])
+        chances = grid.interpolated(chances_by_period(problem, grid, self.period, periods), starts)
         totals = -jnp.log1p(-jnp.minimum(chances, 1 - _SMALLEST))
         baseline = problem.stop.baseline_rate() * self.baseline_ratio * self.period
         hazards = jnp.maximum(jnp.diff(totals, prepend=0.0), _SMALLEST) + baseline[:, None]
@@ -88,9 +90,9 @@ class ForecastLikelihood(AbstractReports):
             self.exposure.failed > 0
         )
         is_lost |= (hazards * self.exposure.survived).sum(axis=1) > -np.log(1e-8)
-        is_alive = self.surplus > problem.stop.bounds()[0]
-        return jnp.where(is_alive, values, -jnp.inf), faults.inaccurate(
-            (is_lost & is_alive).any(), _INACCURATE
+        is_possible = (self.surplus > bound) | (self.exposure.survived[:, 0] == 0)
+        return jnp.where(is_possible, values, -jnp.inf), faults.inaccurate(
+            (is_lost & is_possible).any(), _INACCURATE
         )
 
     def doubts(self, model: Model) -> Faults:

@@ -106,7 +106,7 @@ def default_effects(
         return {}
     if parameters is None:
         parameters = [START, "baseline"] if isinstance(stop, Bankruptcy) and stop.baseline > 0 else [START]
-    names = list(dict.fromkeys([*covariates, *(["surplus"] if is_forecast else [])]))
+    names: list[str] = list(dict.fromkeys([*covariates, "surplus"] if is_forecast else covariates))
     effects = {name: [(Linear if is_linear else Splines)(*names, penalty=penalty)] for name in parameters}
     # A spline is level beyond its knots, and so cannot undo the slope of 1 that the start has in the surplus.
     if START in effects and "surplus" in names and not is_linear:

@@ -4,7 +4,7 @@ import dataclasses
 import functools
 import math
 from collections.abc import Callable
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, NoReturn
 
 import numpy as np
 
@@ -152,7 +152,7 @@ def _descend(plan: "Plan", regression: Regression, point: Point) -> tuple[Regres
             point = search.visit(regression, point.position)
 
 
-def _no_line_search(position: object) -> np.ndarray:
+def _no_line_search(position: object) -> NoReturn:
     raise NotImplementedError(
         "with effects or forecast, an optimizer cannot have a line search: leave it out"
     )

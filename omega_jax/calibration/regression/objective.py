@@ -136,7 +136,7 @@ class Regression:
             ahead = along(step)
             behind = here if rough else along(-step)
             change = jax.tree.map(lambda a, b: (a - b) / (step if rough else 2 * step), ahead[:3], behind[:3])
-            return Evaluation(*change, here.errors, {})
+            return here._replace(terms=change[0], shared=change[1], own=change[2])
 
         def by_shared(axis: np.ndarray) -> Evaluation:
             return derivative(lambda step: self._evaluate(shared + step * axis, effects, box), _DIFFERENCE)
@@ -219,7 +219,7 @@ def _evaluation(
         return terms, (errors, {fault: flags.all() for fault, flags in report.items()})
 
     terms, pull_back, (errors, report) = jax.vjp(terms_of, shared, effects, has_aux=True)
-    return Evaluation(terms, *pull_back(counts), errors, report)
+    return Evaluation._make([terms, *pull_back(counts), errors, report])
 
 
 @functools.partial(Compiled, static_count=0)

@@ -60,9 +60,11 @@ def term_from(record: dict[str, Any]) -> Term:
 
 def _form_from(record: dict[str, Any]) -> AbstractEffect:
     settings = dict(record["form"])
-    kind = {"Linear": Linear, "Splines": Splines, "Network": Network}[settings.pop("type")]
-    function = [_network(record["network"])] if kind is Network else []
-    return kind(*function, *(basis["name"] for basis in record["covariates"]), **settings)
+    kind = settings.pop("type")
+    names = [basis["name"] for basis in record["covariates"]]
+    if kind == "Network":
+        return Network(_network(record["network"]), *names, **settings)
+    return {"Linear": Linear, "Splines": Splines}[kind](*names, **settings)
 
 
 def _basis_from(record: dict[str, Any]) -> Basis:

@@ -108,7 +108,7 @@ def _of_horizon(
     area = area_under_curve(chances, outcomes)
     return {
         "horizon": ends[-1],
-        "reports": np.count_nonzero(outcomes.weights),
+        "reports": int(np.count_nonzero(outcomes.weights)),
         "failures": int(outcomes.failed.sum()),
         "auc": area,
         "accuracy_ratio": 2 * area - 1,
@@ -125,7 +125,7 @@ def _of_grade(
     forecast = float(chances.mean())
     row = {
         "horizon": horizon,
-        "reports": np.count_nonzero(outcomes.weights),
+        "reports": int(np.count_nonzero(outcomes.weights)),
         "failures": int(outcomes.failed.sum()),
         "forecast": forecast,
     }

@@ -50,7 +50,7 @@ class Book(eqx.Module):
             raise ValueError("a portfolio has one horizon")
         rows = correlation[:, 0] if correlation.ndim else None
         shape = batch_shape((problem, start, exposure, loss_given_default, rows)) or (1,)
-        if len(shape) > 1 or not shape[0]:
+        if len(shape) > 1 or 0 in shape:
             raise ValueError(f"a portfolio needs one list of at least one firm, not arrays of shape {shape}")
 
         if correlation.ndim:

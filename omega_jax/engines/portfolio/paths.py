@@ -3,8 +3,10 @@
     dW_i = loadings_i · dF + sqrt(1 - |loadings_i|²) dB_i
 
 Each firm takes steps in time, and carries its chance of having survived them: that of a Brownian bridge for a bound,
-and the trapezoidal rule for a rate. The factors are drawn by importance, as in Glasserman and Li (2005), and in strata
-along the direction that raises the loss most. Each path is also taken in steps twice as long, which shows the bias.
+and the trapezoidal rule for a rate. The lows of the bridges are joined by a Gaussian copula.
+
+The factors are drawn by importance, as in Glasserman and Li (2005), and in strata along the direction that raises the
+loss most. Each path is also taken in steps twice as long, which shows the bias.
 """
 
 from collections.abc import Callable
@@ -22,6 +24,7 @@ from ...model.processes.diffusions import AbstractDiffusion
 from ...numerics.arrays import divide
 from ...numerics.batching import any_lane, batch_shapes, stored
 from ...numerics.source import Source, exponential, normal
+from ...numerics.vector_math import scaled_normal_tail
 from ..base import AbstractEngine
 from ..simulation.draws import share_below
 from .book import Book
@@ -32,7 +35,10 @@ SPANS = 4
 # The score along that direction is logistic, with this centre and scale. No weight is then above 5.
 _CENTRE = 1.8
 _SCALE = 0.9
-_FACTORS, _SCORES, _NOISE, _JUMPS, _FAILURE = range(1, 6)
+# Bridges with a small correlation have lows with this many times that. It is 1/12 over the variance of a low.
+_LOWS_OVER_PATHS = 1 / 12 / (1 / 2 - np.pi / 8)
+_CLOSEST_LOWS = 0.998
+_FACTORS, _LOWS, _SCORES, _NOISE, _JUMPS, _FAILURE = range(1, 7)
 
 
 class Portfolio(AbstractEngine):
@@ -51,7 +57,7 @@ class Draw(NamedTuple):
 
     source: Source
     """That of the group."""
-    paths: Array
+    paths: Array | int
     direction: Array
     """By span and factor. Its length is 1, or 0 for no importance sampling."""
     steps: Array | int
@@ -85,6 +91,17 @@ class _Path(NamedTuple):
         return self.spared * jnp.exp(-self.hazard)
 
 
+class _Noise(NamedTuple):
+    """That of one firm in one step."""
+
+    rise: Array
+    """A standard normal."""
+    shared_low: Array
+    """The factors' part of the normal score of the bridge's low."""
+    own_low: Array
+    """The standard deviation of the rest of that score."""
+
+
 def simulate(book: Book, draw: Draw, numbers: Array) -> Block:
     """The scenarios of those numbers in their group."""
     lanes = Source(tuple(word[None] for word in draw.source.state)).branch(numbers)
@@ -94,8 +111,11 @@ def simulate(book: Book, draw: Draw, numbers: Array) -> Block:
     )
     pairs = draw.steps // (2 * SPANS)
     step = book.horizon / draw.steps
-    own_share = 1 - (book.loadings**2).sum(axis=1)
-    own_loadings = jnp.where(own_share > 0, jnp.sqrt(jnp.where(own_share > 0, own_share, 1.0)), 0.0)[:, None]
+    shares = (book.loadings**2).sum(axis=1, keepdims=True)
+    own_loadings = jnp.where(shares < 1, jnp.sqrt(jnp.where(shares < 1, 1 - shares, 1.0)), 0.0)
+    closeness = _LOWS_OVER_PATHS + (_CLOSEST_LOWS - _LOWS_OVER_PATHS) * shares
+    low_loadings = book.loadings * jnp.sqrt(closeness)
+    own_low = jnp.sqrt(1 - closeness * shares)
 
     def through_span(state: tuple, span: Array) -> tuple[tuple, Array]:
         def two_steps(index: Array, state: tuple) -> tuple:
@@ -103,9 +123,14 @@ def simulate(book: Book, draw: Draw, numbers: Array) -> Block:
             pair = span * pairs + index
             factors, left = _bridged(lanes.branch(pair, _FACTORS), left, 2 * (pairs - index))
             words = stored(step, lambda: sources.uniforms(2, pair))
-            noises = stored(step, lambda: [normal(word) for word in words])
-            normals = [book.loadings @ shared + own_loadings * own for shared, own in zip(factors, noises)]
-            return left, *_by_firm(_two_steps, book.problem, paths, clocks, sources, normals)(pair, step)
+            own = stored(step, lambda: [normal(word) for word in words])
+            rises = [book.loadings @ shared + own_loadings * noise for shared, noise in zip(factors, own)]
+            lows = [*_normals(lanes.branch(pair, _LOWS), (2, len(left)))]
+            # The long step is the two short ones. Its score is the area under its bridge.
+            rises.append((rises[0] + rises[1]) / 2**0.5)
+            lows.append((3**0.5 * (factors[0] - factors[1]) + lows[0] + lows[1]) / 8**0.5)
+            noises = [_Noise(rise, low_loadings @ low, own_low) for rise, low in zip(rises, lows)]
+            return left, *_by_firm(_two_steps, book.problem, paths, clocks, sources, noises)(pair, step)
 
         left = totals[span] * jnp.sqrt(2.0 * pairs)
         _, *after = jax.lax.fori_loop(0, pairs, jax.checkpoint(two_steps), (left, *state))
@@ -184,28 +209,28 @@ def _two_steps(
     paths: list[_Path],
     clocks: list,
     source: Source,
-    normals: list[Array],
+    noises: list[_Noise],
     pair: Array,
     step: Array,
 ) -> tuple[list[_Path], list]:
     """Two short steps of the first path, and a long one of the second. A jump comes at the nearest end of a step."""
     fine, coarse = paths
     if not problem.has_jumps:
-        fine = _diffuse(problem, _diffuse(problem, fine, step, normals[0]), step, normals[1])
-        return [fine, _diffuse(problem, coarse, 2 * step, (normals[0] + normals[1]) / 2**0.5)], clocks
+        fine = _diffuse(problem, _diffuse(problem, fine, step, noises[0]), step, noises[1])
+        return [fine, _diffuse(problem, coarse, 2 * step, noises[2])], clocks
     jumps, clocks = _jumps_by_quarter(
         *jax.lax.stop_gradient((problem, clocks, source, 2 * step * pair, 2 * step))
     )
-    fine = _diffuse(problem, _jump(problem, fine, jumps[0]), step, normals[0])
-    fine = _diffuse(problem, _jump(problem, fine, jumps[1] + jumps[2]), step, normals[1])
+    fine = _diffuse(problem, _jump(problem, fine, jumps[0]), step, noises[0])
+    fine = _diffuse(problem, _jump(problem, fine, jumps[1] + jumps[2]), step, noises[1])
     coarse = _jump(problem, coarse, jumps[0] + jumps[1])
-    coarse = _diffuse(problem, coarse, 2 * step, (normals[0] + normals[1]) / 2**0.5)
+    coarse = _diffuse(problem, coarse, 2 * step, noises[2])
     return [_jump(problem, fine, jumps[3]), _jump(problem, coarse, jumps[2] + jumps[3])], clocks
 
 
-def _diffuse(problem: Problem, path: _Path, time: Array, noise: Array) -> _Path:
+def _diffuse(problem: Problem, path: _Path, time: Array, noise: _Noise) -> _Path:
     process = problem.process.between_jumps()
-    surplus = process.transition(path.surplus, time, noise)
+    surplus = process.transition(path.surplus, time, noise.rise)
     spared = path.spared
     if Feature.LOWER_BOUND in problem.features():
         bound = problem.stop.bounds()[0]
@@ -214,7 +239,7 @@ def _diffuse(problem: Problem, path: _Path, time: Array, noise: Array) -> _Path:
         before, after = (
             jnp.maximum(process.lamperti_distance(level, x), 0.0) for x in (path.surplus, surplus)
         )
-        spared *= jnp.where(is_reachable, -jnp.expm1(-2 * before * after / time), 1.0)
+        spared *= jnp.where(is_reachable, _kept_off(jnp.exp(-2 * before * after / time), noise), 1.0)
         # Below the bound the coefficients need not be defined.
         surplus = jnp.where(spared > 0, surplus, path.surplus)
     rate = _rate(problem, surplus)
@@ -226,6 +251,23 @@ def _diffuse(problem: Problem, path: _Path, time: Array, noise: Array) -> _Path:
         counted = (1.0 * (path.surplus < level) + (surplus < level)) / 2
         mean_rate += (below - above) * (share_below(*heights) - counted)
     return _Path(surplus, rate, path.hazard + time * mean_rate, spared)
+
+
+def _kept_off(touches: Array, noise: _Noise) -> Array:
+    """The chance that a bridge keeps off the bound, given the factors' part of its low. Its mean is 1 - `touches`."""
+    is_open = (touches > 1e-10) & (touches < 1 - 1e-10)
+    score = (noise.shared_low - _normal_score(jnp.where(is_open, touches, 0.5))) / noise.own_low
+    tail = scaled_normal_tail(jnp.abs(score)) * jnp.exp(-(score**2) / 2)
+    return jnp.where(is_open, jnp.where(score > 0, 1 - tail, tail), 1 - touches)
+
+
+@jax.custom_jvp
+def _normal_score(chance: Array) -> Array:
+    """`ndtri`, which is several times slower on a CPU."""
+    return normal(chance)
+
+
+_normal_score.defjvps(lambda change, score, _: change / stats.norm.pdf(score))
 
 
 def _beside(level: Array, process: AbstractDiffusion, time: Array) -> Array:

@@ -40,7 +40,7 @@ class Statistic(NamedTuple):
     def bias(self) -> Array:
         """The change that halving the steps made, less its noise. It exceeds what is left, for any order from 1 up."""
         noise = ((self.errors[0] - self.errors[1]) ** 2).sum(axis=-1)
-        return jnp.sqrt(jnp.maximum((self.values[0] - self.values[1]) ** 2 - 9 * noise, 0.0))
+        return jnp.sqrt(jnp.maximum((self.values[0] - self.values[1]) ** 2 - 4 * noise, 0.0))
 
 
 def _averaged(weights: Array, paid: Array) -> tuple[Array, Array]:

@@ -159,7 +159,7 @@ class PanelLikelihood(AbstractReports):
     def by_report(self, model: Model) -> tuple[Array, Faults]:
         rows, report = self._rows(model)
         reports = jnp.append(self.data.moves.report, self.data.endings.report)
-        return jax.ops.segment_sum(jnp.append(*rows), reports, 2 * len(reports)), report
+        return jax.ops.segment_sum(jnp.append(rows[0], rows[1]), reports, 2 * len(reports)), report
 
     def shifted(self, shift: Array, baseline_ratio: Array) -> "PanelLikelihood":
         """The covariates hold until the next report, so both ends of a move have the shift of the first."""
