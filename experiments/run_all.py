@@ -12,6 +12,7 @@ WITHOUT_DATA = [
     "cui",
     "interval_coverage",
     "simulation_coverage",
+    "forecast_coverage",
 ]
 DATA_FILES = {
     "sp500_drawdowns": "sp500_daily.csv.gz",

@@ -135,11 +135,15 @@ def _rates_to_neighbours(problem: Problem, points: Array) -> Array:
 
 
 def _mean_rate(problem: Problem, points: Array) -> Array:
-    """Over the cell round each point, so that a break counts at its true place. Any baseline is left out."""
+    """Over the cell round each point, so that a break counts at its true place. Any baseline is left out.
+
+    A negative rate gives NaN.
+    """
     edges = jnp.concatenate([points[:1], (points[1:] + points[:-1]) / 2, points[-1:]])[:, None]
     breaks = jnp.clip(jnp.sort(problem.stop.breakpoints())[None], edges[:-1], edges[1:])
     cuts = jnp.concatenate([edges[:-1], breaks, edges[1:]], axis=1)
     rates = problem.stop.rate((cuts[:, 1:] + cuts[:, :-1]) / 2) - problem.stop.baseline_rate()
+    rates = jnp.where(rates >= 0, rates, jnp.nan)
     return (jnp.minimum(rates, 1e30) * jnp.diff(cuts)).sum(axis=1) / jnp.diff(edges[:, 0])
 
 

@@ -84,6 +84,12 @@ def test_the_tests_of_grades_keep_their_level_where_windows_overlap():
     assert abs(np.mean(scores)) < 3 / np.sqrt(60)
 
 
+def test_a_horizon_inside_a_period_is_refused(firms):
+    surplus, _, fails, _ = firms
+    with pytest.raises(ValueError, match=r"does not tell which firms failed within 0\.5"):
+        oj.validate(MODEL, oj.Panel(range(4000), np.zeros(4000), surplus, fails == 1), horizon=0.5)
+
+
 def test_upper_bounds_are_those_of_pluto_and_tasche():
     """Their tables for 100, 400 and 300 obligors, at a confidence of 90%, in per cent."""
     counts = [100, 400, 300]

@@ -530,7 +530,7 @@ def test_the_names_of_compustat():
 def test_zip_archives(save):
     beside = {"__MACOSX/._firms.csv": "", "README.txt": "About", "export/": ""}
     for content in csv(FIRMS), xlsx(FIRMS, index=False):
-        assert digest(oj.read_panel(save(zipped({"export/firms": content, **beside})))) == PANEL
+        assert digest(oj.read_panel(save(zipped({"./export/firms": content, **beside})))) == PANEL
     path = save(zipped({"old.csv": "", "new.csv": csv(FIRMS)}))
     assert digest(oj.read_panel(path, sheet="new.csv")) == PANEL
     with pytest.raises(ValueError, match=r"several files.* sheet option"):

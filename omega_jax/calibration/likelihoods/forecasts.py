@@ -15,6 +15,7 @@ import numpy as np
 from jax import Array
 
 from ...engines.finite_differences import FiniteDifferences, Grid, chances_by_period
+from ...model.hidden_jumps import refusing_unseen_jumps
 from ...model.panel import Panel
 from ...model.problem import Problem
 from ...model.rows import counted
@@ -85,7 +86,7 @@ class ForecastLikelihood(AbstractReports):
         totals = -jnp.log1p(-jnp.minimum(chances, 1 - _SMALLEST))
         baseline = problem.stop.baseline_rate() * self.baseline_ratio * self.period
         hazards = jnp.maximum(jnp.diff(totals, prepend=0.0), _SMALLEST) + baseline[:, None]
-        values = log_likelihoods(hazards, self.exposure, jnp)
+        values = refusing_unseen_jumps(problem, log_likelihoods(hazards, self.exposure, jnp))
         is_lost = ((hazards * self.exposure.window).sum(axis=1) < 100 * _SMALLEST) & (
             self.exposure.failed > 0
         )

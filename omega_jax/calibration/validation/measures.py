@@ -22,7 +22,8 @@ class Outcomes(NamedTuple):
     @staticmethod
     def of(follow_up: FollowUp, horizon: float) -> "Outcomes":
         has_failed = np.isfinite(follow_up.failed_by)
-        times = np.where(has_failed, follow_up.failed_by, follow_up.survived)
+        # A failure is put in the middle of the time within which it came.
+        times = np.where(has_failed, (follow_up.survived + follow_up.failed_by) / 2, follow_up.survived)
         distinct, index = np.unique(times, return_inverse=True)
         leaving = np.bincount(index, ~has_failed)
         later = len(times) - np.cumsum(np.bincount(index))

@@ -105,6 +105,7 @@ def _of_horizon(
         raise ValueError(
             f"no firm is known to have lived for {ends[-1]:g} after a report: give a shorter horizon"
         )
+    _require_whole_periods(follow_up, ends[-1])
     area = area_under_curve(chances, outcomes)
     return {
         "horizon": ends[-1],
@@ -115,6 +116,19 @@ def _of_horizon(
         "brier": outcomes.mean((chances - outcomes.failed) ** 2),
         "log_likelihood": log_likelihoods(hazards, follow_up.by_period(ends)).sum(),
     }
+
+
+def _require_whole_periods(follow_up: FollowUp, horizon: float) -> None:
+    """Failures that may lie on either side of the horizon are put on the likelier one. That must even out."""
+    first, last = follow_up
+    is_split = (first < horizon * (1 - 1e-9)) & (horizon * (1 + 1e-9) < last) & np.isfinite(last)
+    shares = (horizon - first[is_split]) / (last - first)[is_split]
+    excess = abs(((shares >= 0.5) - shares).sum())
+    if excess > 0.02 * (last <= horizon).sum() + is_split.sum() ** 0.5:
+        raise ValueError(
+            f"the panel does not tell which firms failed within {horizon:g} of a report: "
+            "give a whole number of periods as the horizon"
+        )
 
 
 def _of_grade(

@@ -11,7 +11,7 @@ from pathlib import PurePosixPath
 from ..files import require_within_limit
 
 _BESIDE_A_TABLE = re.compile(
-    r"(^|/)(__macosx/|\.|~\$|readme|licen[cs]e|thumbs\.db)|\.(pdf|md|html?|docx?|png)$"
+    r"(^|/)(__macosx/|\.(?!/)|~\$|readme|licen[cs]e|thumbs\.db)|\.(pdf|md|html?|docx?|png)$"
 )
 # RuntimeError covers a password, and a method of compression that zipfile lacks.
 _DAMAGE = zipfile.BadZipFile, zlib.error, EOFError, OSError, RuntimeError

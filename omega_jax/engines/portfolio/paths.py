@@ -245,11 +245,14 @@ def _diffuse(problem: Problem, path: _Path, time: Array, noise: _Noise) -> _Path
     rate = _rate(problem, surplus)
     mean_rate = (path.rate + rate) / 2
     # Where the rate leaps, the trapezoid would have no derivative. The mean over the bridge has.
-    for level in problem.stop.breakpoints():
+    bottom, top = process.state_space
+    for point in problem.stop.breakpoints():
+        is_inside = (bottom < point) & (point < top)
+        level = jnp.where(is_inside, point, process.some_surplus)
         below, above = _rate(problem, level + jax.lax.stop_gradient(_beside(level, process, time)))
         heights = [process.lamperti_distance(level, x) / jnp.sqrt(time) for x in (path.surplus, surplus)]
         counted = (1.0 * (path.surplus < level) + (surplus < level)) / 2
-        mean_rate += (below - above) * (share_below(*heights) - counted)
+        mean_rate += is_inside * (below - above) * (share_below(*heights) - counted)
     return _Path(surplus, rate, path.hazard + time * mean_rate, spared)
 
 

@@ -71,6 +71,8 @@ def tabulate(
     # The correction of Euler and Maclaurin to the midpoint rule, for a density that rises from 0 at a bound.
     weights = jnp.ones(count).at[:2].add(lattice.bounded * np.array([-9, 1]) / 72)
 
+    series = jumps.series_of(process, lattice) if isinstance(process, CompoundPoisson) else None
+
     def free(time: Array) -> Array:
         return _log_free(lattice, nodes[:, None], nodes[None], time) + jnp.log(spacing)
 
@@ -80,10 +82,17 @@ def tabulate(
     def one_step(time: Array) -> tuple[Array, Array]:
         """The matrix and the chance of failing. Jumps come half before and half after, as in Strang (1968)."""
         matrix, failure = diffused(time)
-        if not isinstance(process, CompoundPoisson):
+        if series is None:
             return matrix, failure
-        leap, fall = jumps.over(process, lattice, time / 2)
-        return leap @ matrix @ leap, fall + leap @ (failure + matrix @ fall)
+
+        def with_jumps() -> tuple[Array, Array]:
+            leap, fall = jumps.over(series, lattice, time / 2)
+            return leap @ matrix @ leap, fall + leap @ (failure + matrix @ fall)
+
+        # A step that is neither squared nor read off is not worth two products.
+        first_read = min(schedule.move_levels + schedule.ending_levels) // 2 - 1
+        is_used = is_resolved(time) | (time >= 0.99 * shortest * 2.0**first_read)
+        return jax.lax.cond(any_lane(is_used), with_jumps, lambda: (matrix, failure))
 
     def diffused(time: Array) -> tuple[Array, Array]:
         matrix = jnp.where(

@@ -35,21 +35,36 @@ def _rates(process: CompoundPoisson, width: Array, count: int) -> Array:
     return rates - jnp.minimum(bends / 12, rates / 2)
 
 
-def over(process: CompoundPoisson, lattice: Lattice, time: Array) -> tuple[Array, Array]:
+def _toeplitz(values: Array) -> Array:
+    """Entry (i, j) is the value j - i places after the middle one. Its gradient is a sum, and not a slow scatter."""
+    count = (len(values) + 1) // 2
+    rows = jnp.tile(jnp.append(values, 0.0), count)[: count * len(values)].reshape(count, -1)
+    return rows[:, count - 1 :]
+
+
+def series_of(process: CompoundPoisson, lattice: Lattice) -> Array:
+    """By the number of jumps n, the n-fold convolution of their rates over n!."""
+    count = len(lattice.surplus)
+    rates = _rates(process, lattice.spacing * process.volatility, count)
+    offsets = np.arange(-count, count + 1)
+    toeplitz = _toeplitz(jnp.pad(rates, count)).T
+    # What would pass an end stays there.
+    toeplitz = toeplitz.at[0].set(jnp.pad(jnp.cumsum(rates)[count::-1], (0, count)))
+    toeplitz = toeplitz.at[-1].set(jnp.pad(jnp.cumsum(rates[::-1])[: count + 1], (count, 0)))
+
+    def next_term(term: Array, number: Array) -> tuple[Array, Array]:
+        return toeplitz @ term / number, term
+
+    return jax.lax.scan(next_term, jnp.asarray(1.0 * (offsets == 0)), jnp.arange(1.0, _MOST_JUMPS + 2))[1]
+
+
+def over(series: Array, lattice: Lattice, time: Array) -> tuple[Array, Array]:
     """The transition matrix of the jumps alone, and the chance that they pass the bound. They stop at an open end."""
     count = len(lattice.surplus)
-    steps = _rates(process, lattice.spacing * process.volatility, count) * time
-    still = 1.0 * (np.arange(2 * count + 1) == count)
-
-    def horner(total: Array, number: Array) -> tuple[Array, None]:
-        whole = jnp.convolve(total, steps) / number
-        kept = whole[count:-count].at[0].add(whole[:count].sum()).at[-1].add(whole[-count:].sum())
-        return still + kept, None
-
-    masses = jax.lax.scan(horner, jnp.asarray(still), jnp.arange(_MOST_JUMPS, 0.0, -1))[0]
+    masses = time ** np.arange(len(series)) @ series
     masses /= masses.sum()
     nodes = np.arange(count)
-    matrix = masses[count + nodes[None] - nodes[:, None]]
+    matrix = _toeplitz(masses[1:-1])
     below = jnp.cumsum(masses)[count - 1 - nodes]
     above = jnp.cumsum(masses[::-1])[nodes]
     matrix = matrix.at[:, 0].add(below * ~lattice.bounded).at[:, -1].add(above)
