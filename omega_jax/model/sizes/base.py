@@ -1,6 +1,7 @@
 """What the engines need to know of a size distribution."""
 
 import abc
+import functools
 from collections.abc import Callable
 from typing import Any, ClassVar
 
@@ -18,6 +19,8 @@ from ...numerics.quadrature import gauss, integrate
 from ...numerics.source import Source, keys_for
 from ...numerics.transport import carried
 from ..component import Component
+from . import from_survival
+from .from_survival import SurvivalIntegral
 
 Sampler = Callable[[Source], Array]
 
@@ -29,7 +32,8 @@ _NODES, _WEIGHTS = gauss(20)
 class AbstractSize(Component):
     """A distribution on the positive numbers.
 
-    `expected`, `sample`, `sf` and `pdf` are for users, and broadcast. The rest take one set of parameters.
+    `expected`, `limited_moment`, `sample`, `sf` and `pdf` are for users, and broadcast. The rest take one set of
+    parameters.
     """
 
     is_phase_type: ClassVar[bool] = False
@@ -102,6 +106,39 @@ class AbstractSize(Component):
         is_below = size <= 0 if self.has_density else size < 0
         return jnp.where(is_below, 1.0, self._tail(jnp.where(is_below, 1.0, size)))
 
+    def limited_moment(self, limit: Numbers, order: int = 1) -> Array:
+        """E[min(Y, limit) ** order], for a whole `order`. With `limit=inf` it is the moment, which may be infinite.
+
+        >>> print(oj.sizes.Lomax(2.0, 1.0).limited_moment([1.0, jnp.inf]))
+        [0.5 1. ]
+        """
+        return _limited_moment(self, as_float(limit, "limit"), as_count(order, "order"))
+
+    def _limited_moment(self, limit: Array, order: int) -> Array:
+        """For positive and finite limits."""
+        return SurvivalIntegral.of(self, order).below(limit)
+
+    def _moment(self, order: int) -> Array:
+        """For an order of 2 or more."""
+        return SurvivalIntegral.of(self, order).total()
+
+    def stop_loss(self, size: Array) -> Array:
+        """E[max(Y - size, 0)], for a positive size and a finite mean."""
+        return SurvivalIntegral.of(self).above(size)
+
+    def layer(self, low: Array, width: Array) -> Array:
+        """E[min(max(Y - low, 0), width)], the mean cost of a layer of finite width."""
+        low = jnp.maximum(low, 1e-30 * self.typical())
+        return SurvivalIntegral.of(self).between(low, low + width)
+
+    def inverse_survival(self, chance: Array) -> Array:
+        """The least size whose `sf` is at most `chance`."""
+        return from_survival.inverse_survival(self, chance)
+
+    def log_survival(self, size: Array) -> Array:
+        """For a vector of positive sizes. A light tail overrides it where `sf` would underflow."""
+        return jnp.log(self.sf(size))
+
     def tail_transform(self, s: Array) -> Array:
         """(1 - E[exp(-s Y)]) / s, for s > -decay. It has no cancellation at 0, where it is the mean."""
         nodes, weights = self.rule()
@@ -109,6 +146,19 @@ class AbstractSize(Component):
         # Part of a mean that is barely finite lies beyond the nodes.
         beyond = jnp.where((s == 0) & jnp.isfinite(self.expected()), self.expected() - weights @ nodes, 0.0)
         return (weights * nodes * mean_exp(-power)).sum() + beyond
+
+
+@functools.partial(jax.jit, static_argnames="order")
+@full_precision
+def _limited_moment(size: AbstractSize, limit: Array, order: int) -> Array:
+    def of_one(size: AbstractSize, limit: Array) -> Array:
+        is_inside = (limit > 0) & (limit < jnp.inf)
+        inside = size._limited_moment(jnp.where(is_inside, limit, size.typical()), order)
+        whole = size._mean() if order == 1 else size._moment(order)
+        certain = jnp.where(limit > 0, 0.0, limit) ** order
+        return jnp.where(is_inside, inside, jnp.where(limit > 0, whole, certain))
+
+    return broadcast(of_one, size, limit) if batch_shape(size) else of_one(size, limit)
 
 
 class AbstractDensity(AbstractSize):
@@ -198,16 +248,8 @@ class AbstractWideTail(AbstractDensity):
 
     has_tilted_sampler: ClassVar[bool] = False
 
-    @abc.abstractmethod
-    def inverse_survival(self, chance: Array) -> Array:
-        """The inverse of `sf`."""
-
-    @abc.abstractmethod
-    def stop_loss(self, size: Array) -> Array:
-        """E[max(Y - size, 0)], for a positive size and a finite mean."""
-
     def layer(self, low: Array, width: Array) -> Array:
-        """E[min(max(Y - low, 0), width)], the mean cost of a layer."""
+        """From `stop_loss`, so a family whose mean can be infinite overrides it."""
         low = jnp.maximum(low, 1e-30 * self.typical())
         near, far = stored(low, lambda: self.stop_loss(jnp.stack([low, low + width])))
         if low.dtype == jnp.float64:
@@ -226,6 +268,11 @@ class AbstractWideTail(AbstractDensity):
 
 def around(mean: Array, deviation: Array) -> Array:
     return mean + deviation * np.array([-14.0, -9.0, -6.0, -3.0, 0.0, 3.0, 6.0, 9.0, 14.0, 24.0, 40.0])
+
+
+def at_limit(chance: Array, limit: Array, order: int) -> Array:
+    """chance · limit ** order. A limit that is never reached may have a power that overflows."""
+    return chance * jnp.where(chance > 0, limit, 0.0) ** order
 
 
 def as_size(size: Any, name: str) -> AbstractSize | None:

@@ -11,7 +11,7 @@ from ...numerics.arrays import Numbers, as_float
 from ...numerics.faults import Faults
 from ...numerics.source import pick
 from ..component import Domain, parameter
-from .base import AbstractSize, Sampler
+from .base import AbstractSize, Sampler, at_limit
 
 
 class Empirical(AbstractSize):
@@ -54,6 +54,27 @@ class Empirical(AbstractSize):
         self, function: Callable[[Array], Array], tolerance: float, breaks: Array
     ) -> tuple[Array, Array]:
         return function(self.values).mean(), jnp.asarray(True)
+
+    def _moment(self, order: int) -> Array:
+        return (self.values**order).mean()
+
+    def _limited_moment(self, limit: Array, order: int) -> Array:
+        values = jnp.sort(self.values)
+        below = jnp.cumsum(jnp.append(0.0, values**order))[jnp.searchsorted(values, limit, side="right")]
+        return below / len(values) + at_limit(self._tail(limit), limit, order)
+
+    def stop_loss(self, size: Array) -> Array:
+        values = jnp.sort(self.values)
+        above = jnp.cumsum(jnp.append(values, 0.0)[::-1])[::-1][jnp.searchsorted(values, size, side="right")]
+        return above / len(values) - at_limit(self._tail(size), size, 1)
+
+    def layer(self, low: Array, width: Array) -> Array:
+        return self.stop_loss(low) - self.stop_loss(low + width)
+
+    def inverse_survival(self, chance: Array) -> Array:
+        count = len(self.values)
+        tails = jnp.arange(count, dtype=chance.dtype) / count
+        return jnp.sort(self.values)[count - jnp.searchsorted(tails, chance, side="right")]
 
     def _tail(self, size: Array) -> Array:
         count = len(self.values)

@@ -9,11 +9,11 @@ from jax import Array
 from jax.scipy import special
 from scipy.special import zeta
 
-from ...numerics.arrays import Numbers, as_float
+from ...numerics.arrays import Numbers, as_float, with_value
 from ...numerics.constant_cell import mean_exp
 from ...numerics.source import gamma
 from ..component import Domain, parameter
-from .base import AbstractDensity, Sampler, around
+from .base import AbstractDensity, Sampler, around, at_limit
 
 # log Γ(1 + a) / a, highest power first.
 _LOG_FACTORIAL = [*((-1) ** k * zeta(k) / k for k in range(6, 1, -1)), -np.euler_gamma]
@@ -54,6 +54,21 @@ class Gamma(AbstractDensity):
         return _upper_gamma(
             self.shape, jnp.minimum(size / self.scale, 1e3 + 10 * jax.lax.stop_gradient(self.shape))
         )
+
+    def _cdf(self, size: Array) -> Array:
+        """With its own digits where it is small."""
+        shape, point = jax.lax.stop_gradient((self.shape, size / self.scale))
+        return with_value(-self._tail(size), special.gammainc(shape, jnp.minimum(point, 1e3 + 10 * shape)))
+
+    def _moment(self, order: int) -> Array:
+        return jnp.prod((self.shape + np.arange(order)) * self.scale)
+
+    def _limited_moment(self, limit: Array, order: int) -> Array:
+        below = self._moment(order) * Gamma(self.shape + order, self.scale)._cdf(limit)
+        return below + at_limit(self._tail(limit), limit, order)
+
+    def stop_loss(self, size: Array) -> Array:
+        return (self._mean() - size) * self._tail(size) + self.scale * jnp.exp(self._in_logarithm(size))
 
     def _density(self, size: Array) -> Array:
         return jnp.exp(self._in_logarithm(size)) / size

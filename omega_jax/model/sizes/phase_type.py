@@ -1,6 +1,7 @@
 """Sizes that are the lifetime of a Markov chain, and so have matrix formulas."""
 
 import abc
+import math
 from typing import ClassVar
 
 import jax
@@ -33,6 +34,12 @@ class AbstractPhaseType(AbstractDensity):
 
     def typical(self) -> Array:
         return self.expected()
+
+    def _moment(self, order: int) -> Array:
+        row, generator = self.phases()
+        for factor in range(1, order + 1):
+            row = factor * jnp.linalg.solve(-generator.T, row)
+        return row.sum()
 
     def tail_transform(self, s: Array) -> Array:
         """It takes a complex s too."""
@@ -74,6 +81,23 @@ class Exponential(AbstractPhaseType):
     def log_density(self, size: Array) -> Array:
         return -size / self.mean - jnp.log(self.mean)
 
+    def log_survival(self, size: Array) -> Array:
+        return -size / self.mean
+
+    def inverse_survival(self, chance: Array) -> Array:
+        return self.mean * exponential(chance)
+
+    def stop_loss(self, size: Array) -> Array:
+        return self.mean * self._tail(size)
+
+    def _moment(self, order: int) -> Array:
+        return math.factorial(order) * self.mean**order
+
+    def _limited_moment(self, limit: Array, order: int) -> Array:
+        if order == 1:
+            return -self.mean * jnp.expm1(-limit / self.mean)
+        return self._moment(order) * Gamma(order, self.mean)._cdf(limit)
+
 
 class Erlang(AbstractPhaseType):
     """The sum of `shape` exponentials, each with the mean `scale`. `shape` is a whole number: see `Gamma`."""
@@ -111,6 +135,12 @@ class Erlang(AbstractPhaseType):
 
     def log_density(self, size: Array) -> Array:
         return Gamma(self.shape, self.scale).log_density(size)
+
+    def stop_loss(self, size: Array) -> Array:
+        return Gamma(self.shape, self.scale).stop_loss(size)
+
+    def _limited_moment(self, limit: Array, order: int) -> Array:
+        return Gamma(self.shape, self.scale)._limited_moment(limit, order)
 
 
 class MixedExponential(AbstractPhaseType):
@@ -161,6 +191,17 @@ class MixedExponential(AbstractPhaseType):
     def log_density(self, size: Array) -> Array:
         heights = self.phases()[0] / self.means
         return special.logsumexp(-size[:, None] / self.means[None], axis=1, b=heights[None])
+
+    def log_survival(self, size: Array) -> Array:
+        return special.logsumexp(-size[:, None] / self.means[None], axis=1, b=self.phases()[0][None])
+
+    def stop_loss(self, size: Array) -> Array:
+        each = jax.vmap(lambda mean: Exponential(mean).stop_loss(size))(self.means)
+        return jnp.tensordot(self.phases()[0], each, 1)
+
+    def _limited_moment(self, limit: Array, order: int) -> Array:
+        each = jax.vmap(lambda mean: Exponential(mean)._limited_moment(limit, order))(self.means)
+        return jnp.tensordot(self.phases()[0], each, 1)
 
 
 class PhaseType(AbstractPhaseType):
@@ -265,6 +306,9 @@ class PhaseType(AbstractPhaseType):
 
     def _tail(self, size: Array) -> Array:
         return self._leaving(size, jnp.ones(len(self.initial)))
+
+    def stop_loss(self, size: Array) -> Array:
+        return self._leaving(size, jnp.linalg.solve(-self.generator, jnp.ones(len(self.initial))))
 
     def _density(self, size: Array) -> Array:
         return self._leaving(size, -self.generator.sum(axis=1))

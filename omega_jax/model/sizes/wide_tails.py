@@ -1,5 +1,7 @@
 """Sizes whose tail is, or can be, heavy."""
 
+import math
+
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -9,7 +11,7 @@ from ...numerics import vector_math
 from ...numerics.arrays import Numbers, as_float, relative_growth
 from ...numerics.source import exponential, normal
 from ..component import Domain, parameter
-from .base import AbstractWideTail, around
+from .base import AbstractWideTail, around, at_limit
 from .gamma import Gamma
 
 
@@ -20,6 +22,18 @@ def _power_mean(numerator: Array, shape: Array) -> Array:
 def _normal_tail(score: Array) -> Array:
     """`ndtr` would work out `erf` too."""
     return special.erfc(score / 2**0.5) / 2
+
+
+def log_normal_tail(score: Array) -> Array:
+    """log P(Z > score). Where `erfc` nears underflow, it takes the asymptotic series (7.12.1) of the DLMF."""
+    switch = 30.0 if score.dtype == jnp.float64 else 10.0
+    is_far = score > switch
+    far = jnp.where(is_far, score, switch)
+    series = jnp.ones_like(far)
+    for odd in range(13, 0, -2):
+        series = 1 - odd * series / far**2
+    asymptotic = jnp.log(series / (far * math.sqrt(2 * math.pi))) - far**2 / 2
+    return jnp.where(is_far, asymptotic, jnp.log(_normal_tail(jnp.where(is_far, 0.0, score))))
 
 
 def _power_layer(base: Array, width: Array, shape: Array) -> Array:
@@ -55,6 +69,18 @@ class Weibull(AbstractWideTail):
 
     def stop_loss(self, size: Array) -> Array:
         return self.expected() * Gamma(1 / self.shape, 1.0).sf(self._hazard(size))
+
+    def _moment(self, order: int) -> Array:
+        return self.scale**order * jnp.exp(special.gammaln(1 + order / self.shape))
+
+    def _limited_moment(self, limit: Array, order: int) -> Array:
+        hazard = self._hazard(limit)
+        is_certain = hazard < jnp.finfo(hazard.dtype).eps ** 2
+        share = Gamma(order / self.shape, 1.0)._cdf(jnp.where(is_certain, 1.0, hazard))
+        return jnp.where(is_certain, at_limit(1.0 * is_certain, limit, order), self._moment(order) * share)
+
+    def log_survival(self, size: Array) -> Array:
+        return -jnp.exp(self.shape * jnp.log(size / self.scale))
 
     def tail_transform(self, s: Array) -> Array:
         """In one exponential, since near its pole the integrand lives where the tail alone underflows."""
@@ -107,6 +133,17 @@ class LogNormal(AbstractWideTail):
         by_size = _normal_tail((jnp.log(size) - self.log_mean) / self.log_sd - self.log_sd)
         return self.expected() * by_size - size * self._tail(size)
 
+    def _moment(self, order: int) -> Array:
+        return jnp.exp(order * self.log_mean + (order * self.log_sd) ** 2 / 2)
+
+    def _limited_moment(self, limit: Array, order: int) -> Array:
+        score = (jnp.log(limit) - self.log_mean) / self.log_sd - order * self.log_sd
+        log_moment = order * self.log_mean + (order * self.log_sd) ** 2 / 2
+        return jnp.exp(log_moment + log_normal_tail(-score)) + at_limit(self._tail(limit), limit, order)
+
+    def log_survival(self, size: Array) -> Array:
+        return log_normal_tail((jnp.log(size) - self.log_mean) / self.log_sd)
+
     def from_uniform(self, uniform: Array) -> Array:
         return jnp.exp(self.log_mean + self.log_sd * normal(uniform))
 
@@ -150,6 +187,18 @@ class Lomax(AbstractWideTail):
 
     def layer(self, low: Array, width: Array) -> Array:
         return self._tail(low) * _power_layer(self.scale + low, width, self.shape)
+
+    def _moment(self, order: int) -> Array:
+        gaps = jnp.where(self.shape > order, self.shape - np.arange(1, order + 1), 1.0)
+        return jnp.where(self.shape > order, math.factorial(order) * jnp.prod(self.scale / gaps), jnp.inf)
+
+    def _limited_moment(self, limit: Array, order: int) -> Array:
+        if order == 1:
+            return _power_layer(self.scale, limit, self.shape)
+        return super()._limited_moment(limit, order)
+
+    def log_survival(self, size: Array) -> Array:
+        return -self.shape * jnp.log1p(size / self.scale)
 
     def _tail(self, size: Array) -> Array:
         return jnp.exp(-self.shape * jnp.log1p(size / self.scale))
@@ -198,6 +247,15 @@ class Pareto(AbstractWideTail):
         return certain + self._tail(low) * _power_layer(
             jnp.maximum(low, self.minimum), width - certain, self.shape
         )
+
+    def _moment(self, order: int) -> Array:
+        return _power_mean(self.shape / order * self.minimum**order, self.shape / order)
+
+    def _limited_moment(self, limit: Array, order: int) -> Array:
+        is_certain = limit < self.minimum
+        logarithm = jnp.log(jnp.where(is_certain, 1.0, limit / self.minimum))
+        growth = 1 + order * logarithm * relative_growth((order - self.shape) * logarithm)
+        return jnp.where(is_certain, limit, self.minimum) ** order * growth
 
     def _tail(self, size: Array) -> Array:
         return jnp.exp(-self.shape * jnp.log(jnp.where(size < self.minimum, 1.0, size / self.minimum)))
