@@ -2,7 +2,8 @@
 
 import abc
 import functools
-from collections.abc import Callable
+import math
+from collections.abc import Callable, Sequence
 from typing import Any, ClassVar
 
 import jax
@@ -137,7 +138,7 @@ class AbstractSize(Component):
 
     def log_survival(self, size: Array) -> Array:
         """For a vector of positive sizes. A light tail overrides it where `sf` would underflow."""
-        return jnp.log(self.sf(size))
+        return _logarithm(self.sf(size))
 
     def tail_transform(self, s: Array) -> Array:
         """(1 - E[exp(-s Y)]) / s, for s > -decay. It has no cancellation at 0, where it is the mean."""
@@ -175,10 +176,14 @@ class AbstractDensity(AbstractSize):
         """The lower end of the support."""
         return jnp.zeros(())
 
+    def edges(self) -> Array:
+        """Where the density may jump. A derivative must allow for their moving."""
+        return self.least()[None]
+
     def breakpoints(self) -> Array:
         marks = jnp.sort(jax.lax.stop_gradient(self.landmarks()))
         between = marks[:-1, None] + jnp.diff(marks)[:, None] * np.linspace(0, 1, 4, endpoint=False)[None]
-        return jnp.append(between, self.least())
+        return jnp.append(between, self.edges())
 
     @elementwise
     def pdf(self, size: Numbers) -> Array:
@@ -189,23 +194,41 @@ class AbstractDensity(AbstractSize):
 
     def log_density(self, size: Array) -> Array:
         """For a vector of positive sizes. A light tail overrides it, since one large loss makes `pdf` underflow."""
-        return jnp.log(self.pdf(size))
+        return _logarithm(self.pdf(size))
+
+    def layer(self, low: Array, width: Array) -> Array:
+        """From `stop_loss`, so a family whose mean can be infinite overrides it."""
+        low = jnp.maximum(low, 1e-30 * self.typical())
+        near, far = stored(low, lambda: self.stop_loss(jnp.stack([low, low + width])))
+        if low.dtype == jnp.float64:
+            return near - far
+        # In float32 a layer that is thin beside its height would cancel, so it takes Simpson's rule.
+        first, middle, last = self.sf(jnp.stack([low, low + width / 2, low + width]))
+        return jnp.where(far > 0.95 * near, width * (first + 4 * middle + last) / 6, near - far)
 
     def knots(self) -> Array:
         """Increasing points between which the density is easy to integrate."""
         octaves = _OCTAVES[: 104 + 13 if self.typical().dtype == jnp.float64 else 13 + 20]
         points = jnp.concatenate([self.typical() * jnp.asarray(octaves), self.landmarks()])
-        # Only the edge must move with the parameters.
-        points = jnp.append(jax.lax.stop_gradient(points), self.least())
+        # Only the edges must move with the parameters, and no fixed point may lie on one.
+        edges = self.edges()
+        is_on_edge = (points[:, None] == edges[None]).any(axis=1)
+        points = jnp.append(jax.lax.stop_gradient(jnp.where(is_on_edge, 0.999 * points, points)), edges)
         return points[jnp.argsort(jax.lax.stop_gradient(points))]
 
-    def _panels(self) -> tuple[Array, Array]:
+    def _panels(self, limit: Array | None = None) -> tuple[Array, Array]:
         knots = jnp.maximum(self.knots(), 0.0)
+        knots = knots if limit is None else jnp.where(knots < limit, knots, limit)
         widths = jnp.diff(knots)[:, None]
         return (knots[:-1, None] + widths * _NODES[None]).ravel(), (widths * _WEIGHTS[None]).ravel()
 
     def rule(self) -> tuple[Array, Array]:
         nodes, weights = self._panels()
+        return nodes, weights * self.pdf(nodes)
+
+    def rule_up_to(self, limit: Array) -> tuple[Array, Array]:
+        """`rule`, for a function that is 0 above the limit."""
+        nodes, weights = self._panels(limit)
         return nodes, weights * self.pdf(nodes)
 
     def expectation(
@@ -248,22 +271,17 @@ class AbstractWideTail(AbstractDensity):
 
     has_tilted_sampler: ClassVar[bool] = False
 
-    def layer(self, low: Array, width: Array) -> Array:
-        """From `stop_loss`, so a family whose mean can be infinite overrides it."""
-        low = jnp.maximum(low, 1e-30 * self.typical())
-        near, far = stored(low, lambda: self.stop_loss(jnp.stack([low, low + width])))
-        if low.dtype == jnp.float64:
-            return near - far
-        # In float32 a layer that is thin beside its height would cancel, so it takes Simpson's rule.
-        first, middle, last = self.sf(jnp.stack([low, low + width / 2, low + width]))
-        return jnp.where(far > 0.95 * near, width * (first + 4 * middle + last) / 6, near - far)
-
     def from_uniform(self, uniform: Array) -> Array:
         """A size for each uniform variate of a `Source`."""
         return self.inverse_survival(uniform)
 
     def sampler(self, tilt: Array) -> Sampler:
         return lambda source: self.from_uniform(*source.uniforms(1))
+
+
+def _logarithm(value: Array) -> Array:
+    """With a slope of 0 where it is -inf, as it may be for one component of a mixture."""
+    return jnp.where(value == 0, -jnp.inf, jnp.log(jnp.where(value == 0, 1.0, value)))
 
 
 def around(mean: Array, deviation: Array) -> Array:
@@ -273,6 +291,27 @@ def around(mean: Array, deviation: Array) -> Array:
 def at_limit(chance: Array, limit: Array, order: int) -> Array:
     """chance · limit ** order. A limit that is never reached may have a power that overflows."""
     return chance * jnp.where(chance > 0, limit, 0.0) ** order
+
+
+def weighted(weight: Array, value: Array) -> Array:
+    """The product. An infinite value counts for nothing at a weight of 0."""
+    is_infinite = jnp.isinf(value)
+    return jnp.where(is_infinite & (weight > 0), value, weight * jnp.where(is_infinite, 0.0, value))
+
+
+def moment_of_sum(shift: Array, moments: Sequence[Array]) -> Array:
+    """E[(shift + Y) ** n], from the moments of Y of the orders 1 to n."""
+    order = len(moments)
+    terms = (math.comb(order, k) * shift ** (order - k) * moment for k, moment in enumerate(moments, 1))
+    return sum(terms, shift**order)
+
+
+def as_part(size: object, name: str) -> AbstractDensity:
+    if not isinstance(size, AbstractDensity):
+        raise TypeError(
+            f"{name} must be a size with a density, such as sizes.Exponential(mean), not {size!r}"
+        )
+    return size
 
 
 def as_size(size: Any, name: str) -> AbstractSize | None:

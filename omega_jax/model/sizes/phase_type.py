@@ -312,3 +312,14 @@ class PhaseType(AbstractPhaseType):
 
     def _density(self, size: Array) -> Array:
         return self._leaving(size, -self.generator.sum(axis=1))
+
+    def _log_leaving(self, size: Array, vector: Array) -> Array:
+        initial, generator = self.phases()
+        value = exponential_action(generator, size, vector)[0]
+        return jnp.log(initial @ value.mantissa) + value.exponent
+
+    def log_survival(self, size: Array) -> Array:
+        return self._log_leaving(size, jnp.ones(len(self.initial)))
+
+    def log_density(self, size: Array) -> Array:
+        return self._log_leaving(size, -self.generator.sum(axis=1))
