@@ -13,12 +13,15 @@ from ..model.component import Component, Domain
 from ..model.processes.base import AbstractProcess
 from ..model.processes.compound_poisson import CompoundPoisson
 from ..model.profiles import Curve, Polynomial
+from ..model.sizes.generalized_pareto import LEAST_SHAPE, GeneralizedPareto
+from ..model.sizes.phase_type import PhaseType
+from . import phase_rates
 from .likelihoods.base import Model
+from .phase_rates import Form
+from .size_parameters import held_by_default
 
-_PHASES = ("claims.initial", "claims.generator", "gains.initial", "gains.generator")
-# The weights of a mixture count only in proportion to one another.
 _FIXED_BY_DEFAULT = (
-    "level", "floor", "ceiling", "omega.breaks", "omega.knots", *_PHASES,
+    "level", "floor", "ceiling", "omega.breaks", "omega.knots",
     "claims.weights[0]", "gains.weights[0]", "claims.values", "gains.values",
 )  # fmt: skip
 _FREE_NUMBER = {"domain": Domain.REAL, "unit": None}
@@ -46,6 +49,8 @@ class Parameter(NamedTuple):
     range: tuple[float, float]
     unit: tuple[float, float] | None
     """Its powers of money and time, which are not known in a user's own function."""
+    form: Form | None = None
+    """How its leaf is restated, where the entries of that are tied to one another."""
 
 
 def _leaves(component: Component, prefix: str = "") -> Iterator[tuple[str | None, Any]]:
@@ -59,10 +64,19 @@ def _leaves(component: Component, prefix: str = "") -> Iterator[tuple[str | None
         unit = _UNITS_OF_FUNCTIONS.get(prefix.removesuffix(".").rpartition(".")[2], (0, 0))
         yield f"{prefix}coefficients", {"domain": Domain.REAL, "unit": unit, "by_power": True}
         return
+    if isinstance(component, PhaseType):
+        yield f"{prefix}initial", {"domain": Domain.POSITIVE, "unit": (0, 0), "form": phase_rates.ODDS}
+        yield f"{prefix}generator", {"domain": Domain.POSITIVE, "unit": (-1, 0), "form": phase_rates.RATES}
+        return
     for field in dataclasses.fields(component):
         value = getattr(component, field.name)
         if isinstance(value, Component):
             yield from _leaves(value, f"{prefix}{field.name}.")
+        elif isinstance(value, tuple) and value and all(isinstance(part, Component) for part in value):
+            for place, part in enumerate(value):
+                yield from _leaves(part, f"{prefix}{field.name}[{place}].")
+        elif isinstance(component, GeneralizedPareto) and field.name == "shape":
+            yield prefix + field.name, {**field.metadata, "range": (LEAST_SHAPE, math.inf)}
         elif "domain" in field.metadata and value is not None:
             yield prefix + field.name, field.metadata
         elif not field.metadata.get("static"):
@@ -87,20 +101,28 @@ def constants_of(component: Component, prefix: str = "") -> Iterator[str]:
         yield from constants_of(part, f"{prefix}{name}.")
 
 
+def _entries(leaf: jax.Array, form: Form | None) -> dict[int, str]:
+    """The end of the name of each entry that is a parameter."""
+    if form is not None:
+        return form.entries(np.asarray(leaf))
+    return {entry: f"[{entry}]" if leaf.ndim else "" for entry in range(leaf.size)}
+
+
 def parameters_of(model: Model, groups: Sequence[str] = ()) -> list[Parameter]:
     values = jax.tree.leaves(model)
     described = [*_leaves(model.process), *_leaves(model.stop)]
     every = [
         Parameter(
-            name + (f"[{entry}]" if values[leaf].ndim else ""),
+            name + suffix,
             leaf,
             entry,
-            _RANGES.get(about["domain"], (-math.inf, math.inf)),
+            about.get("range") or _RANGES.get(about["domain"], (-math.inf, math.inf)),
             _unit(about, entry),
+            about.get("form"),
         )
         for leaf, (name, about) in enumerate(described)
         if name is not None
-        for entry in range(values[leaf].size)
+        for entry, suffix in _entries(values[leaf], about.get("form")).items()
     ]
     # A group that starts where it is stopped at once tells nothing.
     process, stop, _ = model.for_engines()
@@ -141,17 +163,14 @@ def free_parameters(
     wishes = dict.fromkeys(fixed, False) | dict.fromkeys(free, True)
     chosen = []
     absent = _absent(model.process)
+    held = *_FIXED_BY_DEFAULT, *held_by_default(model.process), *absent, *resting
     for parameter, value in zip(every, read(model, every)):
-        rests = any(matches(parameter.name, name) for name in (*_FIXED_BY_DEFAULT, *absent, *resting))
+        rests = any(matches(parameter.name, name) for name in held)
         if most_specific(parameter.name, wishes, not rests and (parameter.name, value) != ("baseline", 0)):
             if math.isinf(value):
                 raise ValueError(f"to fit {parameter.name}, start it at a finite value")
             if parameter.name in absent:
                 raise ValueError(f"to fit {parameter.name}, give CompoundPoisson {absent[parameter.name]}")
-            if any(matches(parameter.name, name) for name in _PHASES):
-                raise NotImplementedError(
-                    "the matrix of a PhaseType cannot be fitted: use MixedExponential, Erlang or Gamma"
-                )
             chosen.append(_bounded(parameter, most_specific(parameter.name, bounds)))
     if not chosen:
         raise ValueError("every parameter is fixed, so there is nothing to fit: use log_likelihood")
@@ -186,15 +205,33 @@ def _bounded(parameter: Parameter, bounds: tuple[float, float] | None) -> Parame
 
 
 def read(model: Model, parameters: Sequence[Parameter]) -> np.ndarray:
-    leaves = [np.ravel(leaf) for leaf in jax.tree.leaves(model)]
+    forms = {parameter.leaf: parameter.form for parameter in parameters}
+    leaves = [
+        np.ravel(form.restate(np.asarray(leaf)) if (form := forms.get(place)) else leaf)
+        for place, leaf in enumerate(jax.tree.leaves(model))
+    ]
     return np.array([leaves[parameter.leaf][parameter.entry] for parameter in parameters], float)
+
+
+def write_on_host(model: Model, parameters: Sequence[Parameter], values: np.ndarray) -> Model:
+    """`write` in NumPy, which compiles nothing."""
+    leaves, structure = jax.tree.flatten(model)
+    for leaf, form in {parameter.leaf: parameter.form for parameter in parameters}.items():
+        stated = np.array(form.restate(leaves[leaf]) if form else leaves[leaf])
+        for parameter, value in zip(parameters, values):
+            if parameter.leaf == leaf:
+                stated.flat[parameter.entry] = value
+        leaves[leaf] = form.restore(stated) if form else stated
+    return structure.unflatten(leaves)
 
 
 def write(model: Model, parameters: Sequence[Parameter], values: Any) -> Model:
     leaves, structure = jax.tree.flatten(model)
-    for leaf in {parameter.leaf for parameter in parameters}:
+    for leaf, form in {parameter.leaf: parameter.form for parameter in parameters}.items():
         sources, entries = np.array([(k, p.entry) for k, p in enumerate(parameters) if p.leaf == leaf]).T
-        leaves[leaf] = jnp.ravel(leaves[leaf]).at[entries].set(values[sources]).reshape(leaves[leaf].shape)
+        stated = form.restate(leaves[leaf]) if form else leaves[leaf]
+        stated = jnp.ravel(stated).at[entries].set(values[sources]).reshape(stated.shape)
+        leaves[leaf] = form.restore(stated) if form else stated
     return structure.unflatten(leaves)
 
 

@@ -1,6 +1,10 @@
 """The likelihood of dated losses: a marked Poisson process, seen only above a threshold d for a span T.
 
 Σ log(claim_rate · density(loss)) - claim_rate · T · P(Y > d)
+
+A loss at its limit has P(Y ≥ limit) in place of the density. Where d differs from loss to loss, the share of the
+business that has each d is unknown, and is profiled out as in Owen's empirical likelihood. The sizes then have their
+likelihood given each d, and the rate is Horvitz and Thompson's, Σ 1 / P(Y > d) over T.
 """
 
 import dataclasses
@@ -12,54 +16,72 @@ import numpy as np
 from jax import Array
 
 from ...data import Claims
+from ...data.claims import Observations
 from ...model.features import Feature
 from ...model.processes.base import AbstractProcess
 from ...model.processes.compound_poisson import CompoundPoisson
 from ...model.sizes.base import AbstractSize
-from ...model.sizes.wide_tails import Pareto
 from ...model.stops.base import AbstractStop
 from ...numerics.faults import Faults
+from ..size_parameters import edges_of, rough_values
 from .base import AbstractLikelihood, DataSummary, Model, fingerprint_of, in_words
+
+_NEWTON_STEPS = 40
+
+
+def observations_of(claims: Claims) -> Observations:
+    seen = claims.observations()
+    if not len(seen.size):
+        raise ValueError("no loss is above the deductible, so there is nothing to fit")
+    return seen
 
 
 def likelihood_of(claims: Claims, process: Any, stop: AbstractStop) -> "ClaimsLikelihood":
     if Feature.CLAIMS not in process.features():
         raise NotImplementedError(f"Claims fit a CompoundPoisson with claims, not {process!r}")
-    paid = claims.paid
-    least = claims.least_paid
-    if not len(paid):
-        raise ValueError("no loss is above the deductible, so there is nothing to fit")
-    if least and not process.claims.has_density:
+    seen = observations_of(claims)
+    if seen.truncation.any() and not process.claims.has_density:
         raise NotImplementedError("Empirical sizes say nothing of losses below a threshold: leave that out")
-    return ClaimsLikelihood(*map(jnp.asarray, (paid, least, claims.span)))
+    is_common = (seen.truncation == seen.truncation[0]).all()
+    columns = seen.size[~seen.is_censored], seen.size[seen.is_censored]
+    truncation = seen.truncation[np.argsort(seen.is_censored, kind="stable")]
+    return ClaimsLikelihood(
+        *map(jnp.asarray, (*columns, truncation[:1] if is_common else truncation, claims.exposed_years))
+    )
 
 
 def summary_of(claims: Claims, process: Any, stop: AbstractStop) -> DataSummary:
-    paid = claims.paid
-    logs = np.log(claims.paid)
-    # Losses say nothing of the premium or the stop. The minimum of a Pareto has no standard error.
+    seen = observations_of(claims)
+    count = len(seen.size)
+    # Losses say nothing of the premium or the stop.
     others = _unrelated_to_claims(process) + [field.name for field in dataclasses.fields(stop)]
-    process = Model(process, stop).for_engines().process
-    suggested = {
-        "claim_rate": len(paid) / claims.span,
-        "claims.mean": paid.mean(),
-        "claims.scale": paid.mean(),
-    }
-    suggested |= {"claims.log_mean": logs.mean(), "claims.log_sd": logs.std() or 1.0, "claims.shape": 1.0}
-    if phases := np.size(getattr(process.claims, "means", ())):
-        means = np.geomspace(np.median(paid), np.quantile(paid, 0.995), phases)
-        suggested |= {f"claims.means[{k}]": mean for k, mean in enumerate(means)}
+    size = Model(process, stop).for_engines().process.claims
+    suggested = {"claim_rate": count / claims.exposed_years} | rough_values(size, seen, "claims.")
     # With no density for the sizes, the likelihood is that of the times alone.
-    seen = paid if process.claims.has_density else len(paid)
+    sizes = np.where(seen.is_censored, -seen.size, seen.size) if size.has_density else count
+    is_common = (seen.truncation == seen.truncation[0]).all()
     return DataSummary(
         in_words(claims),
-        fingerprint_of(seen, claims.least_paid, claims.span),
-        len(paid),
-        float(np.median(paid)),
-        claims.span / len(paid),
+        fingerprint_of(sizes, seen.truncation[0] if is_common else seen.truncation, claims.exposed_years),
+        count,
+        float(np.median(seen.size)),
+        claims.exposed_years / count,
         suggested,
-        resting=(*others, "claims.minimum"),
+        resting=(*others, "claims.minimum", *edges_of(size, "claims.")),
+        notes=notes_on(seen) if size.has_density else (),
     )
+
+
+def notes_on(seen: Observations) -> tuple[str, ...]:
+    """Signs of a limit that was not declared."""
+    exact = seen.size[~seen.is_censored]
+    values, counts = np.unique(exact, return_counts=True)
+    if len(values) >= 10 and counts[-1] >= 5 and counts[-1] > 3 * counts[-10:-1].max():
+        return (
+            f"The largest size, {values[-1]:g}, occurs {counts[-1]} times, as at a policy's limit. If it is one, give "
+            "the limit option, or the tail will be too light.",
+        )
+    return ()
 
 
 def _unrelated_to_claims(process: AbstractProcess) -> list[str]:
@@ -81,26 +103,60 @@ def _unrelated_to_claims(process: AbstractProcess) -> list[str]:
     return [name for name in fields if not any(jax.tree.leaves(getattr(is_needed, name)))]
 
 
+def _multiplier(expected: Array) -> Array:
+    """The m for which the shares 1 / (expected + m) sum to 1.
+
+    One over that sum is concave and rising in m, so Newton's method climbs to the root from where the largest is 1.
+    """
+
+    def step(multiplier: Array, expected: Array) -> Array:
+        shares = 1 / (expected + multiplier)
+        return multiplier + shares.sum() * (shares.sum() - 1) / (shares @ shares)
+
+    frozen = jax.lax.stop_gradient(expected)
+    root = jax.lax.fori_loop(0, _NEWTON_STEPS, lambda _, m: step(m, frozen), 1 - frozen.min())
+    # One more step carries the derivative.
+    return step(root, expected)
+
+
 class ClaimsLikelihood(AbstractLikelihood):
-    paid: Array
-    least: Array
-    """Smaller payments went unrecorded. The fitted rate and sizes include them."""
+    exact: Array
+    censored: Array
+    """Sizes that are only known to be at least these."""
+    truncation: Array
+    """One for all, or one for each of `exact` and then `censored`. The fitted rate and sizes include smaller ones."""
     span: Array
 
     def log_likelihood(self, model: Model) -> tuple[Array, Faults]:
-        process = model.for_engines().process
-        return self.terms(model).sum() - process.claim_rate * self.span * process.claims.sf(self.least), {}
+        terms, expected = self._terms_and_count(model)
+        return terms.sum() - expected, {}
 
     def terms(self, model: Model) -> Array:
+        return self._terms_and_count(model)[0]
+
+    def _terms_and_count(self, model: Model) -> tuple[Array, Array]:
+        """The log intensity of each loss, and the mean number that are recorded."""
         process = model.for_engines().process
-        sizes = (
-            process.claims.log_density(self.paid) if process.claims.has_density else jnp.zeros_like(self.paid)
-        )
-        return jnp.log(process.claim_rate) + sizes
+        count = len(self.exact) + len(self.censored)
+        terms = jnp.log(process.claim_rate) + self._of_sizes(process.claims)
+        expected = process.claim_rate * self.span * process.claims.sf(self.truncation)
+        if len(self.truncation) == 1:
+            return terms, expected[0]
+        # Taking off the least keeps the digits of the shares when the rate is far too high.
+        least = jax.lax.stop_gradient(expected.min())
+        multiplier = _multiplier(expected - least)
+        return terms + jnp.log(count / (expected - least + multiplier)), count + least - multiplier
+
+    def _of_sizes(self, size: Any) -> Array:
+        if not size.has_density:
+            return jnp.zeros(len(self.exact) + len(self.censored))
+        at_limits = size.log_survival(self.censored) if len(self.censored) else self.censored
+        return jnp.concatenate([size.log_density(self.exact), at_limits])
 
     def why_impossible(self, model: Model) -> str | None:
         size = model.for_engines().process.claims
-        smallest = float(self.paid.min())
-        if isinstance(size, Pareto) and smallest < size.minimum:
-            return f"a payment of {smallest:g} is below the minimum of Pareto, {float(size.minimum):g}: lower that"
+        smallest = float(self.exact.min(initial=np.inf))
+        if size.has_density and smallest < size.least():
+            name = type(size).__name__
+            return f"a payment of {smallest:g} is below the minimum of {name}, {float(size.least()):g}: lower that"
         return None
