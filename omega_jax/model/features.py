@@ -11,6 +11,8 @@ class Feature(enum.Flag):
     GAINS = enum.auto()
     DENSITY = enum.auto()
     ATOMS = enum.auto()
+    MIXED_SIZES = enum.auto()
+    ANNUAL_TERMS = enum.auto()
     NOISE = enum.auto()
     VARYING_PREMIUM = enum.auto()
 
@@ -42,6 +44,8 @@ _WORDS = {
     Feature.GAINS: "gains",
     Feature.DENSITY: "sizes with a density",
     Feature.ATOMS: "Empirical sizes",
+    Feature.MIXED_SIZES: "sizes with both a density and atoms",
+    Feature.ANNUAL_TERMS: "a treaty with annual terms",
     Feature.NOISE: "a volatility beside jumps",
     Feature.VARYING_PREMIUM: "a premium that depends on the surplus",
     Feature.LOWER_BOUND: "a lower bound",

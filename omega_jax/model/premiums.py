@@ -13,7 +13,7 @@ from ..numerics.batching import elementwise
 from ..numerics.faults import Faults
 from .component import Domain, parameter, part
 from .omega import in_the_red
-from .profiles import AbstractProfile, as_profile, as_steps, is_increasing, step_at
+from .profiles import AbstractProfile, Polynomial, as_profile, as_steps, is_increasing, step_at
 
 STICKS = (
     "the premium falls from positive to negative at one level, where the surplus would stick. "
@@ -128,3 +128,10 @@ class Net(AbstractProfile):
 
     def breakpoints(self) -> Array:
         return jnp.concatenate([self.payout.breakpoints(), breakpoints_of_rate(self.premium)])
+
+
+def less(rate: Array | AbstractProfile, amount: Array) -> Array | AbstractProfile:
+    """The rate less a constant, in a form from which the engines can read as much as before."""
+    if isinstance(rate, WithInterest):
+        return WithInterest(less(rate.premium, amount), rate.interest, rate.borrowing_rate)
+    return Net(rate, Polynomial(amount[..., None])) if isinstance(rate, AbstractProfile) else rate - amount

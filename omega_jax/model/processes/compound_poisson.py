@@ -13,6 +13,7 @@ from ..features import Feature
 from ..premiums import as_rate, breakpoints_of_rate, rate_at
 from ..profiles import AbstractProfile
 from ..sizes.base import AbstractSize, as_size
+from ..sizes.transformed import is_mixed
 from .base import AbstractGenerator
 
 
@@ -87,7 +88,10 @@ class CompoundPoisson(AbstractGenerator):
         features = Feature.NOISE.when(self.has_noise) | Feature.VARYING_PREMIUM.when(not self.is_levy)
         for direction, _, size in self.streams:
             features |= Feature.CLAIMS if direction < 0 else Feature.GAINS
-            features |= Feature.DENSITY if size.has_density else Feature.ATOMS
+            if is_mixed(size):
+                features |= Feature.MIXED_SIZES
+            else:
+                features |= Feature.DENSITY if size.has_density else Feature.ATOMS
         return features
 
     def nudged(self) -> Self:
