@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 
+import jax.numpy as jnp
 import numpy as np
 
 from ..data.claims import Observations
@@ -14,6 +15,7 @@ from ..model.sizes.inverse_gaussian import InverseGaussian
 from ..model.sizes.mixture import Mixture
 from ..model.sizes.phase_type import MixedExponential, PhaseType
 from ..model.sizes.spliced import Spliced
+from ..model.sizes.transformed import AbstractTransformed, Limited, Scaled, Shifted
 from ..model.sizes.wide_tails import Pareto
 from . import phase_rates
 
@@ -24,7 +26,10 @@ _HELD: dict[type, tuple[str, ...]] = {
     Empirical: ("values",),
     GeneralizedPareto: ("minimum",),
     Spliced: ("threshold",),
+    Scaled: ("factor",),
+    Limited: ("limit",),
 }
+_EDGES: dict[type, str] = {Pareto: "minimum", Shifted: "shift"}
 
 
 def _walk(component: Component, prefix: str) -> Iterator[tuple[str, Component]]:
@@ -40,7 +45,7 @@ def held_by_default(process: Component) -> list[str]:
 
 def edges_of(size: AbstractSize, prefix: str) -> list[str]:
     """Those in which the likelihood of losses jumps, and which so have no standard error."""
-    return [f"{name}minimum" for name, part in _walk(size, prefix) if isinstance(part, Pareto)]
+    return [name + _EDGES[type(part)] for name, part in _walk(size, prefix) if type(part) in _EDGES]
 
 
 def rough_values(size: AbstractSize, seen: Observations, prefix: str = "") -> dict[str, float]:
@@ -51,6 +56,10 @@ def rough_values(size: AbstractSize, seen: Observations, prefix: str = "") -> di
         values = _of_mixture(size, seen)
     elif isinstance(size, Spliced):
         values = _of_splice(size, seen)
+    elif isinstance(size, AbstractTransformed):
+        before = np.asarray(size.transform().inverse(jnp.asarray(seen.size)))
+        is_inside = (before > 0) & (before < np.inf)
+        values = rough_values(size.size, seen._replace(size=before).select(is_inside), "size.")
     else:
         values = _of_family(size, seen.size)
     return {prefix + name: float(value) for name, value in values.items()}

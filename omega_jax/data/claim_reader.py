@@ -54,6 +54,7 @@ def read_claims(
     current_exposure: float | None = None,
     trend: float = 0.0,
     as_of: float | None = None,
+    unit: str | None = None,
     encoding: str | None = None,
     delimiter: str | None = None,
     decimal: str | None = None,
@@ -77,6 +78,7 @@ def read_claims(
         current_exposure: That of the year for which the rate is wanted. By default it is the last year's.
         trend: The growth of losses in a year, such as 0.05.
         as_of: The time to which the trend brings every loss. By default it is that of the last loss.
+        unit: The unit of money, such as "DKK m", for summaries and figures, if the table does not state it.
         encoding: That of a text file which is neither Unicode nor Windows-1252, such as "cp1251".
         delimiter: The character between cells, or "tab".
         decimal: The decimal mark, "." or ",".
@@ -149,8 +151,18 @@ def read_claims(
             trend=trend,
             as_of=as_of,
             headings=table.used,
-            unit=table.unit_of_money(loss_column),
+            unit=_unit(table, loss_column, unit),
         )
+
+
+def _unit(table: Table, column: int, given: str | None) -> str:
+    stated = table.unit_of_money(column)
+    own, other = units.money(stated), units.money(given or "")
+    if own and other and own.conflicts_with(other):
+        raise ValueError(
+            f"{table.origin} gives the losses in {stated}, but the unit option, which converts nothing, is {given}"
+        )
+    return given or stated
 
 
 def _amounts(table: Table, name: str, column: int, loss_column: int) -> np.ndarray:

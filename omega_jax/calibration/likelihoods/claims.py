@@ -20,7 +20,9 @@ from ...data.claims import Observations
 from ...model.features import Feature
 from ...model.processes.base import AbstractProcess
 from ...model.processes.compound_poisson import CompoundPoisson
-from ...model.sizes.base import AbstractSize
+from ...model.processes.reinsured import Reinsured
+from ...model.sizes.base import AbstractDensity, AbstractSize
+from ...model.sizes.transformed import AbstractTransformed, is_mixed
 from ...model.stops.base import AbstractStop
 from ...numerics.faults import Faults
 from ..size_parameters import edges_of, rough_values
@@ -36,11 +38,16 @@ def observations_of(claims: Claims) -> Observations:
     return seen
 
 
+def _has_likelihood(size: AbstractSize) -> bool:
+    """Empirical sizes have none, and then the likelihood is that of the times alone."""
+    return size.has_density or is_mixed(size)
+
+
 def likelihood_of(claims: Claims, process: Any, stop: AbstractStop) -> "ClaimsLikelihood":
     if Feature.CLAIMS not in process.features():
         raise NotImplementedError(f"Claims fit a CompoundPoisson with claims, not {process!r}")
     seen = observations_of(claims)
-    if seen.truncation.any() and not process.claims.has_density:
+    if seen.truncation.any() and not _has_likelihood(process.claims):
         raise NotImplementedError("Empirical sizes say nothing of losses below a threshold: leave that out")
     is_common = (seen.truncation == seen.truncation[0]).all()
     columns = seen.size[~seen.is_censored], seen.size[seen.is_censored]
@@ -51,14 +58,17 @@ def likelihood_of(claims: Claims, process: Any, stop: AbstractStop) -> "ClaimsLi
 
 
 def summary_of(claims: Claims, process: Any, stop: AbstractStop) -> DataSummary:
+    if isinstance(process, Reinsured):
+        raise NotImplementedError(
+            "Claims are losses before reinsurance: fit the gross process, and reinsure the result"
+        )
     seen = observations_of(claims)
     count = len(seen.size)
     # Losses say nothing of the premium or the stop.
     others = _unrelated_to_claims(process) + [field.name for field in dataclasses.fields(stop)]
     size = Model(process, stop).for_engines().process.claims
     suggested = {"claim_rate": count / claims.exposed_years} | rough_values(size, seen, "claims.")
-    # With no density for the sizes, the likelihood is that of the times alone.
-    sizes = np.where(seen.is_censored, -seen.size, seen.size) if size.has_density else count
+    sizes = np.where(seen.is_censored, -seen.size, seen.size) if _has_likelihood(size) else count
     is_common = (seen.truncation == seen.truncation[0]).all()
     return DataSummary(
         in_words(claims),
@@ -139,7 +149,9 @@ class ClaimsLikelihood(AbstractLikelihood):
         process = model.for_engines().process
         count = len(self.exact) + len(self.censored)
         terms = jnp.log(process.claim_rate) + self._of_sizes(process.claims)
-        expected = process.claim_rate * self.span * process.claims.sf(self.truncation)
+        expected = (
+            process.claim_rate * self.span * process.claims.sf(_just_below(self.truncation, process.claims))
+        )
         if len(self.truncation) == 1:
             return terms, expected[0]
         # Taking off the least keeps the digits of the shares when the rate is far too high.
@@ -147,16 +159,28 @@ class ClaimsLikelihood(AbstractLikelihood):
         multiplier = _multiplier(expected - least)
         return terms + jnp.log(count / (expected - least + multiplier)), count + least - multiplier
 
-    def _of_sizes(self, size: Any) -> Array:
-        if not size.has_density:
+    def _of_sizes(self, size: AbstractDensity | AbstractTransformed) -> Array:
+        if not _has_likelihood(size):
             return jnp.zeros(len(self.exact) + len(self.censored))
-        at_limits = size.log_survival(self.censored) if len(self.censored) else self.censored
+        at_limits = (
+            size.log_survival(_just_below(self.censored, size)) if len(self.censored) else self.censored
+        )
         return jnp.concatenate([size.log_density(self.exact), at_limits])
 
     def why_impossible(self, model: Model) -> str | None:
         size = model.for_engines().process.claims
+        if not _has_likelihood(size):
+            return None
+        name = type(size).__name__
         smallest = float(self.exact.min(initial=np.inf))
-        if size.has_density and smallest < size.least():
-            name = type(size).__name__
+        largest = jnp.concatenate([self.exact, self.censored]).max()
+        if smallest < size.least():
             return f"a payment of {smallest:g} is below the minimum of {name}, {float(size.least()):g}: lower that"
+        if is_mixed(size) and size.sf(_just_below(largest, size)) == 0:
+            return f"a payment of {float(largest):g} is above the greatest size of {name}: raise its limit"
         return None
+
+
+def _just_below(points: Array, size: AbstractSize) -> Array:
+    """So that `sf` there counts an atom on the point."""
+    return points if size.has_density else points * (1 - 1e-14)

@@ -1,7 +1,7 @@
 """Tests of fit that hold under truncation, censoring and estimated parameters.
 
-A loss is at risk from its truncation up to its size. Sum the model's cumulative hazard over all that are at risk. If the
-model is right, the exact losses fall along that total as a Poisson process of rate 1, whatever the truncation and
+A loss is at risk from its truncation up to its size. Sum the model's cumulative hazard over all that are at risk. If
+the model is right, the exact losses fall along that total as a Poisson process of rate 1, whatever the truncation and
 censoring (the total time on test of Barlow and Proschan). The statistics of Kolmogorov and Smirnov, and of Anderson and
 Darling, measure how far they are from even.
 

@@ -6,7 +6,7 @@ from collections.abc import Iterator
 
 from ...data import Claims
 from ...model.processes.compound_poisson import CompoundPoisson
-from ...model.sizes.base import AbstractDensity
+from ...model.sizes.parts import Part
 from ...model.stops.local import Ruin
 from ..fitting import fit
 from ..result import Fit
@@ -36,7 +36,7 @@ class Candidate:
     """
 
     name: str
-    size: AbstractDensity
+    size: Part
     claim_rate: float
     estimates: dict[str, float]
     stderr: dict[str, float]
@@ -98,6 +98,17 @@ class Ranking:
             elif not each.converged:
                 notes.append(f"The search for {each.name} has not converged.")
         best = self.best
+        if best is not self[0]:
+            notes.append(
+                f"{self[0].name} is ahead by {best.aic - self[0].aic:.2f}, but is passed over, since its estimates "
+                "are not settled."
+            )
+        recorded = len(self.claims.observations().size) / self.claims.exposed_years
+        if best.claim_rate > 2 * recorded:
+            notes.append(
+                f"Of the {best.claim_rate:.4g} claims a year of {best.name}, only {recorded:.4g} were seen. The rest "
+                "lie below the thresholds, where nothing tests the fit."
+            )
         if math.isnan(best.anderson_darling_p):
             notes.append(
                 f"The tests of fit need at least {FEWEST_LOSSES} different payments below their limits."
@@ -138,7 +149,11 @@ class Ranking:
         ]
 
     def summary(self) -> str:
-        """The ranking as a table to print."""
+        """The `table` and the `notes`, to print."""
+        return "\n".join([self.table(), *self.notes])
+
+    def table(self) -> str:
+        """The ranking as text."""
         headings = ["family", "log-lik.", "AIC behind", "p (AD)", "p (KS)", "claims a year", "estimates"]
         rows = [headings, *map(self._row, self)]
         widths = [max(map(len, column)) for column in zip(*rows)]
@@ -146,10 +161,9 @@ class Ranking:
             "  ".join([name.ljust(widths[0]), *map(str.rjust, numbers, widths[1:]), estimates])
             for name, *numbers, estimates in rows
         )
-        legend = f"The best is {self.best.name}. A small p (AD: Anderson-Darling, KS: Kolmogorov-Smirnov) speaks against a family."
-        return "\n".join(
-            [self.description, *Scope.of(self.claims).in_words(), "", *table, "", legend, *self.notes]
-        )
+        legend = "A small p speaks against a family. AD is Anderson-Darling, and KS is Kolmogorov-Smirnov."
+        heading = self.description, *Scope.of(self.claims).in_words()
+        return "\n".join([*heading, "", *table, "", legend, f"The best is {self.best.name}."])
 
     def __repr__(self) -> str:
         return self.summary()

@@ -9,7 +9,8 @@ import numpy as np
 from ...data import Claims
 from ...data.claims import Observations
 from ...model.processes.compound_poisson import CompoundPoisson
-from ...model.sizes.base import AbstractDensity, AbstractSize
+from ...model.sizes.base import AbstractSize
+from ...model.sizes.parts import Part, as_part
 from ...model.stops.local import Ruin
 from ...numerics.arrays import require_float64
 from ..likelihoods.base import Model, in_words
@@ -66,25 +67,31 @@ def rank_sizes(claims: Claims, families: Sequence[str] | Mapping[str, AbstractSi
         for name, size in _sizes(families, claims).items()
     ]
     candidates.sort(key=lambda candidate: candidate.aic)
-    return Ranking(tuple(candidates), claims, in_words(claims), notes_on(seen))
+    return Ranking(
+        tuple(candidates), claims, in_words(claims), (*notes_on(seen), *_signs_of_a_threshold(seen))
+    )
 
 
-def _sizes(
-    families: Sequence[str] | Mapping[str, AbstractSize] | None, claims: Claims
-) -> dict[str, AbstractDensity]:
+def _signs_of_a_threshold(seen: Observations) -> list[str]:
+    """Sizes that crowd against their smallest, far from 0, were probably cut off there."""
+    least, tenth, median = np.quantile(seen.size, [0, 0.1, 0.5])
+    if seen.truncation.any() or len(seen.size) < 100 or tenth - least > min(least / 4, (median - tenth) / 2):
+        return []
+    return [
+        f"The sizes begin abruptly at {least:g}. If smaller ones went unrecorded, give the threshold option."
+    ]
+
+
+def _sizes(families: Sequence[str] | Mapping[str, AbstractSize] | None, claims: Claims) -> dict[str, Part]:
     if families is None:
         has_threshold = claims.observations().truncation.min() > 0
         families = [name for name in FAMILIES if has_threshold or name != "pareto"]
     names = [families] if isinstance(families, str) else list(families)
     if not names or not all(isinstance(name, str) for name in names):
         raise TypeError(f"families must be a list of names, or a dict of sizes by name, not {families!r}")
-    sizes = {}
-    for name in names:
-        size = families[name] if isinstance(families, Mapping) else size_to_fit(name, claims)
-        if not isinstance(size, AbstractDensity):
-            raise TypeError(f"{name} must be a size with a density and no atom, to be ranked, not {size!r}")
-        sizes[name] = size
-    return sizes
+    if isinstance(families, Mapping):
+        return {name: as_part(size, f"to be ranked, {name}") for name, size in families.items()}
+    return {name: size_to_fit(name, claims) for name in names}
 
 
 class _SizeLikelihood:
@@ -96,14 +103,14 @@ class _SizeLikelihood:
         self.points, place = np.unique(np.concatenate([seen.truncation, limits]), return_inverse=True)
         self.signs = np.bincount(place, np.repeat([1.0, -1.0], [len(seen.size), len(limits)]))
 
-    def loss(self, size: AbstractDensity) -> float:
+    def loss(self, size: Part) -> float:
         with np.errstate(invalid="ignore", over="ignore"):
             value = -self.repeats @ log_density(size, self.exact) - self.signs @ hazard(size, self.points)
         return float(value) if np.isfinite(value) else math.inf
 
 
 def _candidate(
-    name: str, size: AbstractDensity, seen: Observations, years: float, time_on_test: TimeOnTest
+    name: str, size: Part, seen: Observations, years: float, time_on_test: TimeOnTest
 ) -> Candidate:
     model = Model(CompoundPoisson(0.0, 1.0, size), Ruin())
     resting = ["premium", "claim_rate", *edges_of(size, "claims.")]
@@ -115,7 +122,7 @@ def _candidate(
     coordinates = Coordinates.of(parameters, given, float(np.median(seen.size)), 1.0)
     model = jax.device_get(model)
 
-    def at(position: np.ndarray) -> AbstractDensity:
+    def at(position: np.ndarray) -> Part:
         return write_on_host(model, parameters, coordinates.values(position)).process.claims
 
     def loss_of(seen: Observations) -> newton.Loss:

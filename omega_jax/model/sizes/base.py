@@ -216,19 +216,11 @@ class AbstractDensity(AbstractSize):
         points = jnp.append(jax.lax.stop_gradient(jnp.where(is_on_edge, 0.999 * points, points)), edges)
         return points[jnp.argsort(jax.lax.stop_gradient(points))]
 
-    def _panels(self, limit: Array | None = None) -> tuple[Array, Array]:
-        knots = jnp.maximum(self.knots(), 0.0)
-        knots = knots if limit is None else jnp.where(knots < limit, knots, limit)
-        widths = jnp.diff(knots)[:, None]
-        return (knots[:-1, None] + widths * _NODES[None]).ravel(), (widths * _WEIGHTS[None]).ravel()
+    def _panels(self) -> tuple[Array, Array]:
+        return gauss_panels(jnp.maximum(self.knots(), 0.0))
 
     def rule(self) -> tuple[Array, Array]:
         nodes, weights = self._panels()
-        return nodes, weights * self.pdf(nodes)
-
-    def rule_up_to(self, limit: Array) -> tuple[Array, Array]:
-        """`rule`, for a function that is 0 above the limit."""
-        nodes, weights = self._panels(limit)
         return nodes, weights * self.pdf(nodes)
 
     def expectation(
@@ -284,6 +276,12 @@ def _logarithm(value: Array) -> Array:
     return jnp.where(value == 0, -jnp.inf, jnp.log(jnp.where(value == 0, 1.0, value)))
 
 
+def gauss_panels(knots: Array) -> tuple[Array, Array]:
+    """Nodes and weights for an integral from the first knot to the last."""
+    widths = jnp.diff(knots)[:, None]
+    return (knots[:-1, None] + widths * _NODES[None]).ravel(), (widths * _WEIGHTS[None]).ravel()
+
+
 def around(mean: Array, deviation: Array) -> Array:
     return mean + deviation * np.array([-14.0, -9.0, -6.0, -3.0, 0.0, 3.0, 6.0, 9.0, 14.0, 24.0, 40.0])
 
@@ -304,14 +302,6 @@ def moment_of_sum(shift: Array, moments: Sequence[Array]) -> Array:
     order = len(moments)
     terms = (math.comb(order, k) * shift ** (order - k) * moment for k, moment in enumerate(moments, 1))
     return sum(terms, shift**order)
-
-
-def as_part(size: object, name: str) -> AbstractDensity:
-    if not isinstance(size, AbstractDensity):
-        raise TypeError(
-            f"{name} must be a size with a density, such as sizes.Exponential(mean), not {size!r}"
-        )
-    return size
 
 
 def as_size(size: Any, name: str) -> AbstractSize | None:

@@ -11,7 +11,8 @@ from ...numerics.arrays import Numbers, as_float
 from ...numerics.faults import Faults
 from ...numerics.source import Source, pick
 from ..component import Component, Domain, parameter
-from .base import AbstractDensity, AbstractSize, AbstractWideTail, Sampler, as_part, weighted
+from .base import AbstractSize, AbstractWideTail, Sampler, weighted
+from .parts import Part, as_part, edges_of, landmarks_of
 
 
 class Mixture(AbstractWideTail):
@@ -23,7 +24,7 @@ class Mixture(AbstractWideTail):
     """
 
     weights: Array = parameter(Domain.NON_NEGATIVE, ndim=1)
-    components: tuple[AbstractDensity, ...]
+    components: tuple[Part, ...]
 
     def __init__(self, weights: Numbers, components: Sequence[AbstractSize]) -> None:
         if not isinstance(components, Sequence) or not components:
@@ -48,17 +49,17 @@ class Mixture(AbstractWideTail):
     def _shares(self) -> Array:
         return self.weights / self.weights.sum()
 
-    def _each(self, quantity: Callable[[AbstractDensity], Array]) -> Array:
+    def _each(self, quantity: Callable[[Part], Array]) -> Array:
         return jnp.stack([quantity(size) for size in self.components])
 
-    def _average(self, quantity: Callable[[AbstractDensity], Array]) -> Array:
+    def _average(self, quantity: Callable[[Part], Array]) -> Array:
         terms = (weighted(share, quantity(size)) for share, size in zip(self._shares(), self.components))
         return sum(terms, jnp.zeros(()))
 
-    def _log_average(self, logarithm: Callable[[AbstractDensity], Array]) -> Array:
+    def _log_average(self, logarithm: Callable[[Part], Array]) -> Array:
         return special.logsumexp(self._each(logarithm), axis=0, b=self._shares()[:, None])
 
-    def _lowest(self, quantity: Callable[[AbstractDensity], Array]) -> Array:
+    def _lowest(self, quantity: Callable[[Part], Array]) -> Array:
         return jnp.where(self.weights > 0, self._each(quantity), jnp.inf).min()
 
     def _mean(self) -> Array:
@@ -83,10 +84,10 @@ class Mixture(AbstractWideTail):
         return self._lowest(lambda size: size.tail_index())
 
     def edges(self) -> Array:
-        return jnp.concatenate([size.edges() for size in self.components])
+        return jnp.concatenate([edges_of(size) for size in self.components])
 
     def landmarks(self) -> Array:
-        return jnp.concatenate([jnp.append(size.landmarks(), size.typical()) for size in self.components])
+        return jnp.concatenate([landmarks_of(size) for size in self.components])
 
     def rule(self) -> tuple[Array, Array]:
         nodes, weights = zip(*(size.rule() for size in self.components))

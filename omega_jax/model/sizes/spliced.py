@@ -4,16 +4,15 @@ from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
 from ...numerics import faults
 from ...numerics.arrays import Numbers, as_float, clamp, divide
 from ...numerics.faults import Faults
 from ..component import Domain, parameter, part
-from .base import AbstractDensity, AbstractSize, AbstractWideTail, as_part, moment_of_sum, weighted
+from .base import AbstractSize, AbstractWideTail, gauss_panels, moment_of_sum, weighted
+from .parts import Part, as_part, edges_of, landmarks_of
 
-_GRADING = 8.0 ** np.arange(-13, 4)
 # The chances of the body are differences, which lose as many digits as its own chance of being below the threshold.
 _LEAST_BODY = 1e-6
 
@@ -34,8 +33,8 @@ class Spliced(AbstractWideTail):
         [0.05   0.0125]
     """
 
-    body: AbstractDensity = part()
-    tail: AbstractDensity = part()
+    body: Part = part()
+    tail: Part = part()
     threshold: Array = parameter(Domain.POSITIVE)
     weight: Array | None = parameter(Domain.FRACTION, unit=(0, 0))
 
@@ -108,24 +107,19 @@ class Spliced(AbstractWideTail):
         return jnp.where(self._weight() > 0, self.tail.tail_index(), jnp.inf)
 
     def edges(self) -> Array:
-        own = self.body.edges()
-        moved = (self.tail.edges() - self.tail.least()) + self.threshold
+        own = edges_of(self.body)
+        moved = (edges_of(self.tail) - self.tail.least()) + self.threshold
         return jnp.concatenate([jnp.where(own < self.threshold, own, self.threshold), moved])
 
     def landmarks(self) -> Array:
-        """The density of the tail may be infinite where it begins, so they crowd towards the threshold."""
-        small = jnp.minimum(jnp.append(self.body.landmarks(), self.body.typical()), self.threshold)
-        excess = jnp.append(self.tail.landmarks(), self.tail.typical()) - self.tail.least()
-        return jnp.concatenate(
-            [small, self.threshold + jnp.append(jnp.maximum(excess, 0.0), excess[-1] * _GRADING)]
-        )
-
-    def _body_rule(self) -> tuple[Array, Array]:
-        nodes, weights = self.body.rule_up_to(self.threshold)
-        return nodes, self._body_factor() * weights
+        small = jnp.minimum(landmarks_of(self.body), self.threshold)
+        large = jnp.maximum(landmarks_of(self.tail, is_moved=True) + self._shift(), self.threshold)
+        return jnp.concatenate([small, large])
 
     def rule(self) -> tuple[Array, Array]:
-        small, small_weights = self._body_rule()
+        knots = jnp.maximum(self.body.knots(), 0.0)
+        small, lengths = gauss_panels(jnp.where(knots < self.threshold, knots, self.threshold))
+        small_weights = self._body_factor() * lengths * self.body.pdf(small)
         large, large_weights = self.tail.rule()
         large = jnp.where(large_weights > 0, large + self._shift(), self.threshold)
         return jnp.concatenate([small, large]), jnp.concatenate(
