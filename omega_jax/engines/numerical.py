@@ -45,6 +45,7 @@ class Numerical(AbstractSolver):
         | Feature.DIFFUSION
         | Feature.DENSITY
         | Feature.ATOMS
+        | Feature.MIXED_SIZES
         | Feature.RUNNING_MAXIMUM
         | Feature.WEIGHT
         | Feature.POINT

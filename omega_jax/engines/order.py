@@ -10,7 +10,16 @@ import numpy as np
 
 from ..model.problem import Problem
 from .base import AbstractQuickEngine, AbstractSolver
-from .claims import FewClaims, FineFourier, Fourier, RandomWalk, ScaleFunction, Seal
+from .claims import (
+    FewClaims,
+    FewMixedClaims,
+    FineFourier,
+    FinestFourier,
+    Fourier,
+    RandomWalk,
+    ScaleFunction,
+    Seal,
+)
 from .closed_form import ClosedForm
 from .closed_form.first_passage import FirstPassage
 from .extrapolation import Extrapolation
@@ -27,6 +36,8 @@ QUICK_ENGINES: tuple[AbstractQuickEngine, ...] = (
     Fourier(),
     FewClaims(),
     FineFourier(),
+    FewMixedClaims(),
+    FinestFourier(),
     Seal(),
     RandomWalk(),
     ScaleFunction(),

@@ -14,6 +14,7 @@ from ..engines.simulation.lanes import Dynamics
 from ..engines.simulation.path import PathState
 from ..engines.simulation.simulator import Simulator
 from ..model.problem import Problem
+from ..model.processes.annual_cover import for_simulation
 from ..model.processes.base import AbstractProcess
 from ..model.stops.base import AbstractStop
 from ..numerics import faults
@@ -75,7 +76,13 @@ def outcomes(
     """
     settings = as_float(step, "step"), as_float(horizon, "horizon")
     return each_path(
-        _outcomes, Problem.of(process, stop), start, settings, key, as_count(paths, "paths"), devices
+        _outcomes,
+        Problem.of(for_simulation(process), stop),
+        start,
+        settings,
+        key,
+        as_count(paths, "paths"),
+        devices,
     )
 
 
@@ -101,7 +108,9 @@ def trajectories(
     if grid.ndim != 1 or not len(grid):
         raise ValueError(f"times must be a list of times, not an array of shape {grid.shape}")
     settings = as_float(step, "step"), Whole(grid)
-    surplus, ends = each_path(on_grid, Problem.of(process, stop), start, settings, key, paths, devices)
+    surplus, ends = each_path(
+        on_grid, Problem.of(for_simulation(process), stop), start, settings, key, paths, devices
+    )
     return Trajectories(grid, surplus, ends)
 
 

@@ -12,6 +12,7 @@ from ..engines.simulation.estimate import Estimate
 from ..engines.simulation.estimators import chance_of_stop, payments
 from ..model.payments import cost_problem, dividend_problem, penalty_problem
 from ..model.problem import Problem
+from ..model.processes.annual_cover import for_simulation
 from ..model.processes.base import AbstractProcess
 from ..model.stops.base import AbstractStop
 from ..model.strategies import Strategy
@@ -48,7 +49,7 @@ def probability(
     >>> print(abs(estimate.value - 0.19663893) < 4 * estimate.stderr)
     True
     """
-    problem = Problem.of(process, stop, at_stop=1.0)
+    problem = Problem.of(for_simulation(process), stop, at_stop=1.0)
     return average(
         chance_of_stop, problem, start, horizon, step, key, paths, target_stderr, progress, devices
     )
@@ -70,7 +71,7 @@ def discounted_penalty(
     devices: Sequence[Any] | None = None,
 ) -> Estimate:
     """Estimate `omega_jax.discounted_penalty`. See `probability` for the settings."""
-    problem = penalty_problem(process, stop, penalty, discount)
+    problem = penalty_problem(for_simulation(process), stop, penalty, discount)
     return average(payments, problem, start, horizon, step, key, paths, target_stderr, progress, devices)
 
 
@@ -91,7 +92,7 @@ def discounted_cost(
     devices: Sequence[Any] | None = None,
 ) -> Estimate:
     """Estimate `omega_jax.discounted_cost`. See `probability` for the settings."""
-    problem = cost_problem(process, stop, running, per_jump, discount)
+    problem = cost_problem(for_simulation(process), stop, running, per_jump, discount)
     return average(payments, problem, start, horizon, step, key, paths, target_stderr, progress, devices)
 
 
@@ -111,5 +112,5 @@ def dividends(
     devices: Sequence[Any] | None = None,
 ) -> Estimate:
     """Estimate `omega_jax.dividends`. See `probability` for the settings."""
-    problem = dividend_problem(process, stop, strategy, discount)
+    problem = dividend_problem(for_simulation(process), stop, strategy, discount)
     return average(payments, problem, start, horizon, step, key, paths, target_stderr, progress, devices)

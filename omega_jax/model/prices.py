@@ -14,7 +14,7 @@ from ..numerics.batching import broadcast
 from ..numerics.faults import Faults
 from ..numerics.precision import full_precision
 from .sizes.base import AbstractSize
-from .sizes.transformed import is_mixed
+from .sizes.lattices import step_through_atoms
 from .treaties import AbstractLayer, AbstractTreaty, Ceded, Kept, QuotaShare
 
 _POINTS = 1 << 16
@@ -31,28 +31,13 @@ _MISSED = (
 )
 
 
-def _step(size: AbstractSize, top: Array) -> Array:
-    """Of the coarsest lattice that reaches `top`. It divides the gap between the atoms, or else the highest of them."""
-    least = top * _COARSEST / (_POINTS - _COARSEST)
-    if size.has_density:
-        return least
-    atoms = (
-        jnp.where(size.atoms().masses > 0, size.atoms().sizes, 0.0) if is_mixed(size) else size.breakpoints()
-    )
-    atoms = jnp.sort(jnp.append(atoms, 0.0))
-    gaps = jnp.diff(atoms)
-    gap = gaps[jnp.argmin(jnp.where(gaps > 1e-9 * atoms[-1], gaps, jnp.inf))]
-    unit = jnp.where(gap > least, gap, atoms[-1])
-    return jnp.where(unit > least, unit / jnp.maximum(jnp.floor(unit / least), 1.0), least)
-
-
 def _limited_total(rate: Array, size: AbstractSize, limit: Array) -> Array:
     """E[min(S, limit)] and its error, for the sum S of a Poisson number of sizes, and a positive and finite limit.
 
     Sizes go to a lattice that keeps their mean, and are compounded by the FFT with the damping of Grübel and
     Hermesmeier (1999). Three lattices give Richardson's extrapolation and its error.
     """
-    step = _step(size, limit) / _COARSEST
+    step = step_through_atoms(size, limit * _COARSEST / (_POINTS - _COARSEST)) / _COARSEST
     means = size.limited_moment(step * np.arange(_POINTS + 1))
 
     def on_lattice(stride: int) -> Array:

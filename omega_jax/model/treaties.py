@@ -3,8 +3,8 @@
 A treaty is one or more `layers`, which all see the same claim. A layer has two kinds of term:
 
 - `per_claim` gives the part of each claim that falls in it.
-- Its `annual_terms`, if it names any, act on the year's total of those parts. The reinsurer pays `recovered(total)`, and
-  is paid `reinstated(total)` times the layer's price on top of that price. A year is one unit of time, from time 0.
+- Its `annual_terms`, if it names any, act on the year's total of those parts. The reinsurer pays `recovered(total)`,
+  and is paid `reinstated(total)` times the layer's price on top of that price. A year is one unit of time, from 0.
 
 `Kept` and `Ceded` are the sizes that follow from the terms for each claim. They know nothing of annual terms.
 """
@@ -239,7 +239,7 @@ class StopLoss(AbstractLayer):
 
 
 class Tower(AbstractTreaty):
-    """Layers of `ExcessOfLoss` on the same claim, each with its own terms. They come in any order, and must not overlap.
+    """Layers of `ExcessOfLoss` on the same claim, each with its own terms. They come in any order, and may not overlap.
 
     >>> tower = oj.Tower(oj.ExcessOfLoss(5.0, limit=5.0, loading=0.3), oj.ExcessOfLoss(10.0, limit=40.0, loading=0.6))
     """

@@ -14,6 +14,7 @@ MARGIN_FOR_ATOMS = 4.0
 
 
 def has_atoms(process: CompoundPoisson) -> bool:
+    """Whether every size has atoms, with or without a density beside them."""
     return not any(stream.size.has_density for stream in process.streams)
 
 

@@ -7,15 +7,19 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from ...model.features import Feature
 from ...model.problem import Problem
+from ...model.sizes.base import AbstractSize
+from ...model.sizes.lattices import common_unit, step_through_atoms
 from ...numerics.arrays import divide
 from ..base import Attempt, Request, largest, paid, point_by_point
 from . import classical
-from .lattice import Seal, common_unit, moves_sizes
+from .lattice import Seal, moves_sizes
 
 _POINTS = 1 << 15
 _MOST_CLAIMS = 64
 _PLACES = np.arange(_POINTS)
+_COARSENESS = np.array([1.0, 1.618])
 
 
 class FewClaims(Seal):
@@ -27,24 +31,37 @@ class FewClaims(Seal):
 
     attempts: ClassVar[int] = 8
 
+    def lattices(self, claims: AbstractSize, farthest: Array, request: Request) -> tuple[Array, Array]:
+        """The units of two lattices that reach `farthest`, and whether all the sizes are on them."""
+        atoms = jax.lax.stop_gradient(claims.breakpoints())
+        finest = (farthest + 1e-9 * atoms.max()) / (_POINTS - 2)
+        divisor, is_exact = common_unit(atoms)
+        is_exact &= (divisor > finest) & (not moves_sizes(request))
+        return jnp.where(is_exact, divisor, finest * _COARSENESS), is_exact
+
+    def masses(self, claims: AbstractSize, unit: Array, is_exact: Array) -> Array:
+        """The law of one claim on the lattice."""
+        steps = claims.breakpoints() / unit
+        steps = jnp.where(is_exact, jnp.round(steps), steps)
+        below = jnp.floor(jnp.minimum(steps, _POINTS))
+        shares = jnp.stack([1 - (steps - below), steps - below]) / len(steps)
+        return jnp.zeros(_POINTS).at[below.astype(int)[None] + np.array([[0], [1]])].add(shares, mode="drop")
+
     def attempt(self, problem: Problem, request: Request) -> Attempt:
         process = problem.process
         horizons = request.horizons
         assert horizons is not None
-        atoms = process.claims.breakpoints()
         expected = process.claim_rate * horizons
         needed = jax.lax.stop_gradient(expected + 9 * jnp.sqrt(expected) + 14)
         suits = request.wanted & (needed < _MOST_CLAIMS) & (process.premium >= 0)
         reach = request.starts - problem.stop.level + process.premium * horizons
         farthest = largest(reach, suits)
         count = jnp.where(suits, needed, 0).max().astype(int)
-        finest = (farthest + 1e-9 * jax.lax.stop_gradient(atoms.max())) / (_POINTS - 2)
-        divisor, is_exact = common_unit(jax.lax.stop_gradient(atoms))
-        is_exact &= (divisor > finest) & (not moves_sizes(request))
+        units, is_exact = self.lattices(process.claims, farthest, request)
         tried = suits & (is_exact | (reach >= farthest / 4))
 
         def on_lattice(unit: Array) -> Array:
-            table = _convolutions(jnp.where(is_exact, jnp.round(atoms / unit), atoms / unit), count)
+            table = _convolutions(self.masses(process.claims, unit, is_exact), count)
 
             def at_point(start: Array, horizon: Array) -> tuple[Array, Array]:
                 height = (start - problem.stop.level) / unit
@@ -53,19 +70,35 @@ class FewClaims(Seal):
 
             return point_by_point(at_point, request._replace(wanted=tried)).value
 
-        fine, coarse = jax.lax.map(on_lattice, jnp.where(is_exact, divisor, finest * np.array([1.0, 1.618])))
+        fine, coarse = jax.lax.map(on_lattice, units)
         # The two lattices may agree by chance, so the usual error of such a lattice is added.
-        usual = jnp.where(is_exact, 0.0, (finest / atoms.mean()) ** 2 / 8) * fine + 1e-14
+        usual = jnp.where(is_exact, 0.0, (units[0] / process.claims.typical()) ** 2 / 8) * fine + 1e-14
         error = (jnp.abs(fine - coarse) + jax.lax.stop_gradient(usual)) / classical.MARGIN_FOR_ATOMS
         error = jnp.where(tried & (is_exact | (process.premium > 0)), error, jnp.inf)
         return paid(problem, request, Attempt(fine, error, tried | ~suits))
 
 
-def _convolutions(steps: Array, count: Array) -> Array:
+class FewMixedClaims(FewClaims):
+    """The same for a density with atoms, where the horizon is on a kink. The lattices pass through the atoms."""
+
+    needs: ClassVar[Feature] = Feature.CLAIMS | Feature.MIXED_SIZES | Feature.LOWER_BOUND | Feature.HORIZON
+
+    def lattices(self, claims: AbstractSize, farthest: Array, request: Request) -> tuple[Array, Array]:
+        fine = step_through_atoms(claims, (farthest + 1e-9 * claims.typical()) / (_POINTS - 2))
+        return jnp.stack([fine, step_through_atoms(claims, _COARSENESS[1] * fine)]), jnp.asarray(False)
+
+    def masses(self, claims: AbstractSize, unit: Array, is_exact: Array) -> Array:
+        return -jnp.diff(claims.layer(unit * _PLACES, unit) / unit, prepend=1.0)
+
+    def attempt(self, problem: Problem, request: Request) -> Attempt:
+        if request.moving is None:
+            return super().attempt(problem, request)
+        # A lattice turns the slopes that come from a density into steps.
+        return Attempt(jnp.zeros(()), jnp.asarray(jnp.inf), request.wanted)
+
+
+def _convolutions(masses: Array, count: Array) -> Array:
     """For the sum S of each number of claims, and each k on the lattice: P(S = k), P(S ≤ k) and E[S; S ≤ k]."""
-    below = jnp.floor(jnp.minimum(steps, _POINTS))
-    shares = jnp.stack([1 - (steps - below), steps - below]) / len(steps)
-    masses = jnp.zeros(_POINTS).at[below.astype(int)[None] + np.array([[0], [1]])].add(shares, mode="drop")
     spectrum = jnp.fft.rfft(masses, 2 * _POINTS)
 
     def with_sums(law: Array) -> Array:

@@ -194,13 +194,27 @@ class FineFourier(Fourier):
 
     needs: ClassVar[Feature] = Feature.CLAIMS | Feature.LOWER_BOUND
     knows: ClassVar[Feature] = (
-        Feature.DENSITY | Feature.ATOMS | Feature.NOISE | Feature.DISCOUNT | Feature.HORIZON
+        Feature.DENSITY
+        | Feature.ATOMS
+        | Feature.MIXED_SIZES
+        | Feature.NOISE
+        | Feature.DISCOUNT
+        | Feature.HORIZON
     )
     attempts: ClassVar[int] = 64
     models_at_once: ClassVar[int] = 1
     aliasing: ClassVar[float] = 36.0
-    periods: ClassVar[float] = 8.0
+    periods: ClassVar[float] = 2.55 * np.pi
+    """It is no round number, so that no atom is on the lattice, where its derivative would be that of the wrong side."""
     amplification: ClassVar[float] = 3.0
+
+    def counts(self, problem: Problem, *, timed: bool) -> tuple[int, int]:
+        """The terms of the series in the start, and of that in time."""
+        if not timed:
+            return 16384, 0
+        if Feature.MIXED_SIZES in problem.features():
+            return 2048, 1024
+        return (4096, 4096) if classical.has_atoms(problem.process) else (1024, 1024)
 
     def transform(self, size: AbstractSize, lines: Lines) -> tuple[Array, Array]:
         return transforms.by_formula_or_lattice(size, lines)
@@ -214,11 +228,10 @@ class FineFourier(Fourier):
         farthest = largest(heights, request.wanted & (times == longest))
         highest = jnp.where(farthest > 0, farthest, process.typical_jump())
         tilt, growth = classical.best_tilt(process, discount, highest, longest)
-        has_atoms = classical.has_atoms(process)
-        count = 16384 if horizons is None else 4096 if has_atoms else 1024
+        count, count_in_time = self.counts(problem, timed=horizons is not None)
         lines = Lines(self.periods * highest, -tilt, self.aliasing, count)
-        value, error, is_served, _ = self._ruin(problem, request, lines, longest, count, growth)
-        if has_atoms and horizons is not None:
+        value, error, is_served, _ = self._ruin(problem, request, lines, longest, count_in_time, growth)
+        if classical.has_atoms(process) and horizons is not None:
             error /= classical.MARGIN_FOR_ATOMS
 
         vanishes = -tilt * heights + growth * times < UNDERFLOW
@@ -229,6 +242,16 @@ class FineFourier(Fourier):
         )
         ruin = Attempt(jnp.where(vanishes, 0.0, value), jnp.where(vanishes, 0.0, error), tried)
         return paid(problem, request, ruin)
+
+
+class FinestFourier(FineFourier):
+    """Still longer series, for a start or a horizon on one of the kinks that a large atom makes."""
+
+    needs: ClassVar[Feature] = Feature.CLAIMS | Feature.MIXED_SIZES | Feature.LOWER_BOUND
+    knows: ClassVar[Feature] = Feature.NOISE | Feature.DISCOUNT | Feature.HORIZON
+
+    def counts(self, problem: Problem, *, timed: bool) -> tuple[int, int]:
+        return (32768, 4096) if timed else (131072, 0)
 
 
 def _size(secants: Array, other_secant: Array, exponents: Array, other_exponent: Array) -> Array:

@@ -9,6 +9,7 @@ from jax import Array
 
 from ...model.features import Feature
 from ...model.problem import Problem
+from ...model.sizes.lattices import common_unit
 from ...numerics.arrays import divide
 from ...numerics.batching import any_lane
 from ..base import UNDERFLOW, AbstractQuickEngine, Attempt, Request, paid, point_by_point
@@ -22,20 +23,6 @@ _RULES[:, [0, -1]] /= 2
 # With this damping, what lies half of the lattice further on is lost in rounding.
 _DAMPING = 72 / _POINTS
 _MOST_CROSSINGS = 400_000
-
-
-def common_unit(amounts: Array) -> tuple[Array, Array]:
-    """The greatest common divisor, by Euclid's algorithm, and whether it is one that the lattice has room for."""
-    most = amounts.max()
-
-    def least_remainder(unit: Array) -> Array:
-        remainders = jnp.abs(amounts - unit * jnp.round(amounts / unit))
-        return jnp.where(remainders > 1e-6 * most, remainders, unit).min()
-
-    unit = jax.lax.while_loop(lambda unit: least_remainder(unit) < unit, least_remainder, most)
-    unit = most / jnp.round(most / unit)
-    is_exact = jnp.abs(amounts - unit * jnp.round(amounts / unit)).max() < 1e-13 * most
-    return unit, is_exact & (most < unit * _POINTS / 4)
 
 
 def _less_one(steps: Array, tilt: Array) -> Array:

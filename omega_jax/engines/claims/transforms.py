@@ -14,6 +14,7 @@ from numpy.polynomial import legendre
 from scipy.special import factorial
 
 from ...model.sizes.base import AbstractSize
+from ...model.sizes.transformed import AbstractTransformed, is_mixed
 from ...model.sizes.wide_tails import Lomax, Pareto
 from ...numerics.laplace.fourier_series import RATIO, Lines, unit_nodes
 from ...numerics.quadrature import gauss
@@ -98,9 +99,10 @@ def on_lattice(size: AbstractSize, lines: Lines) -> Array:
     cell = jnp.minimum(jnp.floor(knots[:-1] + spans / 2), cells - 1)
     points = knots[:-1, None] + spans[:, None] * _CELL_NODES[None]
     # Between two atoms the tail is constant.
-    sampled = points if size.has_density else (knots[:-1] + spans / 2)[:, None]
+    sampled = points if size.has_density or is_mixed(size) else (knots[:-1] + spans / 2)[:, None]
+    tails = (size.tail_between_atoms if is_mixed(size) else size.sf)(width * sampled)
     damping = jnp.exp(jnp.minimum(-theta[0].real * width * points, 600.0))
-    masses = size.sf(width * sampled) * damping * (width * spans[:, None] * _CELL_WEIGHTS[None])
+    masses = tails * damping * (width * spans[:, None] * _CELL_WEIGHTS[None])
     offsets = points - cell[:, None] - 0.5
     turns = 1j * theta.imag * width
     half_step = np.exp(-1j * np.pi * np.arange(cells) / cells)
@@ -111,5 +113,12 @@ def on_lattice(size: AbstractSize, lines: Lines) -> Array:
         total += factors * jnp.fft.fft(moments * half_step)[: lines.count]
         return (total, masses * offsets, -factors * turns / power), None
 
-    state = jnp.zeros_like(theta), masses, jnp.exp(-turns / 2)
+    state = of_atoms(size, lines) if is_mixed(size) else jnp.zeros_like(theta), masses, jnp.exp(-turns / 2)
     return jax.lax.scan(add_power, state, jnp.arange(1.0, 19))[0][0]
+
+
+def of_atoms(size: AbstractTransformed, lines: Lines) -> Array:
+    """The part of T that comes from the atoms of a mixed size, for one scale."""
+    sizes, masses = size.atoms()
+    theta = lines.nodes()
+    return masses @ (-jnp.expm1(-jnp.minimum(sizes, lines.period)[:, None] * theta) / theta)

@@ -5,6 +5,7 @@ of those three pieces it is a polynomial in y, so all that is needed of the size
 """
 
 import functools
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -13,6 +14,7 @@ import numpy as np
 from jax import Array
 from numpy.polynomial import legendre
 
+from ...model.sizes.transformed import AbstractTransformed, is_transformed_density
 from ...numerics.quadrature import gauss
 from . import basis
 from .basis import MODES, PARITY
@@ -63,8 +65,39 @@ def _moments(size: Any, pieces: _Pieces, panels: int) -> tuple[Array, Array]:
 
     Taking off the 1 keeps the digits of a jump that is tiny beside its piece.
     """
-    smooth = size.has_density
-    knots = size.knots() if smooth else jnp.sort(size.breakpoints())
+    if is_transformed_density(size):
+        return _moments_of_transformed(size, pieces, panels)
+    if size.has_density:
+        return _moments_between(size.knots(), lambda _, sizes: size.pdf(sizes), pieces, panels)
+    atoms = jnp.sort(size.breakpoints())
+    return _moments_between(atoms, jnp.full(len(atoms), 1 / len(atoms)), pieces, panels)
+
+
+def _moments_of_transformed(size: AbstractTransformed, pieces: _Pieces, panels: int) -> tuple[Array, Array]:
+    knots = size.knots()
+    atoms, masses = size.atoms()
+    # No rule resolves an unbounded density just above its shift, so that sliver counts as an atom.
+    is_beyond = knots > atoms[0] * (1 + 1e-9)
+    first = jnp.where(is_beyond & (atoms[0] > 0), knots, jnp.inf).min()
+    first = jnp.where(first < jnp.inf, first, atoms[0])
+    masses = masses.at[0].add(size.tail_between_atoms(atoms[0]) - size.tail_between_atoms(first))
+
+    def density(index: Array, sizes: Array) -> Array:
+        low = knots[jnp.maximum(index, 0)]
+        high = jnp.append(knots, 2 * knots[-1])[index + 1]
+        is_open = (low < high) & (low >= first)
+        return jnp.where(is_open[None], size.density_beside(low[None], sizes), 0.0)
+
+    of_density, had_room = _moments_between(knots, density, pieces, panels)
+    of_atoms, atoms_had_room = _moments_between(atoms, masses, pieces, panels)
+    return of_density + of_atoms, had_room & atoms_had_room
+
+
+def _moments_between(
+    knots: Array, law: Callable[[Array, Array], Array] | Array, pieces: _Pieces, panels: int
+) -> tuple[Array, Array]:
+    """`law` is the density at sizes that follow the knot of each index, or else the masses on the knots."""
+    smooth = callable(law)
     # A shift brings each panel over at most two new ones.
     room = len(pieces.low) + 160 * panels if smooth else (3 * panels + 1) * len(knots)
     first, last = jnp.searchsorted(
@@ -84,16 +117,16 @@ def _moments(size: Any, pieces: _Pieces, panels: int) -> tuple[Array, Array]:
         ratio = (knot - origin) / jnp.where(length == 0, 1.0, length)
         return jnp.where(ratio < 0, 0.0, jnp.where(ratio > 1, 1.0, ratio))
 
-    if smooth:
+    if callable(law):
         backward = 1.0 * (length < 0)
         begin = jnp.where(rank == 0, backward, fraction(rank - 1))
         span = jnp.where(rank >= counts[owner] - 1, 1 - backward, fraction(rank)) - begin
         points = begin[None] + span[None] * _NODES[:, None]
-        density = size.pdf(origin[None] + length[None] * points)
+        density = law(jnp.minimum(first[owner] + rank, len(knots)) - 1, origin[None] + length[None] * points)
         weights = jnp.where(used, span * length, 0.0)[None] * _WEIGHTS[:, None] * density
     else:
         points = fraction(rank)[None]
-        weights = jnp.where(used, 1 / len(knots), 0.0)[None]
+        weights = jnp.where(used, law[jnp.minimum(first[owner] + rank, len(knots) - 1)], 0.0)[None]
 
     def recur(pair: tuple[Array, Array], degree: Array) -> tuple[tuple[Array, Array], Array]:
         last, this = pair

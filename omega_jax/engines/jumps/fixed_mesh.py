@@ -23,6 +23,7 @@ from .refinement import values_at
 from .system import Solver, System, system_on
 
 _PANELS = 34
+_FOR_ATOMS = 12
 # Beyond the starts, the logarithm of the width of the panels grows this many times faster.
 _HASTE = 3.0
 _ROUNDING = 1e-13
@@ -34,8 +35,9 @@ class Galerkin(AbstractQuickEngine):
     The panels are graded about each break. Time is a Laguerre series.
     """
 
-    needs: ClassVar[Feature] = Feature.DENSITY
-    knows: ClassVar[Feature] = JUMPS | LOCAL_STOPS | PAYMENTS | Feature.HORIZON
+    knows: ClassVar[Feature] = (
+        Feature.DENSITY | Feature.MIXED_SIZES | JUMPS | LOCAL_STOPS | PAYMENTS | Feature.HORIZON
+    )
     attempts: ClassVar[int] = 4
 
     def limitation(self, problem: Problem) -> str | None:
@@ -138,7 +140,9 @@ def _mesh(problem: Problem, starts: Array, is_endless: bool) -> Mesh:
     knee = jnp.log1p(near / finest)
     whole = jnp.log1p(room / finest)
     lengths = jnp.minimum(whole, knee + (whole - knee) / _HASTE)
-    panels = _PANELS + 2 * len(problem.breakpoints())
+    panels = (
+        _PANELS + 2 * len(problem.breakpoints()) + _FOR_ATOMS * (Feature.MIXED_SIZES in problem.features())
+    )
     counts = jnp.ceil(lengths / lengths.sum() * (panels - 2 - (room > 0).sum()))[..., None]
     distances = np.arange(1.0, panels)[None, None]
     positions = lengths[..., None] * distances / jnp.maximum(counts, 1)

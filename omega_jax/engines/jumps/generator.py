@@ -15,6 +15,7 @@ from jax import Array
 from ...model.premiums import STICKS
 from ...model.problem import Problem
 from ...model.sizes.base import AbstractSize
+from ...model.sizes.transformed import is_mixed
 from ...numerics import faults
 from ...numerics.faults import Faults
 from ...numerics.quadrature import gauss, lobatto
@@ -74,6 +75,25 @@ def _needless_penalty(problem: Problem, premium: Array, width: Array) -> Array:
     return jnp.maximum((gross - jnp.abs(net)) / 2 - needed, 0.0)
 
 
+def _is_fatal(problem: Problem, direction: int) -> Array:
+    """Whether a jump that lands on `point` is stopped there."""
+    lower, upper = problem.stop.bounds()
+    return problem.running.point <= lower if direction < 0 else problem.running.point >= upper
+
+
+def _point_masses(problem: Problem) -> tuple[Array, Array]:
+    """The surpluses from which a path is stopped just at `point`, by killing or by an atom, and the rates of that."""
+    point = problem.running.point
+    points = [point[None]]
+    rates = [problem.stop.rate(point)[None]]
+    for direction, rate, size in problem.process.streams:
+        if is_mixed(size):
+            sizes, masses = size.atoms()
+            points.append(point - direction * sizes)
+            rates.append(jnp.where(_is_fatal(problem, direction), rate * masses, 0.0))
+    return jnp.concatenate(points), jnp.concatenate(rates)
+
+
 def _interfaces(problem: Problem, mesh: Mesh, edges: Array, inside: Array) -> tuple[Array, Array, Faults]:
     """What each edge adds for the panels on its left and right: by edge, side, side, mode and mode, and its load."""
     process = problem.process
@@ -99,9 +119,11 @@ def _interfaces(problem: Problem, mesh: Mesh, edges: Array, inside: Array) -> tu
     if problem.running.point is not None:
         # A unit mass counts for the side from which paths come to it.
         upstream = jnp.where(premiums[:, :1] > 0, np.array([[1.0, 0.0]]), np.array([[0.0, 1.0]]))
-        here = (jnp.arange(len(at)) == jnp.argmin(jnp.abs(at - problem.running.point))) & sides.all(axis=1)
-        here &= jnp.abs(at - problem.running.point) <= 1e-12 * (jnp.abs(at) + process.typical_jump())
-        mass = jnp.where(here, problem.stop.rate(problem.running.point), 0.0)[:, None]
+        points, masses = _point_masses(problem)
+        gaps = jnp.abs(at[:, None] - points[None])
+        here = (jnp.arange(len(at))[:, None] == jnp.argmin(gaps, axis=0)[None]) & sides.all(axis=1)[:, None]
+        here &= gaps <= 1e-12 * (jnp.abs(at[:, None]) + process.typical_jump())
+        mass = jnp.where(here, masses[None], 0.0).sum(axis=1, keepdims=True)
         shares = mass * jnp.where(spread > 0, spans[:, ::-1] / span[:, 0], upstream)
     if problem.barrier is not None:
         # The slope is 1 there, if the surplus can climb to it.
@@ -129,10 +151,9 @@ def jump_sources(problem: Problem, nodes: Array, inside: Array, tolerance: float
     """What jumps cost in a unit of time, and the density with which they land on `point`."""
     total = jnp.zeros_like(nodes)
     converged = jnp.asarray(True)
-    lower, upper = problem.stop.bounds()
     for direction, rate, size in problem.process.streams:
         if problem.running.point is not None:
-            fatal = problem.running.point <= lower if direction < 0 else problem.running.point >= upper
+            fatal = _is_fatal(problem, direction)
             total = total + jnp.where(
                 fatal, rate * size.pdf(direction * (problem.running.point - nodes)), 0.0
             )

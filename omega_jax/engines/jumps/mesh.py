@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array
 
 from ...model.problem import Problem
+from ...model.sizes.transformed import is_transformed_density
 
 _FARTHEST = 1e90
 
@@ -26,7 +27,21 @@ def breakpoints_of(problem: Problem) -> Array:
     )
     own += [part.breakpoints() for part in parts if part is not None]
     own += [] if problem.running.per_jump is None else [problem.running.per_jump.levels(2)]
-    return jnp.concatenate([*own, jnp.zeros(1)])
+    return jnp.concatenate([*own, *_echoes(problem), jnp.zeros(1)])
+
+
+def _echoes(problem: Problem) -> list[Array]:
+    """The points from which one or two jumps by an atom, or by the edge of a density, land where the solution jumps."""
+    lower, upper = region_of(problem)
+    echoes = []
+    for direction, _, size in problem.process.streams:
+        if is_transformed_density(size):
+            origins = [upper if direction > 0 else lower]
+            origins += [] if problem.running.point is None else [problem.running.point]
+            steps = -direction * size.function().heights
+            points = jnp.concatenate([origin + count * steps for count in (1, 2) for origin in origins])
+            echoes.append(jnp.where((lower < points) & (points < upper), points, jnp.inf))
+    return echoes
 
 
 def region_of(problem: Problem) -> tuple[Array, Array]:

@@ -12,8 +12,39 @@ import jax.numpy as jnp
 from jax import Array
 
 from ...model.problem import Problem
+from ...model.sizes.base import AbstractDensity, AbstractSize
+from ...model.sizes.transformed import AbstractTransformed, Atoms, is_mixed
 from ...model.stops.local import Never
+from ...numerics.arrays import divide
+from ...numerics.transport import change
 from .path import PathState
+
+
+def edges_of(size: AbstractSize) -> list[Array]:
+    """The sizes at which a density may jump."""
+    assert isinstance(size, AbstractDensity | AbstractTransformed)
+    return [size.least(), *(size.function().heights if is_mixed(size) else [])]
+
+
+def merged_atoms(size: AbstractTransformed) -> Atoms:
+    """Atoms at one size count as one, which moves as their centre of mass does."""
+    sizes, masses = size.atoms()
+    together = jnp.where(sizes[:, None] == sizes[None], masses[None], 0.0)
+    total = together.sum(axis=1)
+    moved = jnp.where(total > 0, divide(together @ change(sizes), total), change(sizes))
+    return Atoms(jax.lax.stop_gradient(sizes) + moved, total)
+
+
+def _before_atoms(problem: Problem, points: list[Array]) -> list[Array]:
+    """A jump by an atom cannot stretch, so it must begin on the same side of these to land on the same side."""
+    streams = problem.process.streams if problem.has_jumps else []
+    return [
+        point - direction * atom
+        for direction, _, size in streams
+        if is_mixed(size)
+        for atom in merged_atoms(size).sizes
+        for point in points
+    ]
 
 
 def breakpoints_of(problem: Problem, path: PathState | None = None) -> list[Array]:
@@ -25,7 +56,8 @@ def breakpoints_of(problem: Problem, path: PathState | None = None) -> list[Arra
             *problem.stop.breakpoints(),
             *([] if problem.barrier is None else [problem.barrier]),
         ]
-        return [*own, *problem.replace(stop=Never()).breakpoints(), *ends]
+        own += [*problem.replace(stop=Never()).breakpoints()]
+        return [*own, *_before_atoms(problem, own), *ends]
     deduction = problem.stop.deduction(path.boundary)
     breaks = (
         point

@@ -21,13 +21,11 @@ from .safe_level import SafeLevel
 from .tilting import Tilting
 
 _CLAIMS = 8
+_KNOWN = Feature.CLAIMS | Feature.DENSITY | Feature.ATOMS | Feature.MIXED_SIZES | Feature.LOWER_BOUND
 
 
 def suits(problem: Problem) -> bool:
-    return (
-        not problem.features() & ~(Feature.CLAIMS | Feature.DENSITY | Feature.ATOMS | Feature.LOWER_BOUND)
-        and problem.stop.capital_helps
-    )
+    return not problem.features() & ~_KNOWN and problem.stop.capital_helps
 
 
 class Classical:

@@ -15,6 +15,7 @@ from ...model.features import Feature
 from ...model.premiums import is_continuous
 from ...model.problem import Problem
 from ...model.profiles import Curve
+from ...model.sizes.transformed import is_mixed
 from ...model.stops.local import Bankruptcy
 from ...model.stops.running_max import AzemaYor
 from ...numerics import faults
@@ -90,8 +91,12 @@ def _obstacle(problem: Problem, varies: Problem, start_varies: bool) -> str | No
     process = problem.process
     stop = problem.stop
     if problem.has_jumps:
+        if Feature.ANNUAL_TERMS in process.features():
+            return "a simulation of a treaty with annual terms has no derivatives"
         if Feature.ATOMS in process.features():
             return f"Empirical sizes have no density, which the derivative of a simulation needs. {INSTEAD}"
+        if process.claims is not None and process.gains is not None and is_mixed(process.gains):
+            return f"a simulation has no derivatives where gains with atoms come beside claims. {INSTEAD}"
         rough = process.has_noise and not is_continuous(process.premium)
     else:
         rough = process.breakpoints().size > 0

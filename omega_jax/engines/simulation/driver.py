@@ -46,6 +46,7 @@ _RISES = (
     "a simulation needs an intensity that stays bounded as the surplus rises. "
     "Cap it with jnp.minimum, give Killing a ceiling, or use the deterministic function of the same name"
 )
+_ENDLESS_COVER = "a simulation of a treaty with annual terms needs a horizon, or a positive discount"
 _WATCHES = "target_stderr and progress watch the result, so they cannot be used under jit or grad"
 
 
@@ -59,6 +60,8 @@ class Simulation(AbstractEngine):
         | Feature.DIFFUSION
         | Feature.DENSITY
         | Feature.ATOMS
+        | Feature.MIXED_SIZES
+        | Feature.ANNUAL_TERMS
         | Feature.RUNNING_MAXIMUM
         | Feature.HORIZON
     )
@@ -83,6 +86,8 @@ def input_faults(problem: Problem, starts: Array, step: Array, horizon: Array) -
     if problem.has_jumps:
         message = "to simulate a volatility of 0, leave it out of CompoundPoisson, and to add one, build a new process"
         report |= faults.bad_input((process.volatility > 0) != process.has_noise, message)
+    if Feature.ANNUAL_TERMS in problem.features():
+        report |= faults.bad_input((horizon == jnp.inf) & ~(problem.discount_rate > 0), _ENDLESS_COVER)
     if Feature.INTENSITY in problem.features():
         report |= faults.undefined(
             rate_envelope(*jax.lax.stop_gradient((problem, starts.ravel()[0])))[1], _RISES

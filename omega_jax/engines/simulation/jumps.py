@@ -11,12 +11,12 @@ import jax.numpy as jnp
 from jax import Array
 
 from ...model.problem import Problem
-from ...model.sizes.base import AbstractDensity
+from ...model.sizes.transformed import is_mixed
 from ...numerics import vector_math
 from ...numerics.arrays import select
 from ...numerics.source import Source, exponential
 from ...numerics.transport import carried, change
-from .breakpoints import breakpoints_of, unknown_slope
+from .breakpoints import breakpoints_of, edges_of, merged_atoms, unknown_slope
 from .path import Move, PathState
 from .strata import has_wide_tail
 from .tilting import Tilting
@@ -99,13 +99,18 @@ class Jumps:
             if self.scores_fatal_claims:
                 claim, survivor = self._survived_claim(path, claim, *uniforms)
                 path = select(is_claim, survivor, path)
+            if path.ledger is not None:
+                ledger, claim = problem.process.settle(
+                    path.ledger, path.time, jnp.where(is_claim, claim, 0.0)
+                )
+                path = path._replace(ledger=ledger)
             jump = jnp.where(is_claim, -claim, jump)
             log_ratio = jnp.where(is_claim, -log_tilt, log_ratio)
         landing = x + jump
         if self.weighs:
             score = 0.0
             if self.differentiated:
-                landing, score = self._differentiated_landing(path, jump)
+                landing, score = self._differentiated_landing(path, jump, is_claim)
             path = path._replace(log_ratio=path.log_ratio + log_ratio + score)
         if problem.running.per_jump is not None:
             path = path._replace(
@@ -151,17 +156,22 @@ class Jumps:
             paid=paid, weight=path.weight * (1 - fatal), log_ratio=jnp.where(fatal < 1, log_ratio, 0.0)
         )
 
-    def _differentiated_landing(self, path: PathState, jump: Array) -> tuple[Array, Array]:
+    def _differentiated_landing(self, path: PathState, jump: Array, is_claim: Array) -> tuple[Array, Array]:
         """The landing point, moved with the breakpoints, and the score: the derivative of its log density."""
         x = path.surplus
         landing = x
         score = jnp.zeros_like(x)
         for direction, rate, size in self.problem.process.streams:
-            assert isinstance(size, AbstractDensity)
-            nearest = x + direction * size.least()
-            point, stretch = carried(x + jump, [*breakpoints_of(self.problem, path), nearest])
+            edges = [x + direction * edge for edge in edges_of(size)]
+            point, stretch = carried(x + jump, [*breakpoints_of(self.problem, path), *edges])
             own = direction * jump > 0
-            density = jnp.log(rate) + jnp.log(size.pdf(direction * (point - x))) + stretch
+            density = jnp.log(size.pdf(direction * (point - x))) + stretch
+            if is_mixed(size):
+                for atom, mass in zip(*merged_atoms(size)):
+                    is_on = (is_claim == (direction < 0)) & (direction * jump == atom) & (mass > 0)
+                    point = jnp.where(is_on, x + direction * atom, point)
+                    density = jnp.where(is_on, jnp.log(mass), density)
+                    own |= is_on
             landing = jnp.where(own, point, landing)
-            score = jnp.where(own, change(density), score)
+            score = jnp.where(own, change(jnp.log(rate) + density), score)
         return landing, score

@@ -12,12 +12,14 @@ import jax.numpy as jnp
 from jax import Array
 
 from ...model.problem import Problem
-from ...model.sizes.base import AbstractWideTail
+from ...model.sizes.base import AbstractSize
+from ...model.sizes.transformed import AbstractTransformed, is_mixed
 from ...numerics.arrays import with_value
 from ...numerics.faults import Faults
 from ...numerics.source import pick
-from ...numerics.transport import change
+from ...numerics.transport import carried, change
 from . import classical, lanes
+from .breakpoints import merged_atoms
 from .draws import Variates
 from .lanes import Dynamics, Share
 from .strata import edges_up_to, has_wide_tail, largest_tilt
@@ -38,7 +40,7 @@ def suits(problem: Problem, start: Array, horizon: Array) -> Array:
     return (horizon == jnp.inf) & (problem.process.trend_at(start) > 0) & (start >= problem.stop.level)
 
 
-def fall_shares(claims: AbstractWideTail, scale: Array, cap: Array) -> tuple[Array, Array, Array]:
+def fall_shares(claims: AbstractSize, scale: Array, cap: Array) -> tuple[Array, Array, Array]:
     """Edges up to `cap`; the tilted share of the falls between each two, and then of the fatal ones; and the tilt."""
     edges = edges_up_to(claims, cap)
     middles = (edges[1:] + edges[:-1]) / 2
@@ -51,6 +53,12 @@ def fall_shares(claims: AbstractWideTail, scale: Array, cap: Array) -> tuple[Arr
 
     tilt = largest_tilt(lambda tilt: ~(scale * shares_at(tilt).sum() < 1), claims, cap)
     return edges, shares_at(tilt), tilt
+
+
+def _among_atoms(claims: AbstractTransformed, fall: Array, room: Array) -> tuple[Array, Array]:
+    """The fall and its stretch, where it also stays on its own side of each jump of its density."""
+    moved, stretch = carried(fall, [jnp.zeros(()), room, *merged_atoms(claims).sizes])
+    return moved, 1 + stretch
 
 
 def ruin(problem: Problem, start: Array, share: Share) -> tuple[Array, Faults]:
@@ -72,9 +80,12 @@ def ruin(problem: Problem, start: Array, share: Share) -> tuple[Array, Faults]:
         fall = edges[index] + noise[1] * jnp.append(widths, 0.0)[index]
         # A fall stretches with the room, so that it stays short of it.
         stretch = 1 + change(falls.room) / room
-        weight = falls.weight * scale * claims.sf(fall * stretch) * stretch * spans[index]
+        moved = fall * stretch
+        if is_mixed(claims):
+            moved, stretch = _among_atoms(claims, fall, falls.room)
+        weight = falls.weight * scale * claims.sf(moved) * stretch * spans[index]
         paid = falls.paid + falls.weight * scale * claims.stop_loss(falls.room)
-        return _Falls(falls.room - fall * stretch, weight, paid, ~(fall < room) | ~(weight > 0)), {}
+        return _Falls(falls.room - moved, weight, paid, ~(fall < room) | ~(weight > 0)), {}
 
     zero = jnp.zeros_like(start)
     return lanes.total(Dynamics(step, Variates(0, 0, 2)), _Falls(height, zero + 1, zero, zero > 0), share)

@@ -24,6 +24,8 @@ class PathState(NamedTuple):
     log_ratio: Any = None
     """The logarithm of the true likelihood of the path over that with which it was drawn."""
     paid: Any = None
+    ledger: Any = None
+    """What the claims of the year have used of a treaty with annual terms."""
 
 
 class ProposalRate(NamedTuple):

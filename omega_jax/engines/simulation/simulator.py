@@ -132,7 +132,8 @@ class Simulator:
             unit = fixed.process.typical_jump() if fixed.has_jumps else fixed.process.volatility_at(start)
             self.span = CostSpan.of(fixed, start, unit, farthest=2e3 if fixed.has_jumps else 1e9)
         if problem.has_jumps:
-            tilting = None if horizon is None else Tilting.toward_stop(fixed, rate_bounds, start, horizon)
+            is_plain = horizon is None or Feature.ANNUAL_TERMS in problem.features()
+            tilting = None if is_plain else Tilting.toward_stop(fixed, rate_bounds, start, horizon)
             self.jumps = Jumps(problem, tilting, weighs=weighs, differentiated=differentiated)
             highest = start if self.span is None else self.span.ends[1]
             self.safe_level = SafeLevel.of(
@@ -186,6 +187,8 @@ class Simulator:
         stop = self.problem.stop
         zeros = jnp.zeros_like(starts)
         path = PathState(starts, zeros, zeros > 0, zeros > 0)
+        if Feature.ANNUAL_TERMS in problem.features():
+            path = path._replace(ledger=problem.process.new_ledger(zeros))
         if stop.follows_maximum:
             peak = stop.first_peak(starts)
             some = starts.ravel()[0]
@@ -340,6 +343,8 @@ class Simulator:
                 has_left &= is_beyond
         else:
             open_above = (problem.stop.bounds()[1] == jnp.inf) & (problem.barrier is None)
+            # The safe level knows nothing of annual terms.
+            open_above &= path.ledger is None
             has_left = open_above & (path.surplus > self.safe_level.level)
             destination = jnp.inf
             report = self.safe_level.faults(undiscounted & open_above)

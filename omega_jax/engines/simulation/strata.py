@@ -13,7 +13,7 @@ import numpy as np
 from jax import Array
 
 from ...model.problem import Problem
-from ...model.sizes.base import AbstractWideTail
+from ...model.sizes.base import AbstractSize
 from ...numerics.source import Source, pick
 
 
@@ -22,7 +22,7 @@ def has_wide_tail(problem: Problem) -> bool:
     return claims is not None and not claims.has_tilted_sampler
 
 
-def edges_up_to(size: AbstractWideTail, cap: Array) -> Array:
+def edges_up_to(size: AbstractSize, cap: Array) -> Array:
     """Even in the logarithm for the bulk of the sizes, and even in the size for the tilt."""
     least = jnp.minimum(size.typical(), cap) / 16
     return jnp.sort(
@@ -32,7 +32,7 @@ def edges_up_to(size: AbstractWideTail, cap: Array) -> Array:
     )
 
 
-def largest_tilt(is_too_large: Callable[[Array], Array], size: AbstractWideTail, cap: Array) -> Array:
+def largest_tilt(is_too_large: Callable[[Array], Array], size: AbstractSize, cap: Array) -> Array:
     def halve(_: int, ends: Array) -> Array:
         return ends.at[jnp.where(is_too_large(jnp.exp(ends.mean())), 1, 0)].set(ends.mean())
 
@@ -40,15 +40,20 @@ def largest_tilt(is_too_large: Callable[[Array], Array], size: AbstractWideTail,
 
 
 class Strata(NamedTuple):
-    size: AbstractWideTail
+    size: AbstractSize
     tails: Array
     """The chance of exceeding each edge, and then 0."""
     middles: Array
 
     @staticmethod
-    def of(size: AbstractWideTail, cap: Array) -> "Strata":
+    def of(size: AbstractSize, cap: Array) -> "Strata":
         edges = edges_up_to(size, cap)
-        return Strata(size, jnp.append(size.sf(edges), 0.0), jnp.append((edges[1:] + edges[:-1]) / 2, cap))
+        # The first stratum holds any atom at 0.
+        return Strata(
+            size,
+            jnp.append(size.sf(edges), 0.0).at[0].set(1.0),
+            jnp.append((edges[1:] + edges[:-1]) / 2, cap),
+        )
 
     def shares(self, tilt: Array) -> Array:
         """Their sum is the factor by which tilted claims come more often."""

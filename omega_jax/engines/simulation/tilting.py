@@ -16,11 +16,11 @@ from jax import Array
 from ...model.problem import Problem
 from ...model.processes import lundberg
 from ...model.processes.compound_poisson import CompoundPoisson, Stream
-from ...model.sizes.base import AbstractWideTail
+from ...model.sizes.base import AbstractSize
 from ...model.stops.local import Bankruptcy, Ruin
 from ...numerics.source import Source
 from .rate_bounds import RateBounds, StopRegion
-from .strata import Strata, largest_tilt
+from .strata import Strata, has_wide_tail, largest_tilt
 
 _LEVELS = 8
 # Below this chance of a fatal claim, such claims may be drawn more often than they come.
@@ -68,7 +68,8 @@ class Tilting(NamedTuple):
                 lambda points: log_reach(jnp.maximum(start - points, 0.0)), pace, stop.bounds()[0]
             )
 
-        if isinstance(claims := process.claims, AbstractWideTail):
+        if has_wide_tail(problem):
+            claims = process.claims
             region = stop_region(lambda fall: jnp.log(claims.sf(fall)))
             tilting = _for_wide_tail(process, claims, jnp.maximum(start - region.likeliest, 0.0), horizon)
         else:
@@ -118,9 +119,7 @@ def _for_light_tail(process: CompoundPoisson, tilt: Array, speed: Array) -> Tilt
     return Tilting.none()._replace(tilts=tilts, premiums=premiums)
 
 
-def _for_wide_tail(
-    process: CompoundPoisson, claims: AbstractWideTail, fall: Array, horizon: Array
-) -> Tilting:
+def _for_wide_tail(process: CompoundPoisson, claims: AbstractSize, fall: Array, horizon: Array) -> Tilting:
     count = 1 + process.claim_rate * horizon
     by_one_claim = count * claims.sf(fall)
     if not process.is_levy:

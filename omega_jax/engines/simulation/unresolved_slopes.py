@@ -10,7 +10,8 @@ from jax import Array
 
 from ...model.features import Feature
 from ...model.problem import Problem
-from .breakpoints import breakpoints_of, unknown_slope
+from ...model.sizes.transformed import is_mixed
+from .breakpoints import breakpoints_of, merged_atoms, unknown_slope
 from .brownian import is_bridged
 
 _FEWEST_PATHS = 30
@@ -44,6 +45,11 @@ def unresolved_slopes(problem: Problem, start: Array, horizon: Array, paths: Arr
         total = unresolved(start - lower) + unresolved(upper - start)
         total += 0.0 if barrier is None else unresolved(barrier - start, barrier > start)
     total += 0.0 if barrier is None else unresolved(barrier - lower)
+    for _, _, size in process.streams if problem.has_jumps else []:
+        if is_mixed(size):
+            # No path meets an atom that is about to appear.
+            masses = merged_atoms(size).masses
+            total += unknown_slope(masses, masses == 0).sum()
     if stop.has_rate:
         gaps = problem.gaps_to_stop()
         total += unresolved(jnp.where(gaps < 0, -gaps, gaps))

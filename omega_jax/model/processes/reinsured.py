@@ -1,6 +1,6 @@
 """A surplus with claims, net of reinsurance.
 
-With annual terms a claim costs what the earlier claims of its year allow, so there is no generator in the surplus alone.
+With annual terms the cost of a claim depends on those before it, so there is no generator in the surplus alone.
 `generator` then refuses by name, and so does every question that has not been taught those terms. One that has reads
 `gross`, `treaties` and `prices`: see `model/treaties.py`.
 """

@@ -325,7 +325,12 @@ class AbstractTransformed(AbstractSize):
 
 def is_mixed(size: AbstractSize) -> TypeGuard[AbstractTransformed]:
     """Whether it may have both a density and atoms."""
-    return isinstance(size, AbstractTransformed) and size.source.has_density and not size.has_density
+    return is_transformed_density(size) and not size.has_density
+
+
+def is_transformed_density(size: AbstractSize) -> TypeGuard[AbstractTransformed]:
+    """Whether it is a function of a size with a density, be it mixed or not."""
+    return isinstance(size, AbstractTransformed) and size.source.has_density
 
 
 def as_transformable(size: AbstractSize) -> AbstractSize:
