@@ -180,10 +180,14 @@ class AbstractDensity(AbstractSize):
         """Where the density may jump. A derivative must allow for their moving."""
         return self.least()[None]
 
+    def moving_knots(self) -> Array:
+        """The `knots` that must move with the parameters."""
+        return self.edges()
+
     def breakpoints(self) -> Array:
         marks = jnp.sort(jax.lax.stop_gradient(self.landmarks()))
         between = marks[:-1, None] + jnp.diff(marks)[:, None] * np.linspace(0, 1, 4, endpoint=False)[None]
-        return jnp.append(between, self.edges())
+        return jnp.append(between, self.moving_knots())
 
     @elementwise
     def pdf(self, size: Numbers) -> Array:
@@ -210,8 +214,8 @@ class AbstractDensity(AbstractSize):
         """Increasing points between which the density is easy to integrate."""
         octaves = _OCTAVES[: 104 + 13 if self.typical().dtype == jnp.float64 else 13 + 20]
         points = jnp.concatenate([self.typical() * jnp.asarray(octaves), self.landmarks()])
-        # Only the edges must move with the parameters, and no fixed point may lie on one.
-        edges = self.edges()
+        # A fixed point on an edge would leave it to rounding which side's density the edge sweeps.
+        edges = self.moving_knots()
         is_on_edge = (points[:, None] == edges[None]).any(axis=1)
         points = jnp.append(jax.lax.stop_gradient(jnp.where(is_on_edge, 0.999 * points, points)), edges)
         return points[jnp.argsort(jax.lax.stop_gradient(points))]

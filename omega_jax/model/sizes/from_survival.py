@@ -128,6 +128,8 @@ def inverse_survival(size: "AbstractSize", chance: Array) -> Array:
     is_atom &= (index == 0) | (just_before[index] - at_knots[index] > 1e3 * limits.eps * just_before[index])
 
     def tail_and_slope(point: Array) -> tuple[Array, Array]:
+        if frozen.has_density:
+            return frozen.sf(point), -point * frozen.pdf(point)
         return jax.jvp(frozen.sf, (point,), (point,))
 
     def step(state: tuple[Array, ...]) -> tuple[Array, ...]:
@@ -138,7 +140,7 @@ def inverse_survival(size: "AbstractSize", chance: Array) -> Array:
         move = -jnp.log(tail / target) * tail / slope
         newton = point * jnp.exp(move)
         # Every fourth step halves the bracket, in case Newton's steps crawl.
-        is_close = (jnp.abs(move) < limits.eps**0.6) | (jnp.abs(tail - target) <= 2 * limits.eps * target)
+        is_close = (jnp.abs(move) < limits.eps**0.5) | (jnp.abs(tail - target) <= 2 * limits.eps * target)
         is_good = (newton >= low) & (newton <= high) & (is_close | (count < 8) | (count % 4 > 0))
         following = jnp.where(is_good, newton, jnp.where(is_close, point, jnp.sqrt(low) * jnp.sqrt(high)))
         is_close |= high - low <= 4 * limits.eps * high
@@ -146,9 +148,29 @@ def inverse_survival(size: "AbstractSize", chance: Array) -> Array:
 
     high = jnp.maximum(points[index], points[1])
     low = jnp.maximum(points[jnp.maximum(index - 1, 0)], limits.tiny**0.5 * points[1])
-    state = jnp.zeros((), jnp.int32), jnp.sqrt(low) * jnp.sqrt(high), low, high, is_atom | jnp.isnan(target)
+    # The first guess takes the logarithm of the cumulative hazard to be linear in that of the size.
+    before, wanted, after = (
+        jnp.log(-jnp.log(x)) for x in (at_knots[jnp.maximum(index - 1, 0)], target, just_before[index])
+    )
+    share = (wanted - before) / (after - before)
+    guess = low * (high / low) ** jnp.where((share > 0) & (share < 1), share, 0.5)
+    state = jnp.zeros((), jnp.int32), guess, low, high, is_atom | jnp.isnan(target)
     root = jax.lax.while_loop(lambda s: any_lane(~s[4]) & (s[0] < _MOST_STEPS), step, state)[1]
-    # The implicit function theorem, as a step of length 0.
-    miss = size.sf(root) - chance
-    moved = root - divide(root * (miss - jax.lax.stop_gradient(miss)), tail_and_slope(root)[1])
-    return jnp.where(is_atom, knots[index], moved)
+    return jnp.where(is_atom, knots[index], _as_root(size, chance, root))
+
+
+@jax.custom_jvp
+def _as_root(size: "AbstractSize", chance: Array, root: Array) -> Array:
+    """`root`, with the derivatives that keep P(Y > root) at `chance`."""
+    return root
+
+
+@_as_root.defjvp
+def _as_root_jvp(
+    primals: tuple["AbstractSize", Array, Array], tangents: tuple["AbstractSize", Array, Array]
+) -> tuple[Array, Array]:
+    size = primals[0]
+    root = _as_root(*primals)
+    change = jax.jvp(lambda size: size.sf(root), (size,), (tangents[0],))[1]
+    slope = jax.jvp(size.sf, (root,), (jnp.ones_like(root),))[1]
+    return root, divide(tangents[1] - change, slope)

@@ -12,7 +12,7 @@ from ...numerics.faults import Faults
 from ...numerics.source import Source, pick
 from ..component import Component, Domain, parameter
 from .base import AbstractSize, AbstractWideTail, Sampler, weighted
-from .parts import Part, as_part, edges_of, landmarks_of
+from .parts import Part, as_part, density_of, edges_of, landmarks_of, moving_knots_of
 
 
 class Mixture(AbstractWideTail):
@@ -86,6 +86,9 @@ class Mixture(AbstractWideTail):
     def edges(self) -> Array:
         return jnp.concatenate([edges_of(size) for size in self.components])
 
+    def moving_knots(self) -> Array:
+        return jnp.concatenate([moving_knots_of(size) for size in self.components])
+
     def landmarks(self) -> Array:
         return jnp.concatenate([landmarks_of(size) for size in self.components])
 
@@ -133,4 +136,4 @@ class Mixture(AbstractWideTail):
         return self._average(lambda part: part.sf(size))
 
     def _density(self, size: Array) -> Array:
-        return self._average(lambda part: part.pdf(size))
+        return self._average(lambda part: density_of(part, size))

@@ -1,6 +1,7 @@
 """One distribution for the ordinary losses, and another for the large ones."""
 
 from collections.abc import Callable
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -9,12 +10,22 @@ from jax import Array
 from ...numerics import faults
 from ...numerics.arrays import Numbers, as_float, clamp, divide
 from ...numerics.faults import Faults
+from ...numerics.source import Source
 from ..component import Domain, parameter, part
-from .base import AbstractSize, AbstractWideTail, gauss_panels, moment_of_sum, weighted
-from .parts import Part, as_part, edges_of, landmarks_of
+from .base import AbstractSize, AbstractWideTail, Sampler, gauss_panels, moment_of_sum, weighted
+from .parts import Part, as_part, density_of, edges_of, landmarks_of, moving_knots_of
+from .transformed import AbstractTransformed
 
 # The chances of the body are differences, which lose as many digits as its own chance of being below the threshold.
 _LEAST_BODY = 1e-6
+
+
+class _Joint(NamedTuple):
+    cut_off: Array
+    """The body's own chance of exceeding the threshold."""
+    weight: Array
+    factor: Array
+    """By which the body's own density is multiplied."""
 
 
 class Spliced(AbstractWideTail):
@@ -54,14 +65,13 @@ class Spliced(AbstractWideTail):
         )
 
     def _weight(self) -> Array:
-        return self._cut_off() if self.weight is None else self.weight
+        return self.body.sf(self.threshold) if self.weight is None else self.weight
 
-    def _cut_off(self) -> Array:
-        return self.body.sf(self.threshold)
-
-    def _body_factor(self) -> Array:
-        """By which the body's own density is multiplied."""
-        return jnp.ones(()) if self.weight is None else (1 - self.weight) / (1 - self._cut_off())
+    def _joint(self, cut_off: Array | None = None) -> _Joint:
+        """Each use of the body's `sf` is compiled anew, so a caller that has the `cut_off` passes it on."""
+        cut_off = self.body.sf(self.threshold) if cut_off is None else cut_off
+        weight = cut_off if self.weight is None else self.weight
+        return _Joint(cut_off, weight, (1 - weight) / (1 - cut_off))
 
     def _shift(self) -> Array:
         return self.threshold - self.tail.least()
@@ -74,8 +84,10 @@ class Spliced(AbstractWideTail):
 
     def _held_moment(self, limit: Array, order: int) -> Array:
         """E[min(Y, limit) ** order], for a limit that is at most the threshold."""
-        of_body = self.body._limited_moment(limit, order) - self._cut_off() * limit**order
-        return self._weight() * limit**order + self._body_factor() * of_body
+        cut_off, weight, factor = self._joint()
+        return weight * limit**order + factor * (
+            self.body._limited_moment(limit, order) - cut_off * limit**order
+        )
 
     def _mean(self) -> Array:
         return self._moment(1)
@@ -106,20 +118,24 @@ class Spliced(AbstractWideTail):
     def tail_index(self) -> Array:
         return jnp.where(self._weight() > 0, self.tail.tail_index(), jnp.inf)
 
+    def _joined(self, of_body: Array, of_tail: Array) -> Array:
+        moved = (of_tail - self.tail.least()) + self.threshold
+        return jnp.concatenate([jnp.where(of_body < self.threshold, of_body, self.threshold), moved])
+
     def edges(self) -> Array:
-        own = edges_of(self.body)
-        moved = (edges_of(self.tail) - self.tail.least()) + self.threshold
-        return jnp.concatenate([jnp.where(own < self.threshold, own, self.threshold), moved])
+        return self._joined(edges_of(self.body), edges_of(self.tail))
+
+    def moving_knots(self) -> Array:
+        return self._joined(moving_knots_of(self.body), moving_knots_of(self.tail, is_moved=True))
 
     def landmarks(self) -> Array:
-        small = jnp.minimum(landmarks_of(self.body), self.threshold)
-        large = jnp.maximum(landmarks_of(self.tail, is_moved=True) + self._shift(), self.threshold)
-        return jnp.concatenate([small, large])
+        return self._joined(landmarks_of(self.body), landmarks_of(self.tail, is_moved=True))
 
     def rule(self) -> tuple[Array, Array]:
-        knots = jnp.maximum(self.body.knots(), 0.0)
+        knots = self.knots() if isinstance(self.body, AbstractTransformed) else self.body.knots()
+        knots = jnp.maximum(knots, 0.0)
         small, lengths = gauss_panels(jnp.where(knots < self.threshold, knots, self.threshold))
-        small_weights = self._body_factor() * lengths * self.body.pdf(small)
+        small_weights = self._joint().factor * lengths * density_of(self.body, small)
         large, large_weights = self.tail.rule()
         large = jnp.where(large_weights > 0, large + self._shift(), self.threshold)
         return jnp.concatenate([small, large]), jnp.concatenate(
@@ -138,7 +154,7 @@ class Spliced(AbstractWideTail):
         large, is_also_sure = self.tail.expectation(
             lambda size: function(size + shift), tolerance, breaks - shift
         )
-        return self._body_factor() * small + weighted(self._weight(), large), is_sure & is_also_sure
+        return self._joint().factor * small + weighted(self._weight(), large), is_sure & is_also_sure
 
     def stop_loss(self, size: Array) -> Array:
         is_large, held, unmoved = self._split(size)
@@ -161,12 +177,26 @@ class Spliced(AbstractWideTail):
         weight = self._weight()
         is_large = chance < weight
         large = self.tail.inverse_survival(jnp.where(is_large, divide(chance, weight), 0.5)) + self._shift()
-        in_body = self._cut_off() + (chance - weight) / self._body_factor()
+        return jnp.where(is_large, large, self._in_body(chance))
+
+    def _in_body(self, chance: Array) -> Array:
+        """`inverse_survival`, where the chance is at least the weight."""
+        cut_off, weight, factor = self._joint()
+        own = cut_off + (chance - weight) / factor
         limits = jnp.finfo(chance.dtype)
-        small = self.body.inverse_survival(
-            jnp.where(is_large, 0.5, clamp(in_body, limits.tiny, 1 - limits.epsneg))
-        )
-        return jnp.where(is_large, large, jnp.minimum(small, self.threshold))
+        own = jnp.where(chance < weight, 0.5, clamp(own, limits.tiny, 1 - limits.epsneg))
+        return jnp.minimum(self.body.inverse_survival(own), self.threshold)
+
+    def sampler(self, tilt: Array) -> Sampler:
+        """The tail has its own sampler, which may be much quicker than its quantiles."""
+        draw_tail = self.tail.sampler(jnp.zeros(()))
+
+        def draw(source: Source) -> Array:
+            (chance,) = source.uniforms(1)
+            large = draw_tail(source.branch(0, 1)) + self._shift()
+            return jnp.where(chance < self._weight(), large, self._in_body(chance))
+
+        return draw
 
     def log_survival(self, size: Array) -> Array:
         is_large, held, unmoved = self._split(size)
@@ -176,10 +206,12 @@ class Spliced(AbstractWideTail):
     def log_density(self, size: Array) -> Array:
         is_large, held, unmoved = self._split(size)
         large = jnp.log(self._weight()) + self.tail.log_density(unmoved)
-        return jnp.where(is_large, large, jnp.log(self._body_factor()) + self.body.log_density(held))
+        return jnp.where(is_large, large, jnp.log(self._joint().factor) + self.body.log_density(held))
 
     def _held_tail(self, size: Array) -> Array:
-        return self._weight() + self._body_factor() * (self.body.sf(size) - self._cut_off())
+        tails = self.body.sf(jnp.append(size, self.threshold))
+        cut_off, weight, factor = self._joint(tails[-1])
+        return weight + factor * (tails[:-1].reshape(size.shape) - cut_off)
 
     def _tail(self, size: Array) -> Array:
         is_large, held, unmoved = self._split(size)
@@ -187,5 +219,5 @@ class Spliced(AbstractWideTail):
 
     def _density(self, size: Array) -> Array:
         is_large, held, unmoved = self._split(size)
-        large = self._weight() * self.tail.pdf(unmoved)
-        return jnp.where(is_large, large, self._body_factor() * self.body.pdf(held))
+        large = self._weight() * density_of(self.tail, unmoved, is_moved=True)
+        return jnp.where(is_large, large, self._joint().factor * density_of(self.body, held))
