@@ -174,8 +174,9 @@ def _amounts(table: Table, name: str, column: int, loss_column: int) -> np.ndarr
         raise ValueError(
             f"{table.origin} has {heading!r} in {own}, but the losses in {of_losses}: convert one"
         )
-    (values,), (in_percent,) = table.marked_numbers([column])
-    require_rows(~in_percent, f"{heading} is a percentage, but must be an amount of money")
+    numbers = table.marked_numbers([column])
+    (values,) = numbers.values
+    require_rows(~numbers.in_percent[0], f"{heading} is a percentage, but must be an amount of money")
     if name == "limit":
         return np.where(np.isnan(values), math.inf, values)
     require_rows(~np.isnan(values), f"{heading} is missing: write 0 if there is none")

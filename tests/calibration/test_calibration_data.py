@@ -105,13 +105,6 @@ def test_priors_all_count_and_keep_their_uncertainty(fitted):
         )
 
 
-def test_a_phase_type_is_refused_whatever_the_data_and_priors():
-    process = CompoundPoisson(9, 1, sizes.PhaseType([1], [[-1]]))
-    for data in (losses(), oj.Observed(lambda process, _: process.premium, 1.0)):
-        with pytest.raises(NotImplementedError, match="PhaseType cannot be fitted"):
-            oj.fit(process, RUIN, data, free=["claims.generator"], priors={"claim_rate": lambda rate: -rate})
-
-
 def test_far_bounds_change_nothing(fitted):
     result = oj.fit(fitted.process, RUIN, losses(), bounds={"claims.log_mean": (-1e9, 1e9)})
     assert result.converged

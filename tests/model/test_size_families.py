@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from scipy import integrate, stats
+from scipy import special, stats
 
 from omega_jax import sizes
 from omega_jax.model.description import build, describe
@@ -69,11 +69,17 @@ EVERY = NEW | OLD
 
 def tail_integral(law, low, high, order=1):
     """∫ P(Y > y) d(y ** order), in log y, on panels that meet at every edge of the cases."""
-    ends = np.log(np.unique(np.clip([low, 1e-6, 0.01, 0.5, 1, 3, 5, 30, 1e3, 1e9, high], max(low, 1e-30), high)))
+    ends = np.log(
+        np.unique(np.clip([low, 1e-6, 0.01, 0.5, 1, 3, 5, 30, 1e3, 1e9, high], max(low, 1e-30), high))
+    )
+    ends = np.unique(np.linspace(ends[:-1], ends[1:], 12))
+    # The substitution flattens the integrand at the ends of each panel, where it may have a singular slope.
+    nodes, weights = np.polynomial.legendre.leggauss(60)
+    half_widths = np.diff(ends)[:, None] / 2
+    points = np.exp(ends[:-1, None] + half_widths * (1 + np.sin(np.pi / 2 * nodes)))
     with np.errstate(all="ignore"):
-        return integrate.tanhsinh(
-            lambda x: np.nan_to_num(order * np.exp(order * x) * law.sf(np.exp(x))), ends[:-1], ends[1:], minlevel=5
-        ).integral.sum()
+        heights = np.nan_to_num(order * points**order * law.sf(points))
+    return (heights * half_widths * weights * np.pi / 2 * np.cos(np.pi / 2 * nodes)).sum()
 
 
 @pytest.mark.parametrize("name", EVERY)
@@ -126,7 +132,9 @@ def test_a_new_family_agrees_with_scipy(name):
     assert repr(build(describe(size), "claims")) == repr(size)
 
 
-@pytest.mark.parametrize("name", ["exponential tail", "bounded", "burr", "inverse gaussian", "spliced", "gamma"])
+@pytest.mark.parametrize(
+    "name", ["exponential tail", "bounded", "burr", "inverse gaussian", "spliced", "gamma"]
+)
 def test_slopes_of_limited_moments(name):
     size, _ = EVERY[name]
     leaves, structure = jax.tree.flatten(size)
@@ -142,6 +150,14 @@ def test_slopes_of_limited_moments(name):
     slopes = np.asarray(jax.jacrev(moments)(values)).T
     assert np.isfinite(slopes).all()
     np.testing.assert_allclose(slopes[kept], np.array(differences)[kept], rtol=1e-6, atol=1e-7)
+
+
+def test_a_gamma_tail_has_a_logarithm_where_it_underflows():
+    points = np.array([3.0, 300.0, 400.0, 5e4])
+    expected = np.log(2) + special.log_ndtr(-np.sqrt(2 * points))
+    np.testing.assert_allclose(
+        jax.jit(sizes.Gamma.log_survival)(sizes.Gamma(0.5, 1), points), expected, rtol=1e-12
+    )
 
 
 def test_limited_moments_broadcast_and_count_atoms():
@@ -165,9 +181,18 @@ def test_a_component_with_no_weight_counts_for_nothing():
         (lambda: sizes.GeneralizedPareto(-0.6, 1), ValueError, "at least -0.5"),
         (lambda: sizes.Mixture([1], [sizes.Exponential(1)] * 2), ValueError, "equally long"),
         (lambda: sizes.Mixture([0], [sizes.Exponential(1)]), ValueError, "not all be 0"),
+        (lambda: sizes.Mixture([1], [sizes.Empirical([1, 2])]), TypeError, "no atom"),
         (lambda: sizes.Mixture([1, 1], [1, 2]), TypeError, "must be a size"),
-        (lambda: sizes.Spliced(sizes.Pareto(2, 5), sizes.Lomax(2, 1), 3, 0.1), ValueError, "below the threshold"),
-        (lambda: sizes.Spliced(sizes.Exponential(1), sizes.Lomax(2, 1), 3, 1.0), ValueError, "weight of Spliced"),
+        (
+            lambda: sizes.Spliced(sizes.Pareto(2, 5), sizes.Lomax(2, 1), 3, 0.1),
+            ValueError,
+            "below the threshold",
+        ),
+        (
+            lambda: sizes.Spliced(sizes.Exponential(1), sizes.Lomax(2, 1), 3, 1.0),
+            ValueError,
+            "weight of Spliced",
+        ),
         (lambda: sizes.Exponential(1).limited_moment(1, 0.5), ValueError, "order must be a whole number"),
     ],
 )

@@ -116,7 +116,7 @@ class Ranking:
         elif best.anderson_darling_p < _SIGNIFICANCE:
             notes.append(
                 f"Even the best, {best.name}, does not fit. Fit the tail alone, or a Spliced size or a Mixture. "
-                "Heavily rounded losses fail these tests too."
+                "Heavily rounded losses can fail these tests too."
             )
         if best.size.tail_index() <= 1:
             notes.append(f"The best, {best.name}, has an infinite mean, so only a limited cover has a price.")

@@ -76,6 +76,18 @@ class Gamma(AbstractDensity):
     def log_density(self, size: Array) -> Array:
         return self._in_logarithm(size) - jnp.log(size)
 
+    def log_survival(self, size: Array) -> Array:
+        """Where the tail nears underflow, by Legendre's continued fraction, which is then quick to converge."""
+        tail = self._tail(size)
+        is_far = tail < jnp.finfo(tail.dtype).tiny ** 0.5
+        far = jnp.where(is_far, size, self.scale * (2 * self.shape + 100))
+        gap = far / self.scale - self.shape
+        fraction = gap + 17
+        for term in range(8, 0, -1):
+            fraction = gap + 2 * term - 1 + term * (self.shape - term) / fraction
+        near = jnp.log(jnp.where(is_far, 1.0, tail))
+        return jnp.where(is_far, self._in_logarithm(far) - jnp.log(fraction), near)
+
     def _in_logarithm(self, size: Array) -> Array:
         """The log density of log Y."""
         ratio = size / self.scale

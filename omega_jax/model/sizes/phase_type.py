@@ -136,6 +136,9 @@ class Erlang(AbstractPhaseType):
     def log_density(self, size: Array) -> Array:
         return Gamma(self.shape, self.scale).log_density(size)
 
+    def log_survival(self, size: Array) -> Array:
+        return Gamma(self.shape, self.scale).log_survival(size)
+
     def stop_loss(self, size: Array) -> Array:
         return Gamma(self.shape, self.scale).stop_loss(size)
 
