@@ -133,7 +133,7 @@ def mean_excess(
     )
     observed = estimate.mean_excess()[rows]
     drawn.plot(estimate.sizes[rows], observed, ".", color="black", markersize=3, label="observed")
-    levels = np.linspace(*estimate.sizes[rows[[0, -1]]], 200)
+    levels = np.linspace(estimate.sizes[rows[0]], estimate.sizes[rows[-1]], 200)
     for place, (name, size) in enumerate(sizes.items()):
         if estimate.is_open:
             fitted = np.asarray(_limited_mean_excess(size, levels, np.float64(estimate.highest)))

@@ -1,6 +1,6 @@
 """Limited moments and quantiles of any size, from its survival function alone."""
 
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
@@ -12,7 +12,7 @@ from ...numerics.batching import any_lane
 from ...numerics.quadrature import gauss
 
 if TYPE_CHECKING:
-    from .base import AbstractSize
+    from .base import AbstractDensity, AbstractSize
 
 _NODES, _WEIGHTS = gauss(20)
 # The odd factor keeps these off an atom at a round multiple of the typical size.
@@ -129,7 +129,7 @@ def inverse_survival(size: "AbstractSize", chance: Array) -> Array:
 
     def tail_and_slope(point: Array) -> tuple[Array, Array]:
         if frozen.has_density:
-            return frozen.sf(point), -point * frozen.pdf(point)
+            return frozen.sf(point), -point * cast("AbstractDensity", frozen).pdf(point)
         return jax.jvp(frozen.sf, (point,), (point,))
 
     def step(state: tuple[Array, ...]) -> tuple[Array, ...]:

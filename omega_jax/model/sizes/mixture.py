@@ -10,7 +10,7 @@ from ...numerics import faults
 from ...numerics.arrays import Numbers, as_float
 from ...numerics.faults import Faults
 from ...numerics.source import Source, pick
-from ..component import Component, Domain, parameter
+from ..component import Component, Domain, parameter, part
 from .base import AbstractSize, AbstractWideTail, Sampler, weighted
 from .parts import Part, as_part, density_of, edges_of, landmarks_of, moving_knots_of
 
@@ -24,7 +24,7 @@ class Mixture(AbstractWideTail):
     """
 
     weights: Array = parameter(Domain.NON_NEGATIVE, ndim=1)
-    components: tuple[Part, ...]
+    components: tuple[Part, ...] = part()
 
     def __init__(self, weights: Numbers, components: Sequence[AbstractSize]) -> None:
         if not isinstance(components, Sequence) or not components:
@@ -111,7 +111,7 @@ class Mixture(AbstractWideTail):
         return total
 
     def stop_loss(self, size: Array) -> Array:
-        return self._average(lambda part: part.stop_loss(size))
+        return self._average(lambda each: each.stop_loss(size))
 
     def layer(self, low: Array, width: Array) -> Array:
         return self._average(lambda size: size.layer(low, width))
@@ -127,13 +127,13 @@ class Mixture(AbstractWideTail):
         return draw
 
     def log_survival(self, size: Array) -> Array:
-        return self._log_average(lambda part: part.log_survival(size))
+        return self._log_average(lambda each: each.log_survival(size))
 
     def log_density(self, size: Array) -> Array:
-        return self._log_average(lambda part: part.log_density(size))
+        return self._log_average(lambda each: each.log_density(size))
 
     def _tail(self, size: Array) -> Array:
-        return self._average(lambda part: part.sf(size))
+        return self._average(lambda each: each.sf(size))
 
     def _density(self, size: Array) -> Array:
-        return self._average(lambda part: density_of(part, size))
+        return self._average(lambda each: density_of(each, size))
