@@ -1,7 +1,7 @@
 """Claims against a constant premium."""
 
 from .few_claims import FewClaims, FewMixedClaims
-from .fourier import FineFourier, FinestFourier, Fourier
+from .fourier import FineFourier, FineMixedFourier, Fourier, MixedFourier
 from .lattice import RandomWalk, Seal
 from .scale_function import ScaleFunction
 
@@ -9,8 +9,9 @@ __all__ = [
     "FewClaims",
     "FewMixedClaims",
     "FineFourier",
-    "FinestFourier",
+    "FineMixedFourier",
     "Fourier",
+    "MixedFourier",
     "RandomWalk",
     "ScaleFunction",
     "Seal",

@@ -40,7 +40,7 @@ def first_claim_transform(process: CompoundPoisson, lines: Lines, secants: Array
 
 
 def _is_resolved(atoms: Array, counts: Array, lowest: Array) -> Array:
-    """Whether one atom sets the peaks, and so many of them are below `lowest` that a method's own estimate sees them."""
+    """Whether one atom sets the peaks, and so many are below `lowest` that a method's own estimate sees them."""
     counts = jnp.where(atoms > 0, counts, 0.0)
     has_room = (atoms == 0) | (atoms * lowest > 2 * np.pi * _PEAKS)
     return has_room.all() & (counts.sum() - counts.max() < 1)

@@ -194,26 +194,19 @@ class FineFourier(Fourier):
 
     needs: ClassVar[Feature] = Feature.CLAIMS | Feature.LOWER_BOUND
     knows: ClassVar[Feature] = (
-        Feature.DENSITY
-        | Feature.ATOMS
-        | Feature.MIXED_SIZES
-        | Feature.NOISE
-        | Feature.DISCOUNT
-        | Feature.HORIZON
+        Feature.DENSITY | Feature.ATOMS | Feature.NOISE | Feature.DISCOUNT | Feature.HORIZON
     )
     attempts: ClassVar[int] = 64
     models_at_once: ClassVar[int] = 1
     aliasing: ClassVar[float] = 36.0
     periods: ClassVar[float] = 2.55 * np.pi
-    """It is no round number, so that no atom is on the lattice, where its derivative would be that of the wrong side."""
+    """It is no round number, so that no atom is on the lattice, where its derivative would take the wrong side."""
     amplification: ClassVar[float] = 3.0
 
     def counts(self, problem: Problem, *, timed: bool) -> tuple[int, int]:
         """The terms of the series in the start, and of that in time."""
         if not timed:
             return 16384, 0
-        if Feature.MIXED_SIZES in problem.features():
-            return 2048, 1024
         return (4096, 4096) if classical.has_atoms(problem.process) else (1024, 1024)
 
     def transform(self, size: AbstractSize, lines: Lines) -> tuple[Array, Array]:
@@ -244,14 +237,27 @@ class FineFourier(Fourier):
         return paid(problem, request, ruin)
 
 
-class FinestFourier(FineFourier):
-    """Still longer series, for a start or a horizon on one of the kinks that a large atom makes."""
+class MixedFourier(FineFourier):
+    """For a density with a few atoms. Their kinks are far apart, and shorter periods see between them sooner."""
 
     needs: ClassVar[Feature] = Feature.CLAIMS | Feature.MIXED_SIZES | Feature.LOWER_BOUND
     knows: ClassVar[Feature] = Feature.NOISE | Feature.DISCOUNT | Feature.HORIZON
+    aliasing: ClassVar[float] = 30.0
+    periods: ClassVar[float] = 1.6 * np.pi
+    amplification: ClassVar[float] = 4.5
 
     def counts(self, problem: Problem, *, timed: bool) -> tuple[int, int]:
-        return (32768, 4096) if timed else (131072, 0)
+        return (2048, 2048) if timed else (16384, 0)
+
+
+class FineMixedFourier(FineFourier):
+    """Still longer series, for a start or a horizon beside a kink, and for a tiny result."""
+
+    needs: ClassVar[Feature] = MixedFourier.needs
+    knows: ClassVar[Feature] = MixedFourier.knows
+
+    def counts(self, problem: Problem, *, timed: bool) -> tuple[int, int]:
+        return (16384, 8192) if timed else (131072, 0)
 
 
 def _size(secants: Array, other_secant: Array, exponents: Array, other_exponent: Array) -> Array:

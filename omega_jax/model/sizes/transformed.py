@@ -166,7 +166,7 @@ class AbstractTransformed(AbstractSize):
         return self.function()(self._source_knots())
 
     def _log_rule(self) -> tuple[Array, Array, Array]:
-        """Nodes, and their weights as a factor and the logarithm of another, which alone might underflow."""
+        """Nodes of the source, and their weights as a factor and the logarithm of another, which alone might underflow."""
         source = self._smooth_source()
         knots = self._source_knots()
         widths = jnp.diff(knots)[:, None]
@@ -178,7 +178,7 @@ class AbstractTransformed(AbstractSize):
         is_inside &= logs > -1e30
         weights = jnp.where(is_inside, (widths * _WEIGHTS[None]).ravel(), 0.0)
         return (
-            self.function()(jnp.append(points, first / 2)),
+            jnp.append(points, first / 2),
             jnp.append(weights, 1 - source.sf(first)),
             jnp.append(jnp.where(is_inside, logs, 0.0), 0.0),
         )
@@ -186,8 +186,8 @@ class AbstractTransformed(AbstractSize):
     def rule(self) -> tuple[Array, Array]:
         if (sample := self._sample()) is not None:
             return sample.rule()
-        nodes, weights, logs = self._log_rule()
-        return nodes, weights * jnp.exp(logs)
+        points, weights, logs = self._log_rule()
+        return self.function()(points), weights * jnp.exp(logs)
 
     def tail_transform(self, s: Array) -> Array:
         if (sample := self._sample()) is not None:
@@ -196,15 +196,20 @@ class AbstractTransformed(AbstractSize):
             _, (shift,), (factor,) = self.function()
             beyond = factor * self.source.tail_transform(factor * s)
             return shift * mean_exp(s * shift) + jnp.exp(-s * shift) * beyond
-        nodes, weights, logs = self._log_rule()
+        points, weights, logs = self._log_rule()
+        nodes = self.function()(points)
         # Near the pole the integrand lives where the density alone underflows.
         is_rising = s < 0
         damped = mean_exp(jnp.where(is_rising, -s, s) * nodes)
-        logs = jnp.minimum(logs - jnp.where(is_rising, s * nodes, 0.0), np.log(jnp.finfo(logs.dtype).max) / 2)
-        total = (weights * jnp.exp(logs) * nodes * damped).sum()
+        tilted = jnp.minimum(
+            logs - jnp.where(is_rising, s * nodes, 0.0), np.log(jnp.finfo(logs.dtype).max) / 2
+        )
+        total = (weights * jnp.exp(tilted) * nodes * damped).sum()
         # Part of a mean that is barely finite lies beyond the nodes.
-        mean = self._mean()
-        return total + jnp.where((s == 0) & jnp.isfinite(mean), jax.lax.stop_gradient(mean - total), 0.0)
+        mean = self.source.expected()
+        is_short = (s == 0) & (mean < jnp.inf) & (self.tail_index() < 2)
+        beyond = jnp.where(is_short, mean - (weights * jnp.exp(tilted)) @ points, 0.0)
+        return total + self.function().slopes[-1] * beyond
 
     def expectation(
         self, function: Callable[[Array], Array], tolerance: float, breaks: Array
