@@ -29,13 +29,15 @@ def _knots(size: "AbstractSize") -> Array:
     multiples = _MULTIPLES if typical.dtype == jnp.float64 else _MULTIPLES[:_MULTIPLES_IN_FLOAT32]
     grid = typical * jnp.asarray(multiples)
     own = size.breakpoints()
-    points = jnp.concatenate([jnp.zeros(1), grid, jnp.where((own > 0) & (own < grid[-1]), own, grid[0])])
+    points = jnp.concatenate(
+        [jnp.zeros(1), grid, jnp.where((own > grid[0]) & (own < grid[-1]), own, grid[0])]
+    )
     return points[jnp.argsort(jax.lax.stop_gradient(points))]
 
 
 def _panel(size: "AbstractSize", low: Array, high: Array, order: int) -> Array:
     """∫ P(Y > y) d(y ** order) from `low` to `high`, by Gauss's rule in log y."""
-    low = jnp.maximum(low, high * np.exp(-36 / order))
+    low = jnp.maximum(low, jnp.maximum(high * np.exp(-36 / order), jnp.finfo(high.dtype).tiny))
     width = jnp.log1p((high - low) / low)
     nodes, weights = (jnp.asarray(x).reshape(-1, *[1] * low.ndim) for x in (_NODES, _WEIGHTS))
     points = low[None] * jnp.exp(width[None] * nodes)
