@@ -5,6 +5,7 @@ from typing import Any, NamedTuple, Protocol, TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from .arrays import divide, is_traced
@@ -19,7 +20,9 @@ _TOLERANCE = 1e-7
 class Objective(Protocol):
     """A pytree. Its function is smooth but for the corners."""
 
-    def __call__(self, points: Array) -> Array: ...
+    def __call__(self, point: Array) -> Array: ...
+
+    def slope(self, point: Array) -> Array: ...
 
     def nodes(self) -> tuple[Array, Array]:
         """Points between which to look, and the corners: the two ends, and any kinks. The last may be infinite."""
@@ -46,8 +49,17 @@ def _while(goes_on: Callable[[State], Array], step: Callable[[State], State], st
     return state
 
 
+def each(function: Callable[[Array], Array], points: Array) -> Array:
+    """The function at one point after another, so that it is compiled for no other shape."""
+    if is_staged() or is_traced(points):
+        return jax.lax.map(function, points)
+    distinct, places = np.unique(points, return_inverse=True)
+    return jnp.stack([function(jnp.asarray(point)) for point in distinct])[places]
+
+
 def _slope(objective: Objective, position: Array) -> Array:
-    return jax.jvp(lambda x: objective(jnp.exp(x)), (position,), (jnp.ones_like(position),))[1]
+    point = jnp.exp(position)
+    return point * objective.slope(point)
 
 
 @jax.jit
@@ -90,7 +102,7 @@ def minimiser(objective: Objective) -> Array:
     """Where the objective is least, or NaN if it or its slope was NaN on the way."""
     nodes, corners = objective.nodes()
     points = _with_probes(nodes, corners)
-    best, search = _begin(points, objective(points), len(corners) - 1)
+    best, search = _begin(points, each(objective, points), len(corners) - 1)
 
     def goes_on(search: _Search) -> Array:
         return (search.steps < _MOST_STEPS) & (jnp.abs(search.point - search.last_point) > _TOLERANCE)

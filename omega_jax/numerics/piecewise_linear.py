@@ -41,8 +41,15 @@ class PiecewiseLinear(NamedTuple):
         return PiecewiseLinear(edges, jnp.stack(heights), slopes)
 
     def __call__(self, points: Array) -> Array:
-        piece = _last_reached(self.edges, points)
+        return self.on(_last_reached(self.edges, points), points)
+
+    def on(self, piece: Array, points: Array) -> Array:
+        """The height of the line of a piece at each point."""
         return self.heights[piece] + self.slopes[piece] * (points - self.edges[piece])
+
+    def is_flat(self) -> Array:
+        """Whether each piece ends at the height at which it begins, as one of no width does too."""
+        return (self.slopes == 0) | jnp.append(jnp.diff(self.edges) == 0, False)
 
     def piece_at(self, heights: Array) -> Array:
         """The last piece that begins at or below each height. Only the very last can be flat."""

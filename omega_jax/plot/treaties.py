@@ -11,11 +11,11 @@ from ..model.processes.base import AbstractProcess
 from ..model.stops.base import AbstractStop
 from ..model.treaties import AbstractTreaty, QuotaShare
 from ..numerics.arrays import Numbers, as_float
+from ..numerics.minimum import each
 from ..questions.retention import AbstractTradeOff, ChanceOfStop, CostOfCapital, settings
 from .canvas import prepared, with_legend
 
-# As many as the search takes at once, so that one compiled program serves both.
-_POINTS = 25
+_POINTS = 32
 
 
 def retention(
@@ -38,7 +38,7 @@ def retention(
         process, treaty, stop, *settings(horizon, bounds, None), as_float(start, "start")
     )
     best, points = _best_and_points(trade_off)
-    chances = np.asarray(trade_off(points))
+    chances = np.asarray(each(trade_off, points))
     within = "" if trade_off.finite_horizon is None else f" by time {float(trade_off.finite_horizon):g}"
     name = f"probability of {type(stop).__name__.lower()}"
     axes = _prepared(
@@ -49,9 +49,11 @@ def retention(
     other = axes.twinx()
     other.spines["top"].set_visible(False)
     other.set_ylabel(f"expected profit ({unit} per unit of time)")
-    other.plot(points, trade_off.gross_profit() - trade_off.margin(points), "--", color="tab:blue")
+    other.plot(points, trade_off.gross_profit() - each(trade_off.margin, points), "--", color="tab:blue")
     axes.plot([], [], "--", color="tab:blue", label="expected profit (right)")
-    return with_legend(axes, loc="lower right")
+    return with_legend(
+        axes, loc="lower center", bbox_to_anchor=(0.5, 1), ncols=3, fontsize="small", columnspacing=1
+    )
 
 
 def cost_of_capital(
@@ -74,8 +76,8 @@ def cost_of_capital(
     terms = as_float(target, "target"), as_float(cost_of_capital, "cost_of_capital")
     trade_off = CostOfCapital(process, treaty, stop, *settings(horizon, bounds, None), *terms)
     best, points = _best_and_points(trade_off)
-    margins = np.asarray(trade_off.margin(points))
-    charges = np.asarray(trade_off.charge(points))
+    margins = np.asarray(each(trade_off.margin, points))
+    charges = np.asarray(each(trade_off.charge, points))
     totals = margins + charges
     axes = _prepared(axes, trade_off, unit, ylabel=f"cost ({unit} per unit of time)")
     axes.plot(points, totals, color="black", label="total")

@@ -2,6 +2,7 @@
 
 import abc
 import math
+from collections.abc import Callable
 
 import equinox as eqx
 import jax
@@ -16,7 +17,7 @@ from ..model.processes.reinsured import Reinsured
 from ..model.stops.base import AbstractStop, killing_of
 from ..model.treaties import AbstractTreaty, ExcessOfLoss, QuotaShare
 from ..numerics import faults
-from ..numerics.arrays import Numbers, as_float, is_always, is_traced, require_float64
+from ..numerics.arrays import Numbers, as_float, is_always, require_float64
 from ..numerics.batching import batch_shape
 from ..numerics.minimum import minimiser
 from ..numerics.roots import implicit_root
@@ -27,8 +28,12 @@ _NODES = 16
 # By default the search leaves the insurer this share of its expected profit, and ends at a claim this rare.
 _LEAST_PROFIT = 0.01
 _RAREST = 1e-6
-_NO_PROFIT = "the insurer expects no profit even without this treaty, so give bounds=(least, greatest) for the retention"
+_NO_PROFIT = "the insurer expects no profit even without this treaty, so give bounds=(least, greatest)"
 _BAD_BOUNDS = "bounds must be two retentions with 0 < least < greatest < inf, and for a QuotaShare at most 1"
+
+
+def _slope_of(function: Callable[[Array], Array], point: Array) -> Array:
+    return jax.jvp(function, (point,), (jnp.ones_like(point),))[1]
 
 
 class AbstractTradeOff(eqx.Module):
@@ -59,6 +64,9 @@ class AbstractTradeOff(eqx.Module):
 
     @abc.abstractmethod
     def __call__(self, retention: Array) -> Array: ...
+
+    def slope(self, retention: Array) -> Array:
+        return _slope_of(self, retention)
 
     @property
     def horizon(self) -> Array | float:
@@ -148,13 +156,31 @@ class CostOfCapital(AbstractTradeOff):
     def __call__(self, retention: Array) -> Array:
         return self.margin(retention) + self.charge(retention)
 
+    def slope(self, retention: Array) -> Array:
+        """By the implicit function theorem, which compiles much sooner than the derivative of a search."""
+        capital = self.capital(retention)
+
+        def chance(retention: Array, start: Array) -> tuple[Array, Array]:
+            value = probability(
+                self.net(retention), self.stop, start, horizon=self.horizon, method=self.method
+            )
+            return value, value
+
+        (in_retention, in_start), value = jax.jacrev(chance, (0, 1), has_aux=True)(retention, capital)
+        # The least capital that there is may be more than enough.
+        of_capital = jnp.where(value < self.target * (1 - 1e-5), 0.0, -in_retention / in_start)
+        return _slope_of(self.margin, retention) + self.rate * of_capital
+
+    def capital(self, retention: Array) -> Array:
+        return required_capital(
+            self.net(retention), self.stop, self.target, horizon=self.horizon, method=self.method
+        )
+
     def charge(self, retention: Array) -> Array:
         """What the capital costs in a unit of time."""
         report = Domain.POSITIVE.check(self.rate, "cost_of_capital")
         faults.raise_first(report)
-        net = self.net(retention)
-        capital = required_capital(net, self.stop, self.target, horizon=self.horizon, method=self.method)
-        return (faults.poison(self.rate, report) if is_traced(report) else self.rate) * capital
+        return faults.poison(self.rate, report) * self.capital(retention)
 
 
 def settings(

@@ -35,7 +35,7 @@ def first_claim_transform(process: CompoundPoisson, lines: Lines, secants: Array
     assert process.claims is not None
     if is_mixed(process.claims):
         sizes, masses = process.claims.atoms()
-        return (masses @ sizes - of_atoms(process.claims, lines)) / lines.nodes()
+        return (masses @ sizes - of_atoms(process.claims, lines)[None]) / lines.nodes()
     return (process.claims.expected() + divide(secants, process.claim_rate)) / lines.nodes()
 
 

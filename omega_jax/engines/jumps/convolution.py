@@ -74,19 +74,17 @@ def _moments(size: Any, pieces: _Pieces, panels: int) -> tuple[Array, Array]:
 
 
 def _moments_of_transformed(size: AbstractTransformed, pieces: _Pieces, panels: int) -> tuple[Array, Array]:
-    knots = size.knots()
+    knots, owners = size.knots_and_pieces()
     atoms, masses = size.atoms()
     # No rule resolves an unbounded density just above its shift, so that sliver counts as an atom.
-    is_beyond = knots > atoms[0] * (1 + 1e-9)
-    first = jnp.where(is_beyond & (atoms[0] > 0), knots, jnp.inf).min()
-    first = jnp.where(first < jnp.inf, first, atoms[0])
+    is_beyond = (knots > atoms[0] * (1 + 1e-9)) & (knots < atoms[0] * (1 + 1e-7))
+    first = jnp.where(is_beyond.any(), knots[jnp.argmax(is_beyond)], atoms[0])
     masses = masses.at[0].add(size.tail_between_atoms(atoms[0]) - size.tail_between_atoms(first))
 
     def density(index: Array, sizes: Array) -> Array:
-        low = knots[jnp.maximum(index, 0)]
-        high = jnp.append(knots, 2 * knots[-1])[index + 1]
-        is_open = (low < high) & (low >= first)
-        return jnp.where(is_open[None], size.density_beside(low[None], sizes), 0.0)
+        known = jnp.maximum(index, 0)
+        is_counted = (index >= 0) & (knots[known] >= first)
+        return jnp.where(is_counted[None], size.density_on(owners[known][None], sizes), 0.0)
 
     of_density, had_room = _moments_between(knots, density, pieces, panels)
     of_atoms, atoms_had_room = _moments_between(atoms, masses, pieces, panels)

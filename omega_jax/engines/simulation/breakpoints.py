@@ -12,18 +12,11 @@ import jax.numpy as jnp
 from jax import Array
 
 from ...model.problem import Problem
-from ...model.sizes.base import AbstractDensity, AbstractSize
 from ...model.sizes.transformed import AbstractTransformed, Atoms, is_mixed
 from ...model.stops.local import Never
 from ...numerics.arrays import divide
 from ...numerics.transport import change
 from .path import PathState
-
-
-def edges_of(size: AbstractSize) -> list[Array]:
-    """The sizes at which a density may jump."""
-    assert isinstance(size, AbstractDensity | AbstractTransformed)
-    return [size.least(), *(size.function().heights if is_mixed(size) else [])]
 
 
 def merged_atoms(size: AbstractTransformed) -> Atoms:

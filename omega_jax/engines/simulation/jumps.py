@@ -11,12 +11,13 @@ import jax.numpy as jnp
 from jax import Array
 
 from ...model.problem import Problem
-from ...model.sizes.transformed import is_mixed
+from ...model.sizes.base import AbstractDensity
+from ...model.sizes.transformed import AbstractTransformed, is_mixed
 from ...numerics import vector_math
 from ...numerics.arrays import select
 from ...numerics.source import Source, exponential
 from ...numerics.transport import carried, change
-from .breakpoints import breakpoints_of, edges_of, merged_atoms, unknown_slope
+from .breakpoints import breakpoints_of, merged_atoms, unknown_slope
 from .path import Move, PathState
 from .strata import has_wide_tail
 from .tilting import Tilting
@@ -162,7 +163,8 @@ class Jumps:
         landing = x
         score = jnp.zeros_like(x)
         for direction, rate, size in self.problem.process.streams:
-            edges = [x + direction * edge for edge in edges_of(size)]
+            assert isinstance(size, AbstractDensity | AbstractTransformed)
+            edges = [x + direction * edge for edge in size.edges()]
             point, stretch = carried(x + jump, [*breakpoints_of(self.problem, path), *edges])
             own = direction * jump > 0
             density = jnp.log(size.pdf(direction * (point - x))) + stretch

@@ -21,15 +21,15 @@ from ...numerics.batching import any_lane, elementwise
 from ...numerics.constant_cell import mean_exp
 from ...numerics.faults import Faults
 from ...numerics.piecewise_linear import PiecewiseLinear
-from ...numerics.quadrature import gauss
 from ...numerics.source import Source, exponential
 from ..component import Domain, parameter, part
-from .base import AbstractDensity, AbstractSize, Sampler, as_size
+from .base import AbstractDensity, AbstractSize, Sampler, as_size, gauss_panels
 from .empirical import Empirical
 
-_NODES, _WEIGHTS = gauss(20)
 # A density that is unbounded at 0 is so at its shift.
 _GRADING = 3.0 ** -np.arange(24)
+_DOUBLINGS = 1.0137 * 2.0 ** np.arange(1, 21)
+_BEYOND = np.array([4.137, 16.137])
 _MOST_TRIES = 10_000
 
 
@@ -113,11 +113,9 @@ class AbstractTransformed(AbstractSize):
         return self.function()(self.source.from_uniform(uniform))  # pyright: ignore[reportAttributeAccessIssue]
 
     def atoms(self) -> Atoms:
-        """A piece of no width counts as flat, so that the mass which opening it would bring has a place."""
         function = self.function()
-        is_flat = (function.slopes == 0) | jnp.append(jnp.diff(function.edges) == 0, False)
         tails = jnp.append(self.source.sf(function.edges), 0.0)
-        return Atoms(function.heights, jnp.where(is_flat, -jnp.diff(tails), 0.0))
+        return Atoms(function.heights, jnp.where(function.is_flat(), -jnp.diff(tails), 0.0))
 
     def tail_between_atoms(self, size: Array) -> Array:
         """The chance of exceeding `size` and being on no atom. Unlike `sf` it is continuous."""
@@ -127,13 +125,13 @@ class AbstractTransformed(AbstractSize):
     def pdf(self, size: Numbers) -> Array:
         """The density, which leaves out any atoms."""
         size = as_float(size, "size")
-        return self.density_beside(size, size)
+        return self.density_on(self.function().piece_at(size), size)
 
-    def density_beside(self, inside: Array, size: Array) -> Array:
-        """`pdf` by the formula that holds at `inside`, so that rounding cannot put a size on another piece."""
+    def density_on(self, piece: Array, size: Array) -> Array:
+        """`pdf` by the formula of one piece, so that rounding cannot put a size on another."""
         function = self.function()
-        piece = function.piece_at(inside)
-        return divide(self._smooth_source().pdf(function.along(piece, size)), function.slopes[piece])
+        slope = jnp.where(function.is_flat(), 0.0, function.slopes)[piece]
+        return divide(self._smooth_source().pdf(function.along(piece, size)), slope)
 
     def log_density(self, size: Array) -> Array:
         """For a vector of sizes. On an atom it is the logarithm of the mass, as a likelihood needs."""
@@ -156,27 +154,45 @@ class AbstractTransformed(AbstractSize):
         points = jnp.maximum(jnp.concatenate([self.source.breakpoints(), near_zero]), 0.0)
         return jnp.concatenate([function(points), function.heights])
 
-    def _source_knots(self) -> Array:
+    def edges(self) -> Array:
+        """Where the density may jump."""
+        function = self.function()
+        edges = self._smooth_source().edges()
+        is_finite = edges < jnp.inf
+        moved = jnp.where(is_finite, function(jnp.where(is_finite, edges, 0.0)), jnp.inf)
+        return moved if self.has_density else jnp.concatenate([function.heights, moved])
+
+    def _source_knots(self, *more: Array) -> tuple[Array, Array]:
+        """Those of the source and the edges of the function, in order, and the piece that follows each."""
+        edges = self.function().edges
         knots = self._smooth_source().knots()
-        knots = jnp.concatenate([self.function().edges, jnp.where(knots < 0, 0.0, knots)])
-        return knots[jnp.argsort(jax.lax.stop_gradient(knots))]
+        knots = jnp.concatenate([edges, jnp.where(knots < 0, 0.0, knots), *more])
+        order = jnp.argsort(jax.lax.stop_gradient(knots))
+        return knots[order], jnp.cumsum(order < len(edges)) - 1
+
+    def knots_and_pieces(self) -> tuple[Array, Array]:
+        """Increasing sizes between which the density is easy to integrate, and the piece that follows each."""
+        knots, pieces = self._source_knots()
+        return self.function().on(pieces, knots), pieces
 
     def knots(self) -> Array:
-        """Increasing points between which the density is easy to integrate."""
-        return self.function()(self._source_knots())
+        return self.knots_and_pieces()[0]
 
     def _log_rule(self) -> tuple[Array, Array, Array]:
-        """Nodes of the source, and their weights as a factor and the logarithm of another, which alone might underflow."""
+        """Nodes of the source, and their weights as a factor and the logarithm of another, which might underflow."""
         source = self._smooth_source()
-        knots = self._source_knots()
-        widths = jnp.diff(knots)[:, None]
-        points = (knots[:-1, None] + widths * _NODES[None]).ravel()
+        typical, edges = jax.lax.stop_gradient((source.typical(), self.function().edges))
+        # A light tail needs shorter panels than its own, above all where a high layer begins.
+        knots, _ = self._source_knots(
+            typical * _DOUBLINGS, (edges[:, None] + typical * _BEYOND[None]).ravel()
+        )
+        points, weights = gauss_panels(knots)
         # No rule resolves an unbounded density on the panel that begins at 0, so its mass goes to one node.
         first = jnp.where(knots > 0, knots, jnp.inf).min()
         is_inside = (points >= first) & (points >= source.least())
         logs = source.log_density(jnp.where(is_inside, points, source.typical()))
         is_inside &= logs > -1e30
-        weights = jnp.where(is_inside, (widths * _WEIGHTS[None]).ravel(), 0.0)
+        weights = jnp.where(is_inside, weights, 0.0)
         return (
             jnp.append(points, first / 2),
             jnp.append(weights, 1 - source.sf(first)),
@@ -221,13 +237,13 @@ class AbstractTransformed(AbstractSize):
     def _pieces_between(self, low: Array, high: Array) -> Array:
         """By piece, on a new first axis: the ends of its part between two points of the source."""
         edges = self.function().edges
-        rank = len(jnp.broadcast_shapes(low.shape, high.shape))
-        begins, ends = (x.reshape(-1, *[1] * rank) for x in (edges, jnp.append(edges[1:], jnp.inf)))
+        low, high = jnp.broadcast_arrays(low, high)
+        begins, ends = (x.reshape(-1, *[1] * low.ndim) for x in (edges, jnp.append(edges[1:], jnp.inf)))
 
         def held(point: Array) -> Array:
             return jnp.where(point[None] <= begins, begins, jnp.where(point[None] >= ends, ends, point[None]))
 
-        return jnp.stack(jnp.broadcast_arrays(held(low), held(high)))
+        return jnp.stack([held(low), held(high)])
 
     def _mean_between(self, low: Array, high: Array) -> Array:
         """∫ P(Y > y) dg(y) between two points of the source, of which the second may be infinite."""
