@@ -9,7 +9,7 @@ from jax import Array
 
 from ..model.processes.base import AbstractProcess
 from ..model.stops.base import AbstractStop
-from ..model.treaties import AbstractTreaty, QuotaShare
+from ..model.treaties import ExcessOfLoss, QuotaShare
 from ..numerics.arrays import Numbers, as_float
 from ..numerics.minimum import each
 from ..questions.retention import AbstractTradeOff, ChanceOfStop, CostOfCapital, settings
@@ -20,7 +20,7 @@ _POINTS = 32
 
 def retention(
     process: AbstractProcess,
-    treaty: AbstractTreaty,
+    treaty: ExcessOfLoss | QuotaShare,
     stop: AbstractStop,
     start: Numbers,
     *,
@@ -58,7 +58,7 @@ def retention(
 
 def cost_of_capital(
     process: AbstractProcess,
-    treaty: AbstractTreaty,
+    treaty: ExcessOfLoss | QuotaShare,
     stop: AbstractStop,
     target: Numbers,
     *,

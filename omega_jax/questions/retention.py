@@ -10,12 +10,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from ..engines.numerical import Numerical
 from ..engines.order import Method
 from ..model.component import Domain
+from ..model.problem import Problem
 from ..model.processes.base import AbstractProcess, generator_of
 from ..model.processes.reinsured import Reinsured
-from ..model.stops.base import AbstractStop, killing_of
-from ..model.treaties import AbstractTreaty, ExcessOfLoss, QuotaShare
+from ..model.stops.base import AbstractStop
+from ..model.treaties import ExcessOfLoss, QuotaShare
 from ..numerics import faults
 from ..numerics.arrays import Numbers, as_float, is_always, require_float64
 from ..numerics.batching import batch_shape
@@ -54,7 +56,7 @@ class AbstractTradeOff(eqx.Module):
                 "Put any other treaty on the process first, with reinsured"
             )
         Reinsured(self.process, self.treaty).refuse_annual_terms()
-        killing_of(self.stop)
+        Numerical().require(Problem.of(self.process, self.stop))
         if self.bounds is not None and self.bounds.shape != (2,):
             raise ValueError(_BAD_BOUNDS)
         if batch_shape([value for name, value in vars(self).items() if name != "bounds"]):
@@ -146,7 +148,7 @@ class ChanceOfStop(AbstractTradeOff):
         """From there up, one claim that is kept in full can stop the business at once."""
         if isinstance(self.treaty, QuotaShare):
             return super().kink()
-        return self.start - killing_of(self.stop).bounds()[0]
+        return self.start - Problem.of(self.process, self.stop).stop.bounds()[0]
 
 
 class CostOfCapital(AbstractTradeOff):
@@ -197,7 +199,7 @@ def settings(
 
 def optimal_retention(
     process: AbstractProcess,
-    treaty: AbstractTreaty,
+    treaty: ExcessOfLoss | QuotaShare,
     stop: AbstractStop,
     start: Numbers,
     *,
@@ -229,7 +231,7 @@ def optimal_retention(
 
 def cheapest_retention(
     process: AbstractProcess,
-    treaty: AbstractTreaty,
+    treaty: ExcessOfLoss | QuotaShare,
     stop: AbstractStop,
     target: Numbers,
     *,

@@ -20,10 +20,11 @@ def first_claim(process: CompoundPoisson, heights: Array) -> Array:
     """E[max(claim - height, 0)] over the atoms, with its slope from the right."""
     assert process.claims is not None
     if is_mixed(process.claims):
-        return sum(
+        parts = (
             jnp.where(heights < atom, mass * (atom - heights), 0.0)
             for atom, mass in zip(*process.claims.atoms())
         )
+        return sum(parts, jnp.zeros_like(heights))
     atoms = jnp.sort(process.claims.breakpoints())
     below = jnp.searchsorted(atoms, heights, side="right")
     beyond = jnp.append(jnp.cumsum(atoms[::-1])[::-1], 0.0)
@@ -67,9 +68,8 @@ def ripple(process: CompoundPoisson, lowest: Array, times: Array) -> Array:
     heights = jnp.zeros(_FREQUENCIES)
     for rate, size, atoms, masses in streams:
         # At such frequencies the characteristic function of a density is 0.
-        kept = (masses * (atoms > 0)).sum() - 1j * frequencies * (of_atoms if is_mixed(size) else on_lattice)(
-            size, lines
-        )
+        transform = of_atoms(size, lines) if is_mixed(size) else on_lattice(size, lines)
+        kept = (masses * (atoms > 0)).sum() - 1j * frequencies * transform
         decay += rate * (size.sf(0.0) - kept.real)
         is_seen = is_mixed(size) and _is_resolved(atoms, rate * times.max() * masses, lowest)
         heights = jnp.maximum(heights, jnp.where(is_seen, 0.0, jnp.abs(kept) / size.expected()))

@@ -13,6 +13,8 @@ from jax import Array
 from ...model.chart import Chart
 from ...model.component import Domain
 from ...model.problem import Problem
+from ...model.sizes.lattices import atoms_of
+from ...model.sizes.transformed import is_mixed
 from ...numerics import faults
 from ...numerics.faults import Faults
 from ...numerics.roots import implicit_root
@@ -32,6 +34,7 @@ _SEARCH_FOLDS = 18.0
 _HEIGHTS = np.append(1e-5, 2.0 ** np.arange(-3, 36, 0.75))
 _FRACTIONS = 2.0 ** (-0.75 * np.arange(31, -1, -1) / 32)
 _DIFFERENCE = 1e-4
+_PAST_AN_ATOM = 1e-8
 
 
 def find(problem: Problem, method: Method) -> Array:
@@ -58,7 +61,10 @@ def _candidates(log_worths: Array) -> tuple[Array, Array]:
 
 def _on_a_break(problem: Problem, barrier: Array) -> Array:
     """An optimum on a kink of h' moves with that kink, and not as a root does."""
-    for point in problem.process.breakpoints():
+    points = [*problem.process.breakpoints()]
+    if problem.has_jumps and is_mixed(problem.process.claims):
+        points += [*(problem.stop.level + 2 * atoms_of(problem.process.claims)[0])]
+    for point in points:
         is_there = jnp.abs(barrier - point) <= 1e-9 * jnp.abs(point - problem.stop.level)
         barrier = jnp.where(is_there, point, barrier)
     return barrier
@@ -192,6 +198,15 @@ def _with_jumps(method: AbstractSolver, problem: Problem, starts: Array) -> tupl
 
     # One that is out of the running is left at the lowest barrier, where a solve costs least.
     found = jax.lax.map(solved, (jnp.where(contends, candidates, 0), at_level | never | ~contends))
+    if is_mixed(claims := problem.process.claims):
+        # The worth leaps where a barrier passes an atom, so the best may be just there, where the bend has no root.
+        atoms, _ = atoms_of(claims)
+        steps = jnp.log(jnp.where(atoms > 0, atoms * (1 + _PAST_AN_ATOM) / unit, _HEIGHTS[0]))
+        is_leap = (jnp.abs(positions[candidates][:, None] - steps[None]) < 0.04) & (atoms > 0)[None]
+        contends &= jnp.isfinite(found) | ~is_leap.any(axis=1)
+        found = jnp.append(found, steps)
+        contends = jnp.append(contends, atoms > 0)
+        at_level, never = (jnp.pad(flags, (0, len(steps))) for flags in (at_level, never))
     worths = jax.lax.map(lambda position: solve(frozen, position)[0], jax.lax.stop_gradient(found))
     best = jnp.argmax(jnp.where(contends, jnp.where(never, jnp.inf, worths), -jnp.inf))
     lost = (contends & ~never & ~jnp.isfinite(found + worths)).any() | jnp.isnan(log_worths[:, -1]).any()

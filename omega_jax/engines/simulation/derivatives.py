@@ -97,6 +97,8 @@ def _obstacle(problem: Problem, varies: Problem, start_varies: bool) -> str | No
             return f"Empirical sizes have no density, which the derivative of a simulation needs. {INSTEAD}"
         if process.claims is not None and process.gains is not None and is_mixed(process.gains):
             return f"a simulation has no derivatives where gains with atoms come beside claims. {INSTEAD}"
+        if Feature.MIXED_SIZES | Feature.NOISE in process.features():
+            return f"with a volatility beside sizes with atoms, the derivative of a simulation is all noise. {INSTEAD}"
         rough = process.has_noise and not is_continuous(process.premium)
     else:
         rough = process.breakpoints().size > 0

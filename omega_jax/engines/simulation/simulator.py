@@ -132,8 +132,9 @@ class Simulator:
             unit = fixed.process.typical_jump() if fixed.has_jumps else fixed.process.volatility_at(start)
             self.span = CostSpan.of(fixed, start, unit, farthest=2e3 if fixed.has_jumps else 1e9)
         if problem.has_jumps:
-            is_plain = horizon is None or Feature.ANNUAL_TERMS in problem.features()
-            tilting = None if is_plain else Tilting.toward_stop(fixed, rate_bounds, start, horizon)
+            tilting = None
+            if horizon is not None and Feature.ANNUAL_TERMS not in problem.features():
+                tilting = Tilting.toward_stop(fixed, rate_bounds, start, horizon)
             self.jumps = Jumps(problem, tilting, weighs=weighs, differentiated=differentiated)
             highest = start if self.span is None else self.span.ends[1]
             self.safe_level = SafeLevel.of(

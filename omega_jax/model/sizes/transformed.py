@@ -241,7 +241,8 @@ class AbstractTransformed(AbstractSize):
         begins, ends = (x.reshape(-1, *[1] * low.ndim) for x in (edges, jnp.append(edges[1:], jnp.inf)))
 
         def held(point: Array) -> Array:
-            return jnp.where(point[None] <= begins, begins, jnp.where(point[None] >= ends, ends, point[None]))
+            point = jnp.expand_dims(point, 0)
+            return jnp.where(point <= begins, begins, jnp.where(point >= ends, ends, point))
 
         return jnp.stack([held(low), held(high)])
 
@@ -344,12 +345,12 @@ class AbstractTransformed(AbstractSize):
         return intercepts[best], slopes[best]
 
 
-def is_mixed(size: AbstractSize) -> TypeGuard[AbstractTransformed]:
+def is_mixed(size: AbstractSize | None) -> TypeGuard[AbstractTransformed]:
     """Whether it may have both a density and atoms."""
     return is_transformed_density(size) and not size.has_density
 
 
-def is_transformed_density(size: AbstractSize) -> TypeGuard[AbstractTransformed]:
+def is_transformed_density(size: AbstractSize | None) -> TypeGuard[AbstractTransformed]:
     """Whether it is a function of a size with a density, be it mixed or not."""
     return isinstance(size, AbstractTransformed) and size.source.has_density
 
