@@ -2,6 +2,7 @@
 
 import abc
 import math
+from collections.abc import Callable
 
 import equinox as eqx
 import jax
@@ -9,14 +10,16 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from ..engines.numerical import Numerical
 from ..engines.order import Method
 from ..model.component import Domain
+from ..model.problem import Problem
 from ..model.processes.base import AbstractProcess, generator_of
 from ..model.processes.reinsured import Reinsured
-from ..model.stops.base import AbstractStop, killing_of
-from ..model.treaties import AbstractTreaty, ExcessOfLoss, QuotaShare
+from ..model.stops.base import AbstractStop
+from ..model.treaties import ExcessOfLoss, QuotaShare
 from ..numerics import faults
-from ..numerics.arrays import Numbers, as_float, is_always, is_traced, require_float64
+from ..numerics.arrays import Numbers, as_float, is_always, require_float64
 from ..numerics.batching import batch_shape
 from ..numerics.minimum import minimiser
 from ..numerics.roots import implicit_root
@@ -27,8 +30,12 @@ _NODES = 16
 # By default the search leaves the insurer this share of its expected profit, and ends at a claim this rare.
 _LEAST_PROFIT = 0.01
 _RAREST = 1e-6
-_NO_PROFIT = "the insurer expects no profit even without this treaty, so give bounds=(least, greatest) for the retention"
+_NO_PROFIT = "the insurer expects no profit even without this treaty, so give bounds=(least, greatest)"
 _BAD_BOUNDS = "bounds must be two retentions with 0 < least < greatest < inf, and for a QuotaShare at most 1"
+
+
+def _slope_of(function: Callable[[Array], Array], point: Array) -> Array:
+    return jax.jvp(function, (point,), (jnp.ones_like(point),))[1]
 
 
 class AbstractTradeOff(eqx.Module):
@@ -49,7 +56,7 @@ class AbstractTradeOff(eqx.Module):
                 "Put any other treaty on the process first, with reinsured"
             )
         Reinsured(self.process, self.treaty).refuse_annual_terms()
-        killing_of(self.stop)
+        Numerical().require(Problem.of(self.process, self.stop))
         if self.bounds is not None and self.bounds.shape != (2,):
             raise ValueError(_BAD_BOUNDS)
         if batch_shape([value for name, value in vars(self).items() if name != "bounds"]):
@@ -59,6 +66,9 @@ class AbstractTradeOff(eqx.Module):
 
     @abc.abstractmethod
     def __call__(self, retention: Array) -> Array: ...
+
+    def slope(self, retention: Array) -> Array:
+        return _slope_of(self, retention)
 
     @property
     def horizon(self) -> Array | float:
@@ -138,7 +148,7 @@ class ChanceOfStop(AbstractTradeOff):
         """From there up, one claim that is kept in full can stop the business at once."""
         if isinstance(self.treaty, QuotaShare):
             return super().kink()
-        return self.start - killing_of(self.stop).bounds()[0]
+        return self.start - Problem.of(self.process, self.stop).stop.bounds()[0]
 
 
 class CostOfCapital(AbstractTradeOff):
@@ -148,13 +158,31 @@ class CostOfCapital(AbstractTradeOff):
     def __call__(self, retention: Array) -> Array:
         return self.margin(retention) + self.charge(retention)
 
+    def slope(self, retention: Array) -> Array:
+        """By the implicit function theorem, which compiles much sooner than the derivative of a search."""
+        capital = self.capital(retention)
+
+        def chance(retention: Array, start: Array) -> tuple[Array, Array]:
+            value = probability(
+                self.net(retention), self.stop, start, horizon=self.horizon, method=self.method
+            )
+            return value, value
+
+        (in_retention, in_start), value = jax.jacrev(chance, (0, 1), has_aux=True)(retention, capital)
+        # The least capital that there is may be more than enough.
+        of_capital = jnp.where(value < self.target * (1 - 1e-5), 0.0, -in_retention / in_start)
+        return _slope_of(self.margin, retention) + self.rate * of_capital
+
+    def capital(self, retention: Array) -> Array:
+        return required_capital(
+            self.net(retention), self.stop, self.target, horizon=self.horizon, method=self.method
+        )
+
     def charge(self, retention: Array) -> Array:
         """What the capital costs in a unit of time."""
         report = Domain.POSITIVE.check(self.rate, "cost_of_capital")
         faults.raise_first(report)
-        net = self.net(retention)
-        capital = required_capital(net, self.stop, self.target, horizon=self.horizon, method=self.method)
-        return (faults.poison(self.rate, report) if is_traced(report) else self.rate) * capital
+        return faults.poison(self.rate, report) * self.capital(retention)
 
 
 def settings(
@@ -171,7 +199,7 @@ def settings(
 
 def optimal_retention(
     process: AbstractProcess,
-    treaty: AbstractTreaty,
+    treaty: ExcessOfLoss | QuotaShare,
     stop: AbstractStop,
     start: Numbers,
     *,
@@ -203,7 +231,7 @@ def optimal_retention(
 
 def cheapest_retention(
     process: AbstractProcess,
-    treaty: AbstractTreaty,
+    treaty: ExcessOfLoss | QuotaShare,
     stop: AbstractStop,
     target: Numbers,
     *,
