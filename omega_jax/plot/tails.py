@@ -27,7 +27,12 @@ _FEWEST_EXCESSES = 4
 
 def _to_draw(fit: Ranking | Fit, claims: Claims | None, top: int) -> tuple[dict[str, AbstractSize], Claims]:
     if isinstance(fit, Ranking):
-        chosen = [fit.best, *(each for each in fit if each is not fit.best)][: as_count(top, "top")]
+        chosen = [fit.best]
+        for each in fit:
+            # A Lomax and a generalised Pareto may be one distribution, and would hide each other.
+            if all(abs(each.aic - other.aic) > 1e-4 for other in chosen):
+                chosen.append(each)
+        chosen = chosen[: as_count(top, "top")]
         return {each.name: each.size for each in chosen}, fit.claims if claims is None else claims
     size = getattr(getattr(fit, "process", None), "claims", None)
     if size is None or claims is None:
