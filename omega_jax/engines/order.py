@@ -10,7 +10,17 @@ import numpy as np
 
 from ..model.problem import Problem
 from .base import AbstractQuickEngine, AbstractSolver
-from .claims import FewClaims, FineFourier, Fourier, RandomWalk, ScaleFunction, Seal
+from .claims import (
+    FewClaims,
+    FewMixedClaims,
+    FineFourier,
+    FineMixedFourier,
+    Fourier,
+    MixedFourier,
+    RandomWalk,
+    ScaleFunction,
+    Seal,
+)
 from .closed_form import ClosedForm
 from .closed_form.first_passage import FirstPassage
 from .extrapolation import Extrapolation
@@ -27,6 +37,9 @@ QUICK_ENGINES: tuple[AbstractQuickEngine, ...] = (
     Fourier(),
     FewClaims(),
     FineFourier(),
+    MixedFourier(),
+    FewMixedClaims(),
+    FineMixedFourier(),
     Seal(),
     RandomWalk(),
     ScaleFunction(),

@@ -1,7 +1,9 @@
 """What the engines need to know of a size distribution."""
 
 import abc
-from collections.abc import Callable
+import functools
+import math
+from collections.abc import Callable, Sequence
 from typing import Any, ClassVar
 
 import jax
@@ -18,6 +20,8 @@ from ...numerics.quadrature import gauss, integrate
 from ...numerics.source import Source, keys_for
 from ...numerics.transport import carried
 from ..component import Component
+from . import from_survival
+from .from_survival import SurvivalIntegral
 
 Sampler = Callable[[Source], Array]
 
@@ -29,7 +33,8 @@ _NODES, _WEIGHTS = gauss(20)
 class AbstractSize(Component):
     """A distribution on the positive numbers.
 
-    `expected`, `sample`, `sf` and `pdf` are for users, and broadcast. The rest take one set of parameters.
+    `expected`, `limited_moment`, `sample`, `sf` and `pdf` are for users, and broadcast. The rest take one set of
+    parameters.
     """
 
     is_phase_type: ClassVar[bool] = False
@@ -102,6 +107,39 @@ class AbstractSize(Component):
         is_below = size <= 0 if self.has_density else size < 0
         return jnp.where(is_below, 1.0, self._tail(jnp.where(is_below, 1.0, size)))
 
+    def limited_moment(self, limit: Numbers, order: int = 1) -> Array:
+        """E[min(Y, limit) ** order], for a whole `order`. With `limit=inf` it is the moment, which may be infinite.
+
+        >>> print(oj.sizes.Lomax(2.0, 1.0).limited_moment([1.0, jnp.inf]))
+        [0.5 1. ]
+        """
+        return _limited_moment(self, as_float(limit, "limit"), as_count(order, "order"))
+
+    def _limited_moment(self, limit: Array, order: int) -> Array:
+        """For positive and finite limits."""
+        return SurvivalIntegral.of(self, order).below(limit)
+
+    def _moment(self, order: int) -> Array:
+        """For an order of 2 or more."""
+        return SurvivalIntegral.of(self, order).total()
+
+    def stop_loss(self, size: Array) -> Array:
+        """E[max(Y - size, 0)], for a positive size and a finite mean."""
+        return SurvivalIntegral.of(self).above(size)
+
+    def layer(self, low: Array, width: Array) -> Array:
+        """E[min(max(Y - low, 0), width)], the mean cost of a layer of finite width."""
+        low = jnp.maximum(low, 1e-30 * self.typical())
+        return SurvivalIntegral.of(self).between(low, low + width)
+
+    def inverse_survival(self, chance: Array) -> Array:
+        """The least size whose `sf` is at most `chance`."""
+        return from_survival.inverse_survival(self, chance)
+
+    def log_survival(self, size: Array) -> Array:
+        """For a vector of positive sizes. A light tail overrides it where `sf` would underflow."""
+        return _logarithm(self.sf(size))
+
     def tail_transform(self, s: Array) -> Array:
         """(1 - E[exp(-s Y)]) / s, for s > -decay. It has no cancellation at 0, where it is the mean."""
         nodes, weights = self.rule()
@@ -109,6 +147,19 @@ class AbstractSize(Component):
         # Part of a mean that is barely finite lies beyond the nodes.
         beyond = jnp.where((s == 0) & jnp.isfinite(self.expected()), self.expected() - weights @ nodes, 0.0)
         return (weights * nodes * mean_exp(-power)).sum() + beyond
+
+
+@functools.partial(jax.jit, static_argnames="order")
+@full_precision
+def _limited_moment(size: AbstractSize, limit: Array, order: int) -> Array:
+    def of_one(size: AbstractSize, limit: Array) -> Array:
+        is_inside = (limit > 0) & (limit < jnp.inf)
+        inside = size._limited_moment(jnp.where(is_inside, limit, size.typical()), order)
+        whole = size._mean() if order == 1 else size._moment(order)
+        certain = jnp.where(limit > 0, 0.0, limit) ** order
+        return jnp.where(is_inside, inside, jnp.where(limit > 0, whole, certain))
+
+    return broadcast(of_one, size, limit) if batch_shape(size) else of_one(size, limit)
 
 
 class AbstractDensity(AbstractSize):
@@ -125,10 +176,18 @@ class AbstractDensity(AbstractSize):
         """The lower end of the support."""
         return jnp.zeros(())
 
+    def edges(self) -> Array:
+        """Where the density may jump. A derivative must allow for their moving."""
+        return self.least()[None]
+
+    def moving_knots(self) -> Array:
+        """The `knots` that must move with the parameters."""
+        return self.edges()
+
     def breakpoints(self) -> Array:
         marks = jnp.sort(jax.lax.stop_gradient(self.landmarks()))
         between = marks[:-1, None] + jnp.diff(marks)[:, None] * np.linspace(0, 1, 4, endpoint=False)[None]
-        return jnp.append(between, self.least())
+        return jnp.append(between, self.moving_knots())
 
     @elementwise
     def pdf(self, size: Numbers) -> Array:
@@ -139,20 +198,30 @@ class AbstractDensity(AbstractSize):
 
     def log_density(self, size: Array) -> Array:
         """For a vector of positive sizes. A light tail overrides it, since one large loss makes `pdf` underflow."""
-        return jnp.log(self.pdf(size))
+        return _logarithm(self.pdf(size))
+
+    def layer(self, low: Array, width: Array) -> Array:
+        """From `stop_loss`, so a family whose mean can be infinite overrides it."""
+        low = jnp.maximum(low, 1e-30 * self.typical())
+        near, far = stored(low, lambda: self.stop_loss(jnp.stack([low, low + width])))
+        if low.dtype == jnp.float64:
+            return near - far
+        # In float32 a layer that is thin beside its height would cancel, so it takes Simpson's rule.
+        first, middle, last = self.sf(jnp.stack([low, low + width / 2, low + width]))
+        return jnp.where(far > 0.95 * near, width * (first + 4 * middle + last) / 6, near - far)
 
     def knots(self) -> Array:
         """Increasing points between which the density is easy to integrate."""
         octaves = _OCTAVES[: 104 + 13 if self.typical().dtype == jnp.float64 else 13 + 20]
         points = jnp.concatenate([self.typical() * jnp.asarray(octaves), self.landmarks()])
-        # Only the edge must move with the parameters.
-        points = jnp.append(jax.lax.stop_gradient(points), self.least())
+        # A fixed point on an edge would leave it to rounding which side's density the edge sweeps.
+        edges = self.moving_knots()
+        is_on_edge = (points[:, None] == edges[None]).any(axis=1)
+        points = jnp.append(jax.lax.stop_gradient(jnp.where(is_on_edge, 0.999 * points, points)), edges)
         return points[jnp.argsort(jax.lax.stop_gradient(points))]
 
     def _panels(self) -> tuple[Array, Array]:
-        knots = jnp.maximum(self.knots(), 0.0)
-        widths = jnp.diff(knots)[:, None]
-        return (knots[:-1, None] + widths * _NODES[None]).ravel(), (widths * _WEIGHTS[None]).ravel()
+        return gauss_panels(jnp.maximum(self.knots(), 0.0))
 
     def rule(self) -> tuple[Array, Array]:
         nodes, weights = self._panels()
@@ -198,24 +267,6 @@ class AbstractWideTail(AbstractDensity):
 
     has_tilted_sampler: ClassVar[bool] = False
 
-    @abc.abstractmethod
-    def inverse_survival(self, chance: Array) -> Array:
-        """The inverse of `sf`."""
-
-    @abc.abstractmethod
-    def stop_loss(self, size: Array) -> Array:
-        """E[max(Y - size, 0)], for a positive size and a finite mean."""
-
-    def layer(self, low: Array, width: Array) -> Array:
-        """E[min(max(Y - low, 0), width)], the mean cost of a layer."""
-        low = jnp.maximum(low, 1e-30 * self.typical())
-        near, far = stored(low, lambda: self.stop_loss(jnp.stack([low, low + width])))
-        if low.dtype == jnp.float64:
-            return near - far
-        # In float32 a layer that is thin beside its height would cancel, so it takes Simpson's rule.
-        first, middle, last = self.sf(jnp.stack([low, low + width / 2, low + width]))
-        return jnp.where(far > 0.95 * near, width * (first + 4 * middle + last) / 6, near - far)
-
     def from_uniform(self, uniform: Array) -> Array:
         """A size for each uniform variate of a `Source`."""
         return self.inverse_survival(uniform)
@@ -224,8 +275,37 @@ class AbstractWideTail(AbstractDensity):
         return lambda source: self.from_uniform(*source.uniforms(1))
 
 
+def _logarithm(value: Array) -> Array:
+    """With a slope of 0 where it is -inf, as it may be for one component of a mixture."""
+    return jnp.where(value == 0, -jnp.inf, jnp.log(jnp.where(value == 0, 1.0, value)))
+
+
+def gauss_panels(knots: Array) -> tuple[Array, Array]:
+    """Nodes and weights for an integral from the first knot to the last."""
+    widths = jnp.diff(knots)[:, None]
+    return (knots[:-1, None] + widths * _NODES[None]).ravel(), (widths * _WEIGHTS[None]).ravel()
+
+
 def around(mean: Array, deviation: Array) -> Array:
     return mean + deviation * np.array([-14.0, -9.0, -6.0, -3.0, 0.0, 3.0, 6.0, 9.0, 14.0, 24.0, 40.0])
+
+
+def at_limit(chance: Array, limit: Array, order: int) -> Array:
+    """chance · limit ** order. A limit that is never reached may have a power that overflows."""
+    return chance * jnp.where(chance > 0, limit, 0.0) ** order
+
+
+def weighted(weight: Array, value: Array) -> Array:
+    """The product. An infinite value counts for nothing at a weight of 0."""
+    is_infinite = jnp.isinf(value)
+    return jnp.where(is_infinite & (weight > 0), value, weight * jnp.where(is_infinite, 0.0, value))
+
+
+def moment_of_sum(shift: Array, moments: Sequence[Array]) -> Array:
+    """E[(shift + Y) ** n], from the moments of Y of the orders 1 to n."""
+    order = len(moments)
+    terms = (math.comb(order, k) * shift ** (order - k) * moment for k, moment in enumerate(moments, 1))
+    return sum(terms, shift**order)
 
 
 def as_size(size: Any, name: str) -> AbstractSize | None:
