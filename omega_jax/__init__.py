@@ -2,12 +2,14 @@
 
 from . import effects, mc, omega, plot, premiums, sizes
 from .calibration import (
+    Candidate,
     Firms,
     Fit,
     FitWarning,
     HeldOut,
     Interval,
     Observed,
+    Ranking,
     Validation,
     compare,
     cross_validate,
@@ -16,6 +18,7 @@ from .calibration import (
     fit_many,
     load_fit,
     log_likelihood,
+    rank_sizes,
     validate,
 )
 from .data import (
@@ -71,6 +74,7 @@ __all__ = [
     "Bankruptcy",
     "Barrier",
     "Brownian",
+    "Candidate",
     "Claims",
     "ClosedForm",
     "CompoundPoisson",
@@ -94,6 +98,7 @@ __all__ = [
     "PerpetualPut",
     "Polynomial",
     "Quick",
+    "Ranking",
     "Ruin",
     "StochasticReturns",
     "TaxedRuin",
@@ -126,6 +131,7 @@ __all__ = [
     "plot",
     "premiums",
     "probability",
+    "rank_sizes",
     "read_claims",
     "read_default_rates",
     "read_panel",

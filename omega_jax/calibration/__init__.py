@@ -5,6 +5,7 @@ from .fitting import FitWarning, fit
 from .likelihood import log_likelihood
 from .likelihoods.observed import Observed
 from .many import fit_many
+from .ranking import Candidate, Ranking, rank_sizes
 from .regression.predictor import Firms
 from .result import Fit, load_fit
 from .uncertainty import Interval
@@ -13,12 +14,14 @@ from .validation.result import Validation
 from .validation.validating import validate
 
 __all__ = [
+    "Candidate",
     "Firms",
     "Fit",
     "FitWarning",
     "HeldOut",
     "Interval",
     "Observed",
+    "Ranking",
     "Validation",
     "compare",
     "cross_validate",
@@ -27,5 +30,6 @@ __all__ = [
     "fit_many",
     "load_fit",
     "log_likelihood",
+    "rank_sizes",
     "validate",
 ]

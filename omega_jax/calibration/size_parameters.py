@@ -24,6 +24,7 @@ _HELD: dict[type, tuple[str, ...]] = {
     MixedExponential: ("weights[0]",),
     Mixture: ("weights[0]",),
     Empirical: ("values",),
+    PhaseType: ("initial", "generator"),
     GeneralizedPareto: ("minimum",),
     Spliced: ("threshold",),
     Scaled: ("factor",),

@@ -12,16 +12,16 @@ from ..calibration import Fit, FitWarning, fit
 from ..calibration.likelihoods.base import Model
 from ..calibration.likelihoods.panel.guess import typical_move
 from ..calibration.parameters import matches, parameters_of
+from ..calibration.ranking.families import FAMILIES, size_to_fit
 from ..calibration.regression.contrasts import pairs_of
 from ..calibration.regression.effects import Effects, default_effects
 from ..data import Claims, read_claims, read_default_rates, read_panel
 from ..model.panel import Panel
 from ..model.processes.base import AbstractProcess
 from ..model.processes.compound_poisson import CompoundPoisson
-from ..model.sizes import gamma, phase_type, wide_tails
 from ..model.stops.base import AbstractStop
 from ..model.stops.local import Bankruptcy, Ruin
-from . import files, options, output
+from . import files, losses, options, output
 
 NOT_CONVERGED = 3
 # For each kind of data: its reader, its columns and its other options.
@@ -31,7 +31,7 @@ _KINDS: dict[str, tuple[Any, tuple[str, ...], tuple[str, ...]]] = {
         ("firm", "time", "surplus", "assets", "liabilities", "bankrupt", "failure_time"),
         ("period", "covariates", "categorical"),
     ),
-    "claims": (read_claims, ("time", "loss"), ("span", "threshold", "deductible")),
+    "claims": (read_claims, losses.COLUMNS, losses.TERMS),
     "rates": (read_default_rates, ("group", "horizon", "failures", "at_risk", "rate_column"), ("percent",)),
 }
 _OPTIONS_OF_JUMPS = {
@@ -40,14 +40,6 @@ _OPTIONS_OF_JUMPS = {
     "gain_rate": "jump_rate",
     "claims.mean": "jump_size",
     "gains.mean": "jump_size",
-}
-_SIZES = {
-    "exponential": lambda least: phase_type.Exponential(1.0),
-    "gamma": lambda least: gamma.Gamma(1.0, 1.0),
-    "weibull": lambda least: wide_tails.Weibull(1.0, 1.0),
-    "lognormal": lambda least: wide_tails.LogNormal(0.0, 1.0),
-    "lomax": lambda least: wide_tails.Lomax(2.0, 1.0),
-    "pareto": lambda least: wide_tails.Pareto(2.0, least),
 }
 
 
@@ -71,10 +63,10 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         type=float,
         help="panel: how far ahead bankrupt looks, such as 0.25 for a quarter (default: 1)",
     )
-    data.add_argument("--span", type=float, help="claims: the time observed (default: read from the dates)")
-    data.add_argument("--threshold", type=float, help="claims: smaller losses went unrecorded")
-    data.add_argument("--deductible", type=float, help="claims: the part of each loss that is not paid")
-    data.add_argument("--sizes", choices=_SIZES, help="claims: the distribution to fit (default: lognormal)")
+    losses.add_terms(parser)
+    data.add_argument(
+        "--sizes", choices=FAMILIES, help="claims: the distribution to fit (default: lognormal)"
+    )
     data.add_argument(
         "--premium", type=float, help="claims: the premium in a unit of time, which is not fitted"
     )
@@ -255,7 +247,7 @@ def _insurer(arguments: argparse.Namespace, claims: Claims) -> tuple[Any, Any]:
     for name in arguments.fix:
         if name.startswith("claim"):
             raise ValueError(f"--fix {name} needs a value to hold it at: give --model")
-    size = _SIZES[arguments.sizes or "lognormal"](claims.least_paid or claims.paid.min(initial=np.inf))
+    size = size_to_fit(arguments.sizes or "lognormal", claims)
     return CompoundPoisson(arguments.premium, 1.0, size), Ruin()
 
 

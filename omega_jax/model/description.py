@@ -12,7 +12,18 @@ from .processes import other_diffusions
 from .processes.compound_poisson import CompoundPoisson
 from .processes.diffusions import Brownian
 from .profiles import Polynomial
-from .sizes import empirical, gamma, phase_type, wide_tails
+from .sizes import (
+    burr,
+    empirical,
+    gamma,
+    generalized_pareto,
+    inverse_gaussian,
+    mixture,
+    phase_type,
+    spliced,
+    transformed,
+    wide_tails,
+)
 from .stops import local, running_max
 from .stops.killing import Killing
 
@@ -44,6 +55,15 @@ _SIZES = (
     wide_tails.LogNormal,
     wide_tails.Lomax,
     wide_tails.Pareto,
+    generalized_pareto.GeneralizedPareto,
+    burr.Burr,
+    burr.LogLogistic,
+    inverse_gaussian.InverseGaussian,
+    mixture.Mixture,
+    spliced.Spliced,
+    transformed.Shifted,
+    transformed.Scaled,
+    transformed.Limited,
     empirical.Empirical,
 )
 _FUNCTIONS = (
@@ -57,7 +77,9 @@ _FUNCTIONS = (
     premiums.Layered,
     Polynomial,
 )
-_BY_ROLE = {"process": _PROCESSES, "stop": _STOPS, "claims": _SIZES, "gains": _SIZES}
+_BY_ROLE = {"process": _PROCESSES, "stop": _STOPS} | dict.fromkeys(
+    ("claims", "gains", "components", "body", "tail", "size"), _SIZES
+)
 _INFINITIES = {"Infinity": math.inf, "-Infinity": -math.inf}
 
 
@@ -74,10 +96,14 @@ def describe(component: Component) -> dict[str, Any]:
         )
     values = {name: getattr(component, name) for name in _arguments(kind)}
     return {"type": kind.__name__} | {
-        name: describe(value) if isinstance(value, Component) else np.asarray(value).tolist()
-        for name, value in values.items()
-        if value is not None
+        name: _plain(value) for name, value in values.items() if value is not None
     }
+
+
+def _plain(value: Any) -> Any:
+    if isinstance(value, tuple):
+        return [_plain(each) for each in value]
+    return describe(value) if isinstance(value, Component) else np.asarray(value).tolist()
 
 
 def build(description: Any, role: str) -> Any:
@@ -103,4 +129,6 @@ def build(description: Any, role: str) -> Any:
 def _value(value: Any, role: str) -> Any:
     if isinstance(value, dict):
         return build(value, role)
+    if isinstance(value, list) and any(isinstance(each, dict) for each in value):
+        return [build(each, role) for each in value]
     return _INFINITIES.get(value, value) if isinstance(value, str) else value

@@ -3,16 +3,19 @@
 from .credit import effects, portfolio_loss, validation
 from .fits import failures, losses, omega, rates
 from .models import distribution, paths, probability
+from .tails import mean_excess, quantiles
 
 __all__ = [
     "distribution",
     "effects",
     "failures",
     "losses",
+    "mean_excess",
     "omega",
     "paths",
     "portfolio_loss",
     "probability",
+    "quantiles",
     "rates",
     "validation",
 ]

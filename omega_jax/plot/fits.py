@@ -7,6 +7,7 @@ import numpy as np
 from ..calibration import Fit
 from ..calibration.scope import Scope, with_unit
 from ..data import Claims, DefaultRates
+from ..data.product_limit import ProductLimit
 from ..model.panel import Panel
 from ..model.stops.local import Bankruptcy
 from ..numerics.arrays import Numbers, as_count
@@ -107,7 +108,8 @@ def losses(fit: Fit, claims: Claims, *, axes: Any = None) -> Any:
     """
     if getattr(fit.process, "claims", None) is None:
         raise ValueError(f"only a process with claims has losses to draw, not {fit.process!r}")
-    paid = np.sort(claims.paid)
+    estimate = ProductLimit.of(claims.observations())
+    paid = estimate.sizes
     size = fit.process.claims
     points = np.geomspace(paid[0], paid[-1], 200)
     axes = prepared(
@@ -117,12 +119,8 @@ def losses(fit: Fit, claims: Claims, *, axes: Any = None) -> Any:
         xscale="log",
         yscale="log",
     )
-    axes.plot(
-        paid, 1 - (np.arange(len(paid)) + 0.5) / len(paid), ".", color="black", markersize=3, label="observed"
-    )
-    axes.plot(
-        points, size.sf(points) / size.sf(claims.least_paid), color="tab:red", label=type(size).__name__
-    )
+    axes.plot(paid, estimate.plotting_positions(), ".", color="black", markersize=3, label="observed")
+    axes.plot(points, size.sf(points) / size.sf(estimate.lowest), color="tab:red", label=type(size).__name__)
     axes.set_ylim(0.1 / len(paid), 1.3)
     return with_legend(axes)
 

@@ -127,7 +127,11 @@ def test_a_limited_size_has_the_likelihood_of_censored_losses(tmp_path):
 def test_a_phase_type_keeps_its_zeros(tmp_path):
     random = np.random.default_rng(6)
     loss = (random.random(4000) < 0.3) * random.exponential(1000, 4000) + random.exponential(100, 4000)
-    result = fit(sizes.PhaseType([0.5, 0.5], [[-1, 1], [0, -4]]), oj.Claims(None, loss, span=1, limit=3000))
+    result = fit(
+        sizes.PhaseType([0.5, 0.5], [[-1, 1], [0, -4]]),
+        oj.Claims(None, loss, span=1, limit=3000),
+        free=["claims"],
+    )
     is_near(result, {"initial.odds[1]": 0.7 / 0.3, "generator[0,1]": 1e-3, "generator.exit[1]": 1e-2})
     generator = result.process.claims.generator
     assert generator[1, 0] == generator[0].sum() == 0

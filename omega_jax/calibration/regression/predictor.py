@@ -166,6 +166,8 @@ def _unit(name: str, model: Model, panel: Panel, summary: DataSummary) -> float:
             f"{name} is inside a function of your own, and so cannot depend on covariates. "
             "Make it a parameter of your own process or stop"
         )
+    if first.form is not None:
+        raise ValueError(f"the entries of {name} are tied to one another, and so cannot depend on covariates")
     if len({parameter.leaf for parameter in chosen}) > 1:
         raise ValueError(f"{name} stands for several parameters: name one, such as {first.name}")
     if not all(first.range[0] < value < first.range[1] for value in read(model, chosen)):
