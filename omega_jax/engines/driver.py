@@ -108,7 +108,9 @@ def _checked(
         # A derivative that is nearly 0 need only be accurate beside the result over its parameter.
         parameters = jacobian.by_direction(inputs, derivatives[order - 1], shape)
         spans = jnp.maximum(jnp.abs(parameters), _least_span(inputs))
-        floor = TOLERANCE / 100 * size[None] / jacobian.widened(spans, size[None])
+        # The directions of later derivatives come first.
+        later = size.ndim - len(shape)
+        floor = TOLERANCE / 100 * jnp.expand_dims(size, later) / jnp.expand_dims(spans, range(later))
         slopes, are_close, _ = check(results[1], order - 1, floor, 10 * TOLERANCE)
         return (lower, slopes), is_close & are_close, size
 

@@ -148,3 +148,17 @@ def test_simulation_follows_annual_terms_from_year_to_year():
     assert agree((ends - 99) ** 2, (last - 99) ** 2)
     with pytest.raises(ValueError, match="annual terms needs a horizon"):
         oj.mc.outcomes(process, oj.Ruin(), 1.0, key=KEY, paths=paths)
+
+
+def test_the_safest_share_moves_with_the_loading():
+    def exact(loading):
+        def log_chance(kept):
+            margin = (0.2 - loading * (1 - kept)) / kept
+            return -20 * margin / (kept * (1 + margin)) - np.log1p(margin)
+
+        return optimize.brentq(lambda kept: log_chance(kept + 1e-20j).imag, 0.4, 1.0, xtol=1e-14)
+
+    def best(loading):
+        return oj.optimal_retention(BOOK, oj.QuotaShare(0.5, loading=loading), oj.Ruin(), 20.0)
+
+    assert jax.grad(best)(0.3) == pytest.approx((exact(0.30001) - exact(0.29999)) / 2e-5, rel=1e-5)
