@@ -15,6 +15,9 @@ nav:
   - simulation.md
   - calibration.md
   - credit.md
+  - losses.md
+  - reinsurance.md
+  - capital.md
   - files.md
   - command-line.md
   - extending.md

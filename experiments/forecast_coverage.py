@@ -39,7 +39,7 @@ def errors_in_deviations(seed):
     return {name: (result.estimates[name] - value) / result.stderr[name] for name, value in truth.items()}
 
 
-def main(count=200):
+def main(count=100):
     rows = [errors_in_deviations(seed) for seed in range(int(count))]
     for name in rows[0]:
         errors = np.array([row[name] for row in rows])

@@ -45,12 +45,14 @@ from .model.processes.other_diffusions import (
     StochasticReturns,
     TimeChanged,
 )
+from .model.processes.reinsured import Reinsured, reinsured
 from .model.profiles import Polynomial, with_breaks
 from .model.stops.base import AbstractStop
 from .model.stops.killing import Killing
 from .model.stops.local import Bankruptcy, Exit, Ruin
 from .model.stops.running_max import AzemaYor, Drawdown, TaxedRuin
 from .model.strategies import Barrier, Threshold, Thresholds
+from .model.treaties import ExcessOfLoss, QuotaShare, StopLoss, Tower
 from .numerics.faults import AccuracyError
 from .questions.areas import Area, area, area_in_red, time_in_red, time_to
 from .questions.bands import BandTimes, band_times
@@ -61,6 +63,7 @@ from .questions.moments import moments
 from .questions.penalties import discounted_penalty, stopped_density
 from .questions.probabilities import probability, survival
 from .questions.put import PerpetualPut, perpetual_put
+from .questions.retention import cheapest_retention, optimal_retention
 
 __version__ = "0.1.0"
 
@@ -83,6 +86,7 @@ __all__ = [
     "Diffusion",
     "Domain",
     "Drawdown",
+    "ExcessOfLoss",
     "Exit",
     "Firms",
     "Fit",
@@ -98,18 +102,23 @@ __all__ = [
     "PerpetualPut",
     "Polynomial",
     "Quick",
+    "QuotaShare",
     "Ranking",
+    "Reinsured",
     "Ruin",
     "StochasticReturns",
+    "StopLoss",
     "TaxedRuin",
     "Threshold",
     "Thresholds",
     "TimeChanged",
+    "Tower",
     "Validation",
     "adjustment_coefficient",
     "area",
     "area_in_red",
     "band_times",
+    "cheapest_retention",
     "compare",
     "cross_validate",
     "default_upper_bound",
@@ -126,6 +135,7 @@ __all__ = [
     "moments",
     "omega",
     "optimal_barrier",
+    "optimal_retention",
     "parameter",
     "perpetual_put",
     "plot",
@@ -136,6 +146,7 @@ __all__ = [
     "read_default_rates",
     "read_panel",
     "read_surpluses",
+    "reinsured",
     "required_capital",
     "sizes",
     "stopped_density",

@@ -4,8 +4,10 @@ from .credit import effects, portfolio_loss, validation
 from .fits import failures, losses, omega, rates
 from .models import distribution, paths, probability
 from .tails import mean_excess, quantiles
+from .treaties import cost_of_capital, retention
 
 __all__ = [
+    "cost_of_capital",
     "distribution",
     "effects",
     "failures",
@@ -17,5 +19,6 @@ __all__ = [
     "probability",
     "quantiles",
     "rates",
+    "retention",
     "validation",
 ]

@@ -26,7 +26,8 @@ def _root(process: Any, discount: Array, direction: int) -> Array:
 def adjustment(problem: Problem, starts: Array) -> tuple[Array, Faults]:
     value = _root(problem.process, jnp.zeros(()), -1)
     heavy = (
-        "there is no adjustment coefficient, since the claims have a heavy tail, as lognormal and Pareto claims do. "
+        "there is no adjustment coefficient, since the claims have a heavy tail, as lognormal and Pareto claims do, "
+        "or E[exp(r Y)] ends before it is large enough, as it may for inverse Gaussian ones. "
         "The probability of ruin then falls more slowly than any exponential: use probability"
     )
     certain = "there is no adjustment coefficient, since with no positive drift ruin is certain"

@@ -63,8 +63,8 @@ def require_suitable(panel: Panel, process: AbstractGenerator, stop: AbstractKil
         raise NotImplementedError(f"a Panel has no likelihood for {name_of(stop)}. It has one for {FAILURES}")
     if not process.features() & (Feature.DIFFUSION | Feature.NOISE):
         raise NotImplementedError(
-            "a Panel has no likelihood for CompoundPoisson with no Brownian part: give it a volatility. "
-            "Dated losses are fitted as Claims"
+            "a Panel has no likelihood for CompoundPoisson with no Brownian part. "
+            "It has one if you give a volatility, and dated losses are fitted as Claims"
         )
     if Feature.ATOMS in process.features():
         raise NotImplementedError(
