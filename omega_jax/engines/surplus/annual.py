@@ -1,0 +1,207 @@
+"""A layer with annual terms. The year costs A + tariff(C), where A is the sum of the kept parts of the claims, and C that
+of their parts in the layer.
+
+The joint transform Φ(θ, η) = E[exp(-θ A - η C)] is a generating function of sums of products of transforms in θ and in η
+alone, since the kept part stands still while a claim crosses the layer. By Parseval's identity,
+
+    E[exp(-θ A) ψ(C)] = (1 / period) Σ Φ(θ, ηₖ) ∫ ψ(c) exp(ηₖ c) dc,
+
+and ψ(c) = exp(-θ tariff(c)) is an exponential on each piece, so that integral is a formula.
+"""
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from ...numerics.piecewise_linear import PiecewiseLinear
+from .atoms import Atoms
+from .book import Compound, Layer
+from .survey import panels_of, upper_bound
+from .window import PERIODS, Window
+
+HIGHEST_ORDER = 4
+_MOST_ATOMS = 200
+_TERMS_AT_ONCE = 2**18
+
+
+def _both_signs(values: Array) -> Array:
+    return jnp.concatenate([values, values.conj()], axis=-1)
+
+
+class Joint(NamedTuple):
+    """The series in C, up to `top`. Amounts of money are scaled as those of the part are."""
+
+    part: Compound
+    layer: Layer
+    tariff: PiecewiseLinear
+    top: Array
+    period: Array
+    nodes: Array
+    weights: Array
+    """Two rows, of which the second checks the first."""
+    lost: Array
+    """1 - E[exp(-η c)], for the part c of one claim."""
+    exhausted: Array
+    """exp(-η limit)."""
+
+    @staticmethod
+    def up_to(part: Compound, reach: Array, count: int) -> "Joint":
+        layer = part.layer
+        assert layer is not None
+        ceded = Compound(part.count, None, layer.size, jnp.ones(()), 1)
+        panels = panels_of(ceded)
+        frozen = jax.lax.stop_gradient(part)
+        # A negative binomial count is all but surely below a Poisson one with this many times its mean.
+        factor = 1 + 8 * jnp.sqrt(frozen.contagion) + 32 * frozen.contagion
+        busiest = Compound(frozen.count * factor, None, layer.size, jnp.ones(()), 1)
+        cap, most, _ = upper_bound(busiest, panels._replace(means=panels.means * factor))
+        top = jnp.minimum(reach, jnp.where(cap < jnp.inf, most, jnp.inf))
+        top = jax.lax.stop_gradient(jnp.where(top > 0, top, layer.size.source.typical())) * (1 + np.pi / 1000)
+        window = Window(jnp.zeros(()), PERIODS * top, count)
+        nodes = _both_signs(window.nodes())
+        edges, heights, slopes = layer.tariff.function
+        return Joint(
+            part,
+            layer,
+            PiecewiseLinear(edges, heights * part.scale, slopes * part.scale),
+            top,
+            window.period,
+            nodes,
+            _both_signs(window.tapers(for_kinks=True)) / window.period,
+            _both_signs(window.lost(ceded, panels.knots, jnp.asarray(jnp.inf))),
+            jnp.exp(-nodes * jnp.where(layer.limit < window.period, layer.limit, window.period)),
+        )
+
+    @staticmethod
+    def within(part: Compound, window: Window) -> "Joint":
+        """A total may be capped where its cost alone is beyond the heights that the window serves."""
+        assert part.layer is not None
+        tariff = part.layer.tariff.function
+        reach = tariff.inverse(1.3 * window.period / PERIODS / part.scale)
+        return Joint.up_to(part, jnp.where(reach < jnp.inf, reach, tariff.edges[-1]), window.count // 2)
+
+    def _expect(self, theta: Array, below: Array, whole: Array, shift: Array, slope: Array, margin: Array) -> Array:
+        """exp(-shift) E[exp(-θ A) (exp(-θ tariff(C)) - exp(-θ line(C))); C ≤ top], for the line of that slope.
+
+        `below` and `whole` are 1 - E[exp(-θ a)] for the kept part a of a claim, with and without a cap at the layer.
+        The line meets the tariff at `top`. Both go on for a `margin` below 0, so that ψ is smooth there.
+        """
+        within = jnp.exp(-theta * self.part.scale * self.layer.retained)
+        lost = below + within * self.lost + self.exhausted * (whole - below)
+        # The years in which no claim reaches the layer are taken exactly.
+        idle = jnp.exp(self.part.log_generating(below + within * self.layer.size.sf(0.0)) - shift)
+        joint = jnp.exp(self.part.log_generating(lost) - shift) - idle
+
+        edges = jnp.where(self.tariff.edges < self.top, self.tariff.edges, self.top)
+        ends = jnp.append(edges, self.top).at[0].set(-margin)
+        costs = self.tariff(ends).at[0].set(-margin * self.tariff.slopes[0])
+        values = jnp.exp(-theta * costs)[:, None] * jnp.exp(ends[:, None] * self.nodes[None])
+        integral = (jnp.diff(values, axis=0) / (self.nodes[None] - theta * self.tariff.slopes[:, None])).sum(axis=0)
+        begins = jnp.exp(-theta * (costs[-1] - slope * (self.top + margin))) * jnp.exp(-margin * self.nodes)
+        integral -= (values[-1] - begins) / (self.nodes - theta * slope)
+        at_zero = 1 - jnp.exp(-theta * (costs[-1] - slope * self.top))
+        return self.weights @ (joint * integral) + idle * at_zero
+
+    def transform(self, window: Window, knots: Array, whole: Array) -> tuple[Array, Array]:
+        """E[exp(-θ cost)] at the nodes, as the logarithm of one factor, and two rows of another."""
+        nodes = window.nodes()
+        below = window.lost(self.part, knots, self.part.scale * self.layer.retained)
+        of_kept = self.part.log_generating(whole)
+        shift = jax.lax.stop_gradient(of_kept[0].real)
+        margin = jnp.minimum(self.top / 4, window.period / 20 / jax.lax.stop_gradient(self.part.scale))
+        rows = jax.lax.map(
+            lambda terms: self._expect(*terms, shift, jnp.zeros(()), margin),
+            (nodes, below, whole),
+            batch_size=min(window.count, _TERMS_AT_ONCE // len(self.nodes)),
+        )
+        return shift, rows.T + jnp.exp(of_kept - shift - nodes * self.tariff(self.top))[None]
+
+    def atoms(self, window: Window) -> tuple[Atoms, Array]:
+        """The years in which every claim ends within the layer, and their total is where the tariff is flat.
+
+        The second result has two rows of their transform about the origin.
+        """
+        part = self.part
+        edges, heights, slopes = self.tariff
+        is_flat = (slopes == 0) & (jnp.diff(edges, append=jnp.inf) > 0)
+        ends = jnp.where(is_flat, jnp.stack([edges, jnp.append(edges[1:], jnp.inf)]), 0.0)
+        is_inside = (ends > 0) & (ends < self.top)
+        inside = jnp.where(is_inside, ends, 0.0)
+        # The integral of exp(η c) from a quarter of the top below 0, where C has no mass.
+        ramps = jnp.exp(inside[..., None] * self.nodes[None, None]) - jnp.exp(-self.top / 4 * self.nodes)[None, None]
+        ramps = ramps * is_inside[..., None] / self.nodes[None, None]
+        band = (ramps[1] - ramps[0]).sum(axis=0)
+        reaches_top = ((ends[1] >= self.top) & (ends[0] < self.top)).any()
+
+        reached = self.layer.size.sf(0.0)
+        is_limited = self.layer.limit < jnp.inf
+        passed = is_limited * self.layer.size.sf(jnp.where(is_limited, self.layer.limit, 0.0) * (1 - 1e-14))
+        of_one = reached - self.lost - self.exhausted * passed
+
+        def one_more(state: tuple[Array, Array], number: Array) -> tuple[tuple[Array, Array], Array]:
+            """By the recursion of Panjer's class for the chances of the count."""
+            ratio = part.count / number * (1 + part.contagion * (number - 1)) / (1 + part.contagion * part.count)
+            transform = state[0] * of_one * ratio
+            total = state[1] * (reached - passed) * ratio
+            return (transform, total), (self.weights @ (transform * band)).real + reaches_top * total
+
+        none = jnp.exp(part.log_generating(jnp.ones(())))
+        numbers = jnp.arange(1.0, _MOST_ATOMS + 1)
+        masses = jax.lax.scan(one_more, (none * jnp.ones_like(of_one), none), numbers)[1]
+        masses = jnp.concatenate([jnp.full((1, 2), none), masses])
+        positions = jnp.append(0.0, heights[jnp.argmax(is_flat)] + numbers * part.scale * self.layer.retained)
+        fixed = jax.lax.stop_gradient(positions)
+        # The series sees a claim that is beyond its period as on it.
+        heights = jnp.clip(positions - window.origin, -window.period, window.period)
+        transform = masses.T @ jnp.exp(-heights[:, None] * window.nodes()[None])
+        shifts = masses[:, 0] * (positions - fixed)
+        return Atoms(fixed, masses[:, 0], shifts, 1e-13 * window.period, jnp.asarray(True)), transform
+
+
+def cumulants(part: Compound, order: int, count: int) -> Array:
+    """Two rows of those of the cost, from the derivatives of the transform at 0."""
+    layer = part.layer
+    assert layer is not None
+    tariff = layer.tariff.function
+    joint = Joint.up_to(part, tariff.edges[-1], count)
+    orders = np.arange(1, order + 1)
+    is_open = tariff.slopes[-1] > 0
+    slope = joint.tariff.slopes[-1]
+    limits = jnp.stack([layer.retained, jnp.inf])
+    moments = jnp.stack(
+        [jnp.append(part.size.limited_moment(limits, k), layer.size.limited_moment(math.inf, k)) for k in orders]
+    )
+    is_infinite = jnp.isinf(moments[:, 1]) | (jnp.isinf(moments[:, 2]) & is_open)
+    series = -jnp.where(jnp.isinf(moments), 0.0, moments) / np.cumprod(-1.0 * orders)[:, None]
+    series *= jnp.stack([part.scale, part.scale, slope])[None] ** orders[:, None]
+    limit = jnp.where(layer.limit < jnp.inf, layer.limit, 0.0)
+
+    def logarithm(theta: Array) -> Array:
+        below, whole, ceded = theta * jax.vmap(jnp.polyval, (1, None))(series[::-1], theta)
+        within = jnp.exp(-theta * part.scale * layer.retained)
+        on_line = part.log_generating(below + within * ceded + jnp.exp(-theta * slope * limit) * (whole - below))
+        on_line -= theta * (joint.tariff(joint.top) - slope * joint.top)
+        return jnp.log(jnp.exp(on_line) + joint._expect(theta, below, whole, jnp.zeros(()), slope, joint.top / 4).real)
+
+    def with_slope(function: Callable[[Array], list[Array]]) -> Callable[[Array], list[Array]]:
+        def derivatives(theta: Array) -> list[Array]:
+            values, slopes = jax.jvp(function, (theta,), (jnp.ones(()),))
+            return [*values, slopes[-1]]
+
+        return derivatives
+
+    function = lambda theta: [logarithm(theta)]  # noqa: E731
+    for _ in orders:
+        function = with_slope(function)
+    values = jnp.stack(function(jnp.zeros(()))[1:], axis=1) * (-1.0) ** orders[None]
+    return jnp.where(is_infinite[None], jnp.inf, values)
+
+
+def mean(part: Compound, count: int) -> Array:
+    """Two estimates of the mean of any part."""
+    return jnp.full(2, part.mean()) if part.layer is None else cumulants(part, 1, 2 * count)[:, 0]
