@@ -53,7 +53,9 @@ class _AtStop(AbstractSolvedLaw):
         atom = self.origin() - jnp.minimum(*jnp.broadcast_arrays(self.start, self.origin()))
         atom = atom * isinstance(self.stop, Ruin)
         step = broadcast(typical, (self.process, self.origin()), jnp.zeros(()))
-        levels, atom, step, above = jnp.broadcast_arrays(levels, atom, step, self._chance(atom, jnp.asarray(True)))
+        levels, atom, step, above = jnp.broadcast_arrays(
+            levels, atom, step, self._chance(atom, jnp.asarray(True))
+        )
         is_atom = (1 - above >= levels) & (isinstance(self.stop, Ruin))
         return jnp.where(is_atom, atom, -step * jnp.log1p(-levels)), step, is_atom
 
@@ -61,7 +63,9 @@ class _AtStop(AbstractSolvedLaw):
         zero = jnp.zeros(())
         is_positive = isinstance(self.stop, Ruin)
         powers = range(1, order + 1)
-        return jnp.stack([self._excess(zero, 1, k) if is_positive else self._about(zero, k) for k in powers], -1)
+        return jnp.stack(
+            [self._excess(zero, 1, k) if is_positive else self._about(zero, k) for k in powers], -1
+        )
 
 
 class Deficit(eqx.Module):
@@ -137,10 +141,14 @@ def deficit_at_ruin(
     """
     stop = Ruin() if stop is None else stop
     if not isinstance(stop, Ruin | Bankruptcy):
-        raise TypeError(f"stop must be Ruin or Bankruptcy, whose level the deficit is measured from, not {stop!r}")
+        raise TypeError(
+            f"stop must be Ruin or Bankruptcy, whose level the deficit is measured from, not {stop!r}"
+        )
     require_float64("The distribution of the deficit")
     start = as_float(start, "start")
     chance = probability(process, stop, start, horizon=horizon, method=method)
-    never = faults.undefined(chance == 0, "the stop has a probability of 0, so there is no deficit to describe")
+    never = faults.undefined(
+        chance == 0, "the stop has a probability of 0, so there is no deficit to describe"
+    )
     fixed = None if is_always(horizon, math.inf) else as_float(horizon, "horizon")
     return Deficit(_AtStop(generator_of(process), stop, start, fixed, method, checked(chance, never)))

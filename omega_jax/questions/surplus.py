@@ -30,7 +30,7 @@ from .costs import discounted_cost
 from .moments import as_order
 
 
-class _AtDate(AbstractSolvedLaw):
+class _AtDate(AbstractSolvedLaw, AbstractLaw):
     """E[f(X(t))] is the derivative in t of E[∫ f(X(s)) ds up to t], which the solvers give."""
 
     process: AbstractGenerator
@@ -43,7 +43,9 @@ class _AtDate(AbstractSolvedLaw):
 
         total, rate = jax.jvp(cost, (self.time,), (jnp.ones_like(self.time),))
         rate = jnp.where(jnp.isinf(total), total, rate)
-        message = "the solver missed its accuracy: a point is too far out, or on or beside an atom. Use sample"
+        message = (
+            "the solver missed its accuracy: a point is too far out, or on or beside an atom. Use sample"
+        )
         return checked(rate, faults.inaccurate(jnp.isnan(rate), message))
 
     def origin(self) -> Array:
@@ -59,11 +61,16 @@ class _AtDate(AbstractSolvedLaw):
                 drift = process.drift_at(start)
             else:
                 assert isinstance(process, CompoundPoisson)
-                flows = [(sign * rate * size.typical(), size.typical()) for sign, rate, size in process.streams]
+                flows = [
+                    (sign * rate * size.typical(), size.typical()) for sign, rate, size in process.streams
+                ]
                 variance = process.volatility**2 + sum(2 * jnp.abs(flow) * size for flow, size in flows)
                 deviation = jnp.sqrt(variance * time)
                 drift = process.premium_at(start) + sum(flow for flow, _ in flows)
-            move = jnp.clip(drift * time, -deviation, deviation) + deviation * jax.scipy.special.ndtri(levels) / 2
+            move = (
+                jnp.clip(drift * time, -deviation, deviation)
+                + deviation * jax.scipy.special.ndtri(levels) / 2
+            )
             lower, upper = process.state_space
             guess = jnp.clip(start + move, (start + lower) / 2, (start + upper) / 2)
             return guess, jnp.full_like(guess, deviation)
@@ -77,14 +84,16 @@ class _AtDate(AbstractSolvedLaw):
     def sample(self, key: Array, count: int) -> Array:
         if self.time.ndim:
             raise NotImplementedError("this process is sampled along paths, so sample takes one time")
-        return trajectories(self.process, Never(), self.start, self.time[None], key=key, paths=count).surplus[..., 0]
+        return trajectories(self.process, Never(), self.start, self.time[None], key=key, paths=count).surplus[
+            ..., 0
+        ]
 
 
 def _as_book(law: AbstractLaw) -> Book:
     if isinstance(law, CompoundLaw):
         return law.book
     if isinstance(law, NormalLaw):
-        return Book(law.mean, (), law.deviation**2, jnp.asarray(TOLERANCE))
+        return Book(law.mean, (), law.deviation**2, jnp.asarray(TOLERANCE, float))
     raise NotImplementedError(
         "lines can be added if each is Brownian, OrnsteinUhlenbeck, or CompoundPoisson with a constant premium, "
         "and has no stop loss. Otherwise add their samples"
@@ -97,7 +106,9 @@ def _total(books: list[Book]) -> AbstractLaw:
     def spread(amount: Array | None) -> Array | None:
         return None if amount is None else jnp.broadcast_to(amount, shape)
 
-    book = functools.reduce(operator.add, [Book(spread(x.level), x.sums, spread(x.variance), x.tolerance) for x in books])
+    book = functools.reduce(
+        operator.add, [Book(spread(x.level), x.sums, spread(x.variance), x.tolerance) for x in books]
+    )
     if book.sums:
         return CompoundLaw(book)
     assert book.variance is not None
@@ -220,7 +231,9 @@ def _valid_start(process: AbstractProcess, start: Array, others: tuple[Array | N
 def _law_of(process: AbstractProcess, start: Array, time: Array, dispersion: Array | None) -> AbstractLaw:
     insurer = process.insurer if isinstance(process, Reinsurer) else process
     if isinstance(insurer, Reinsured) and insurer.annual_terms:
-        return (choice.of_insurer if insurer is process else choice.of_reinsurer)(insurer, start, time, dispersion)
+        return (choice.of_insurer if insurer is process else choice.of_reinsurer)(
+            insurer, start, time, dispersion
+        )
     generator = generator_of(process)
     is_compound = isinstance(generator, CompoundPoisson) and generator.is_levy
     if dispersion is not None and not (is_compound and generator.claims is not None):
@@ -233,7 +246,9 @@ def _law_of(process: AbstractProcess, start: Array, time: Array, dispersion: Arr
     return _AtDate(generator, start, checked(time, faults.bad_input(time == 0, "time must be positive")))
 
 
-def surplus_at(process: AbstractProcess, start: Numbers, time: Numbers, *, dispersion: Numbers = 0.0) -> Surplus:
+def surplus_at(
+    process: AbstractProcess, start: Numbers, time: Numbers, *, dispersion: Numbers = 0.0
+) -> Surplus:
     """The distribution of the surplus at a date, with no stop: a firm in the red carries on.
 
     Args:
@@ -247,7 +262,9 @@ def surplus_at(process: AbstractProcess, start: Numbers, time: Numbers, *, dispe
     """
     require_float64("The distribution of the surplus at a date")
     time = _as_valid(time, "time", Domain.NON_NEGATIVE)
-    contagion = None if is_always(dispersion, 0.0) else _as_valid(dispersion, "dispersion", Domain.NON_NEGATIVE)
+    contagion = (
+        None if is_always(dispersion, 0.0) else _as_valid(dispersion, "dispersion", Domain.NON_NEGATIVE)
+    )
     if not isinstance(process, AbstractProcess):
         generator_of(process)
     start = _valid_start(process, _as_valid(start, "start", Domain.REAL), (time, contagion))

@@ -18,6 +18,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from ...numerics.batching import stored
 from ...numerics.piecewise_linear import PiecewiseLinear
 from .atoms import Atoms
 from .book import Compound, Layer
@@ -26,11 +27,23 @@ from .window import PERIODS, Window
 
 HIGHEST_ORDER = 4
 _MOST_ATOMS = 200
-_TERMS_AT_ONCE = 2**18
+_TERMS = 2**11
+_TERMS_FOR_MOMENTS = 2**13
+# The period of the series in C, over its top. Little of C is near the top, where rounding errors are greatest.
+_PERIODS = 2.5
+_TERMS_AT_ONCE = 2**15
 
 
 def _both_signs(values: Array) -> Array:
     return jnp.concatenate([values, values.conj()], axis=-1)
+
+
+class _Line(NamedTuple):
+    """It meets the tariff at the top of the series, and stands for it from there on."""
+
+    intercept: Array
+    pieces: tuple[Array, Array, Array]
+    """Of the tariff less the line: the slope of each, and what `Joint._pieces` gives at its two ends."""
 
 
 class Joint(NamedTuple):
@@ -48,6 +61,8 @@ class Joint(NamedTuple):
     """1 - E[exp(-η c)], for the part c of one claim."""
     exhausted: Array
     """exp(-η limit)."""
+    reached: Array
+    """The chance that a claim reaches the layer."""
 
     @staticmethod
     def up_to(part: Compound, reach: Array, count: int) -> "Joint":
@@ -62,7 +77,7 @@ class Joint(NamedTuple):
         cap, most, _ = upper_bound(busiest, panels._replace(means=panels.means * factor))
         top = jnp.minimum(reach, jnp.where(cap < jnp.inf, most, jnp.inf))
         top = jax.lax.stop_gradient(jnp.where(top > 0, top, layer.size.source.typical())) * (1 + np.pi / 1000)
-        window = Window(jnp.zeros(()), PERIODS * top, count)
+        window = Window(jnp.zeros(()), _PERIODS * top, count)
         nodes = _both_signs(window.nodes())
         edges, heights, slopes = layer.tariff.function
         return Joint(
@@ -75,6 +90,7 @@ class Joint(NamedTuple):
             _both_signs(window.tapers(for_kinks=True)) / window.period,
             _both_signs(window.lost(ceded, panels.knots, jnp.asarray(jnp.inf))),
             jnp.exp(-nodes * jnp.where(layer.limit < window.period, layer.limit, window.period)),
+            layer.size.sf(0.0),
         )
 
     @staticmethod
@@ -83,29 +99,49 @@ class Joint(NamedTuple):
         assert part.layer is not None
         tariff = part.layer.tariff.function
         reach = tariff.inverse(1.3 * window.period / PERIODS / part.scale)
-        return Joint.up_to(part, jnp.where(reach < jnp.inf, reach, tariff.edges[-1]), window.count // 2)
+        return Joint.up_to(part, jnp.where(reach < jnp.inf, reach, tariff.edges[-1]), _TERMS)
 
-    def _expect(self, theta: Array, below: Array, whole: Array, shift: Array, slope: Array, margin: Array) -> Array:
-        """exp(-shift) E[exp(-θ A) (exp(-θ tariff(C)) - exp(-θ line(C))); C ≤ top], for the line of that slope.
+    def _pieces(self, margin: Array) -> tuple[Array, Array]:
+        """At the ends of the pieces: the costs, and the weights of the series times exp(η c).
 
-        `below` and `whole` are 1 - E[exp(-θ a)] for the kept part a of a claim, with and without a cap at the layer.
-        The line meets the tariff at `top`. Both go on for a `margin` below 0, so that ψ is smooth there.
+        The first piece goes on for a `margin` below 0, so that ψ is smooth where C begins.
         """
-        within = jnp.exp(-theta * self.part.scale * self.layer.retained)
-        lost = below + within * self.lost + self.exhausted * (whole - below)
-        # The years in which no claim reaches the layer are taken exactly.
-        idle = jnp.exp(self.part.log_generating(below + within * self.layer.size.sf(0.0)) - shift)
-        joint = jnp.exp(self.part.log_generating(lost) - shift) - idle
-
         edges = jnp.where(self.tariff.edges < self.top, self.tariff.edges, self.top)
         ends = jnp.append(edges, self.top).at[0].set(-margin)
         costs = self.tariff(ends).at[0].set(-margin * self.tariff.slopes[0])
-        values = jnp.exp(-theta * costs)[:, None] * jnp.exp(ends[:, None] * self.nodes[None])
-        integral = (jnp.diff(values, axis=0) / (self.nodes[None] - theta * self.tariff.slopes[:, None])).sum(axis=0)
-        begins = jnp.exp(-theta * (costs[-1] - slope * (self.top + margin))) * jnp.exp(-margin * self.nodes)
-        integral -= (values[-1] - begins) / (self.nodes - theta * slope)
-        at_zero = 1 - jnp.exp(-theta * (costs[-1] - slope * self.top))
-        return self.weights @ (joint * integral) + idle * at_zero
+        return costs, jnp.exp(ends[:, None] * self.nodes[None])[:, None] * self.weights[None]
+
+    def _expect(self, thetas: Array, below: Array, whole: Array, shift: Array, line: _Line) -> Array:
+        """exp(-shift) E[exp(-θ A) (exp(-θ tariff(C)) - exp(-θ line(C))); C ≤ top], with two entries for each θ.
+
+        `below` and `whole` are 1 - E[exp(-θ a)] for the kept part a of a claim, with and without a cap at the layer.
+        """
+        within = jnp.exp(-thetas * self.part.scale * self.layer.retained)
+        # The years in which no claim reaches the layer are taken exactly.
+        idle = jnp.exp(self.part.log_generating(below + within * self.reached) - shift)
+        factors = jnp.stack([below, within, whole - below], axis=1)
+        lost = factors @ jnp.stack([jnp.ones_like(self.lost), self.lost, self.exhausted])
+        joint = stored(idle.real, lambda: jnp.exp(self.part.log_generating(lost) - shift) - idle[:, None])
+
+        def add_piece(total: Array, piece: tuple[Array, Array, Array]) -> tuple[Array, None]:
+            slope, costs, waves = piece
+            gaps = self.nodes[None] - thetas[:, None] * slope
+            quotients = joint * gaps.conj() * (1 / (gaps.real**2 + gaps.imag**2))
+            sums = (quotients @ waves.reshape(4, -1).T).reshape(-1, 2, 2)
+            low, high = jnp.moveaxis(jnp.exp(-thetas[:, None] * costs[None])[..., None] * sums, 1, 0)
+            return total + high - low, None
+
+        at_zero = idle * (1 - jnp.exp(-thetas * line.intercept))
+        return jax.lax.scan(add_piece, jnp.stack([at_zero, at_zero], axis=1) + 0j, line.pieces)[0]
+
+    def _line(self, slope: Array, margin: Array) -> _Line:
+        costs, waves = self._pieces(margin)
+        intercept = costs[-1] - slope * self.top
+        # The line is one more piece, which runs backwards from the top.
+        costs = jnp.append(costs, intercept - slope * margin)
+        waves = jnp.concatenate([waves, waves[:1]])
+        pairs = [jnp.stack([x[:-1], x[1:]], axis=1) for x in (costs, waves)]
+        return _Line(intercept, (jnp.append(self.tariff.slopes, slope), pairs[0], pairs[1]))
 
     def transform(self, window: Window, knots: Array, whole: Array) -> tuple[Array, Array]:
         """E[exp(-θ cost)] at the nodes, as the logarithm of one factor, and two rows of another."""
@@ -114,12 +150,10 @@ class Joint(NamedTuple):
         of_kept = self.part.log_generating(whole)
         shift = jax.lax.stop_gradient(of_kept[0].real)
         margin = jnp.minimum(self.top / 4, window.period / 20 / jax.lax.stop_gradient(self.part.scale))
-        rows = jax.lax.map(
-            lambda terms: self._expect(*terms, shift, jnp.zeros(()), margin),
-            (nodes, below, whole),
-            batch_size=min(window.count, _TERMS_AT_ONCE // len(self.nodes)),
-        )
-        return shift, rows.T + jnp.exp(of_kept - shift - nodes * self.tariff(self.top))[None]
+        line = self._line(jnp.zeros(()), margin)
+        blocks = [x.reshape(-1, _TERMS_AT_ONCE // len(self.nodes)) for x in (nodes, below, whole)]
+        rows = jax.lax.map(lambda block: self._expect(*block, shift, line), blocks).reshape(-1, 2)
+        return shift, rows.T + jnp.exp(of_kept - shift - nodes * line.intercept)[None]
 
     def atoms(self, window: Window) -> tuple[Atoms, Array]:
         """The years in which every claim ends within the layer, and their total is where the tariff is flat.
@@ -133,19 +167,24 @@ class Joint(NamedTuple):
         is_inside = (ends > 0) & (ends < self.top)
         inside = jnp.where(is_inside, ends, 0.0)
         # The integral of exp(η c) from a quarter of the top below 0, where C has no mass.
-        ramps = jnp.exp(inside[..., None] * self.nodes[None, None]) - jnp.exp(-self.top / 4 * self.nodes)[None, None]
+        ramps = (
+            jnp.exp(inside[..., None] * self.nodes[None, None])
+            - jnp.exp(-self.top / 4 * self.nodes)[None, None]
+        )
         ramps = ramps * is_inside[..., None] / self.nodes[None, None]
         band = (ramps[1] - ramps[0]).sum(axis=0)
         reaches_top = ((ends[1] >= self.top) & (ends[0] < self.top)).any()
 
-        reached = self.layer.size.sf(0.0)
+        reached = self.reached
         is_limited = self.layer.limit < jnp.inf
         passed = is_limited * self.layer.size.sf(jnp.where(is_limited, self.layer.limit, 0.0) * (1 - 1e-14))
         of_one = reached - self.lost - self.exhausted * passed
 
         def one_more(state: tuple[Array, Array], number: Array) -> tuple[tuple[Array, Array], Array]:
             """By the recursion of Panjer's class for the chances of the count."""
-            ratio = part.count / number * (1 + part.contagion * (number - 1)) / (1 + part.contagion * part.count)
+            ratio = (
+                part.count / number * (1 + part.contagion * (number - 1)) / (1 + part.contagion * part.count)
+            )
             transform = state[0] * of_one * ratio
             total = state[1] * (reached - passed) * ratio
             return (transform, total), (self.weights @ (transform * band)).real + reaches_top * total
@@ -163,18 +202,22 @@ class Joint(NamedTuple):
         return Atoms(fixed, masses[:, 0], shifts, 1e-13 * window.period, jnp.asarray(True)), transform
 
 
-def cumulants(part: Compound, order: int, count: int) -> Array:
+def cumulants(part: Compound, order: int) -> Array:
     """Two rows of those of the cost, from the derivatives of the transform at 0."""
     layer = part.layer
     assert layer is not None
     tariff = layer.tariff.function
-    joint = Joint.up_to(part, tariff.edges[-1], count)
+    joint = Joint.up_to(part, tariff.edges[-1], _TERMS_FOR_MOMENTS)
     orders = np.arange(1, order + 1)
     is_open = tariff.slopes[-1] > 0
     slope = joint.tariff.slopes[-1]
+    line = joint._line(slope, joint.top / 4)
     limits = jnp.stack([layer.retained, jnp.inf])
     moments = jnp.stack(
-        [jnp.append(part.size.limited_moment(limits, k), layer.size.limited_moment(math.inf, k)) for k in orders]
+        [
+            jnp.append(part.size.limited_moment(limits, k), layer.size.limited_moment(math.inf, k))
+            for k in orders
+        ]
     )
     is_infinite = jnp.isinf(moments[:, 1]) | (jnp.isinf(moments[:, 2]) & is_open)
     series = -jnp.where(jnp.isinf(moments), 0.0, moments) / np.cumprod(-1.0 * orders)[:, None]
@@ -184,9 +227,11 @@ def cumulants(part: Compound, order: int, count: int) -> Array:
     def logarithm(theta: Array) -> Array:
         below, whole, ceded = theta * jax.vmap(jnp.polyval, (1, None))(series[::-1], theta)
         within = jnp.exp(-theta * part.scale * layer.retained)
-        on_line = part.log_generating(below + within * ceded + jnp.exp(-theta * slope * limit) * (whole - below))
-        on_line -= theta * (joint.tariff(joint.top) - slope * joint.top)
-        return jnp.log(jnp.exp(on_line) + joint._expect(theta, below, whole, jnp.zeros(()), slope, joint.top / 4).real)
+        on_line = part.log_generating(
+            below + within * ceded + jnp.exp(-theta * slope * limit) * (whole - below)
+        )
+        rest = joint._expect(theta[None], below[None], whole[None], jnp.zeros(()), line)[0].real
+        return jnp.log(jnp.exp(on_line - theta * line.intercept) + rest)
 
     def with_slope(function: Callable[[Array], list[Array]]) -> Callable[[Array], list[Array]]:
         def derivatives(theta: Array) -> list[Array]:
@@ -202,6 +247,6 @@ def cumulants(part: Compound, order: int, count: int) -> Array:
     return jnp.where(is_infinite[None], jnp.inf, values)
 
 
-def mean(part: Compound, count: int) -> Array:
+def mean(part: Compound) -> Array:
     """Two estimates of the mean of any part."""
-    return jnp.full(2, part.mean()) if part.layer is None else cumulants(part, 1, 2 * count)[:, 0]
+    return jnp.full(2, part.mean()) if part.layer is None else cumulants(part, 1)[:, 0]

@@ -5,6 +5,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from ...model.premiums import less
 from ...model.processes.compound_poisson import CompoundPoisson
 from ...model.processes.reinsured import Reinsured
 from ...model.treaties import AbstractLayer, Ceded, ExcessOfLoss, Kept, QuotaShare
@@ -30,7 +31,12 @@ def book_of(process: CompoundPoisson, start: Array, time: Array, dispersion: Arr
         for direction, rate, size in process.streams
     )
     level = jnp.add(*jnp.broadcast_arrays(start, times(process.premium)))
-    return Book(level, parts, times(process.volatility**2) if process.has_noise else None, jnp.asarray(TOLERANCE))
+    return Book(
+        level,
+        parts,
+        times(process.volatility**2) if process.has_noise else None,
+        jnp.asarray(TOLERANCE, float),
+    )
 
 
 def _annual_layer(process: Reinsured) -> tuple[int, int, AbstractLayer]:
@@ -38,7 +44,9 @@ def _annual_layer(process: Reinsured) -> tuple[int, int, AbstractLayer]:
     layers = [(index, layer) for index, treaty in enumerate(process.treaties) for layer in treaty.layers]
     annual = [(index, place, layer) for place, (index, layer) in enumerate(layers) if layer.annual_terms]
     if len(annual) > 1:
-        raise NotImplementedError(f"surplus_at takes annual terms on one layer, not on {len(annual)}. {_SIMULATE}")
+        raise NotImplementedError(
+            f"surplus_at takes annual terms on one layer, not on {len(annual)}. {_SIMULATE}"
+        )
     if not process.gross.is_levy:
         raise NotImplementedError(f"under annual terms surplus_at needs a constant premium. {_SIMULATE}")
     return annual[0]
@@ -79,12 +87,16 @@ def of_insurer(process: Reinsured, start: Array, time: Array, dispersion: Array 
     for later in process.treaties[index + 1 :]:
         assert isinstance(later, QuotaShare)
         share = jnp.multiply(*jnp.broadcast_arrays(share, 1 - later.ceded))
-    tariff = _tariff(layer, process.prices[..., place], share, 0.0)
-    net = eqx.tree_at(lambda gross: (gross.premium, gross.claims), gross, (process.premium, covered))
+    prices = process.prices
+    tariff = _tariff(layer, prices[..., place], share, 0.0)
+    premium = less(gross.premium, prices.sum(axis=-1))
+    net = eqx.tree_at(lambda gross: (gross.premium, gross.claims), gross, (premium, covered))
     book = book_of(net, start, _within_year(time), dispersion)
     if not isinstance(layer, ExcessOfLoss):
         if gross.has_noise or gross.gains is not None:
-            raise NotImplementedError(f"under a stop loss surplus_at takes no volatility or gains. {_SIMULATE}")
+            raise NotImplementedError(
+                f"under a stop loss surplus_at takes no volatility or gains. {_SIMULATE}"
+            )
         return _mapped(book, tariff)
 
     def kept_at(shared: tuple[Kept, Array], _: Array) -> Array:
@@ -96,18 +108,21 @@ def of_insurer(process: Reinsured, start: Array, time: Array, dispersion: Array 
     kept = Kept(gross.claims, process.treaties)
     in_layer = Layer(Ceded(covered, (layer,)), retained, layer.limit, tariff)
     claims = Compound(claims.count, claims.dispersion, kept, claims.scale, 1, in_layer)
-    return CompoundLaw(Book(book.level, (claims, *gains), book.variance, book.tolerance))
+    return CompoundLaw(Book(book.level, (claims, *gains), book.variance, 10 * book.tolerance))
 
 
 def of_reinsurer(insurer: Reinsured, start: Array, time: Array, dispersion: Array | None) -> AbstractLaw:
     """Under annual terms."""
     *_, layer = _annual_layer(insurer)
-    if insurer.prices.shape[-1] > 1:
-        raise NotImplementedError(f"under annual terms surplus_at takes the reinsurer of one layer. {_SIMULATE}")
+    if sum(len(treaty.layers) for treaty in insurer.treaties) > 1:
+        raise NotImplementedError(
+            f"under annual terms surplus_at takes the reinsurer of one layer. {_SIMULATE}"
+        )
     assert insurer.gross.claims is not None
-    tariff = _tariff(layer, -insurer.price, 0.0, 1.0)
+    price = insurer.price
+    tariff = _tariff(layer, -price, 0.0, 1.0)
     message = "a reinstatement costs more than the cover that it restores, so the reinsurer gains by a claim"
     start, is_gaining = jnp.broadcast_arrays(start, (tariff.slopes < 0).any(axis=-1))
     start = checked(start, faults.undefined(is_gaining, message))
-    ceded = CompoundPoisson(insurer.price, insurer.claim_rate, Ceded(insurer.gross.claims, (layer,)))
+    ceded = CompoundPoisson(price, insurer.claim_rate, Ceded(insurer.gross.claims, (layer,)))
     return _mapped(book_of(ceded, start, _within_year(time), dispersion), tariff)

@@ -87,7 +87,9 @@ class CompoundLaw(AbstractLaw):
         levels = special.expit(_LOGITS).reshape(-1, *[1] * len(shape))
         table = jnp.moveaxis(self.roughly().quantile(levels), 0, -1)
         draws = jax.random.logistic(keys_for(key, ()), (*shape, count))
-        return jnp.vectorize(lambda x, row: jnp.interp(x, _LOGITS, row), signature="(n),(k)->(n)")(draws, table)
+        return jnp.vectorize(lambda x, row: jnp.interp(x, _LOGITS, row), signature="(n),(k)->(n)")(
+            draws, table
+        )
 
     def roughly(self) -> "CompoundLaw":
         return eqx.tree_at(lambda law: law.book.tolerance, self, np.asarray(1e-3))
@@ -113,7 +115,9 @@ def _summarised(book: Book, order: int) -> tuple[Array, Array]:
     if book.has_annual_terms and order > annual.HIGHEST_ORDER:
         raise NotImplementedError(f"under annual terms there are moments up to order {annual.HIGHEST_ORDER}")
     raw, cumulants, missed = _summaries(book, order)
-    report = faults.inaccurate(missed, "the moments under these annual terms missed their accuracy: use sample")
+    report = faults.inaccurate(
+        missed, "the moments under these annual terms missed their accuracy: use sample"
+    )
     faults.raise_first(report)
     return faults.poison((raw, cumulants), report)
 
@@ -128,9 +132,11 @@ def _summaries(book: Book, order: int) -> tuple[Array, Array, Array]:
             if part.layer is None:
                 cumulants += _cumulants(part, order)
                 continue
-            own, check = annual.cumulants(part, order, 2**14)
+            own, check = annual.cumulants(part, order)
             cumulants += own * (-1.0) ** np.arange(1, order + 1)
-            scales = jnp.maximum(jnp.abs(own), jnp.abs(own[:2][-1]) ** (np.arange(1, order + 1) / min(order, 2)))
+            scales = jnp.maximum(
+                jnp.abs(own), jnp.abs(own[:2][-1]) ** (np.arange(1, order + 1) / min(order, 2))
+            )
             missed |= (jnp.abs(own - check) > 1e-6 * scales).any()
         finite = jnp.where(jnp.isfinite(cumulants), cumulants, 0.0)
         raw = [jnp.ones(())]

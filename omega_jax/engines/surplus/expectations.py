@@ -4,6 +4,7 @@ import abc
 from collections.abc import Callable
 from typing import ClassVar, NamedTuple
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import Array
@@ -16,7 +17,7 @@ from ...numerics.arrays import clamp, divide, is_traced, select, with_value
 from ...numerics.batching import any_lane
 from ...numerics.compilation import is_staged
 from ...numerics.raw_moments import cancellation
-from .law import AbstractLaw, bad_level, bad_point, checked
+from .law import bad_level, bad_point, checked
 
 _MOST_STEPS = 80
 _NOISE = 1e-8
@@ -108,7 +109,7 @@ def _roots(rising: Callable[[Array], Array], guess: Array, step: Array, done: Ar
     return jnp.where(state[1].done, state[1].trial, jnp.nan)
 
 
-class AbstractSolvedLaw(AbstractLaw):
+class AbstractSolvedLaw(eqx.Module):
     """The law of X = origin + direction · surplus, for a surplus of which any expectation can be solved for."""
 
     direction: ClassVar[int] = 1
@@ -123,6 +124,9 @@ class AbstractSolvedLaw(AbstractLaw):
     @abc.abstractmethod
     def first_guess(self, levels: Array) -> tuple[Array, Array, Array]:
         """For each quantile: a guess, about a standard deviation, and whether the guess is an atom that is right."""
+
+    @abc.abstractmethod
+    def moments(self, order: int) -> Array: ...
 
     def _surplus(self, points: Array) -> Array:
         points, origin = jnp.broadcast_arrays(points, self.origin())
@@ -146,11 +150,15 @@ class AbstractSolvedLaw(AbstractLaw):
 
     def chance(self, points: Array, *, upper: bool) -> Array:
         side = jnp.asarray(upper)
-        return self._at_finite(lambda x: clamp(self._chance(x, side), 0.0, 1.0), points, (points > 0) != upper)
+        return self._at_finite(
+            lambda x: clamp(self._chance(x, side), 0.0, 1.0), points, (points > 0) != upper
+        )
 
     def pdf(self, points: Array) -> Array:
         def slope(points: Array) -> Array:
-            return -jax.jvp(lambda x: self._chance(x, jnp.asarray(True)), (points,), (jnp.ones_like(points),))[1]
+            return -jax.jvp(
+                lambda x: self._chance(x, jnp.asarray(True)), (points,), (jnp.ones_like(points),)
+            )[1]
 
         return self._at_finite(lambda points: _refusing_nan(slope(points)), points, jnp.zeros(()))
 

@@ -9,7 +9,6 @@ from jax import Array
 from ...numerics import faults
 from ...numerics.faults import Faults
 
-
 NO_DERIVATIVE = "draws cannot be differentiated: use cdf, quantile or moments"
 
 
@@ -58,4 +57,6 @@ def bad_level(levels: Array) -> Faults:
 
 def checked(value: Array, report: Faults) -> Array:
     faults.raise_first(report)
-    return faults.poison(value, {fault: jnp.broadcast_to(flag, value.shape) for fault, flag in report.items()})
+    return faults.poison(
+        value, {fault: jnp.broadcast_to(flag, value.shape) for fault, flag in report.items()}
+    )

@@ -95,7 +95,9 @@ class MappedLaw(AbstractLaw):
             moment = intercept**n
             for k in range(1, n + 1):
                 bends = values[1:] ** (n - k) * (slopes[:-1] ** k - slopes[1:] ** k) * excesses[k - 1]
-                moment += math.comb(n, k) * (intercept ** (n - k) * slopes[-1] ** k * finite[k] + bends.sum(axis=0))
+                moment += math.comb(n, k) * (
+                    intercept ** (n - k) * slopes[-1] ** k * finite[k] + bends.sum(axis=0)
+                )
             moments.append(jnp.where(jnp.isinf(raw[n - 1]) & (slopes[-1] > 0), raw[n - 1], moment))
         return jnp.stack(moments, axis=-1)
 

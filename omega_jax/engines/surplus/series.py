@@ -111,8 +111,8 @@ class Series(AbstractQuickEngine):
 
 
 ENGINES = Series(_FIRST_COUNT), Series(2**13), Series(2**17, is_last=True)
-# These sum a second series for each term.
-ANNUAL_ENGINES = Series(_FIRST_COUNT), Series(2**11), Series(2**13, is_last=True)
+# Annual terms need a second series for each term.
+ANNUAL_ENGINES = Series(_FIRST_COUNT), Series(2**13, is_last=True)
 
 
 def _above_noise(error: Array, noise: Array | float) -> Array:
@@ -232,7 +232,9 @@ def tail(engine: Series, problem: Problem, request: Request) -> Attempt:
     levels = 1 - chances if book.direction > 0 else chances
     fixed = jax.lax.stop_gradient(levels)
     survey = Survey.of(book)
-    expansion = _around_level(engine, book, survey, jnp.where(request.wanted.ravel(), fixed, fixed.min()).max())
+    expansion = _around_level(
+        engine, book, survey, jnp.where(request.wanted.ravel(), fixed, fixed.min()).max()
+    )
     frozen = jax.lax.stop_gradient(expansion)
     height = frozen.period / PERIODS
     on_origin = frozen.atoms.cdf(survey.origin) > fixed
@@ -265,7 +267,7 @@ def tail(engine: Series, problem: Problem, request: Request) -> Attempt:
 
     shortfall, check = expansion.shortfall(loss)
     if book.direction > 0:
-        mean, rough_mean = sum(annual.mean(part, engine.count) for part in book.sums)
+        mean, rough_mean = sum(annual.mean(part) for part in book.sums)
         check += jnp.where(jnp.isinf(mean), 0.0, rough_mean - mean)
         is_endless = jnp.isinf(mean)
         beyond = loss + (jnp.where(is_endless, 0.0, mean) - loss + shortfall) / chances

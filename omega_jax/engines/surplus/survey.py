@@ -155,13 +155,17 @@ class Survey(NamedTuple):
         book = jax.lax.stop_gradient(book)
         frequencies = frequency * 4.0 ** np.arange(12)
         surely = usually = jnp.zeros(len(frequencies))
-        exponent = jnp.zeros(len(frequencies)) if book.variance is None else -book.variance * frequencies**2 / 2
+        exponent = (
+            jnp.zeros(len(frequencies)) if book.variance is None else -book.variance * frequencies**2 / 2
+        )
         for part, panels in zip(book.sums, self.panels):
             knots = jax.lax.stop_gradient(panels.knots)
             masses = -jnp.diff(panels.tails, prepend=panels.tails[0])
             angles = frequencies[:, None] * knots[None]
             plain = jnp.minimum(2 * (angles / np.pi) ** 2, 0.5)
-            spread = jnp.minimum(jnp.diff(angles, axis=1, prepend=0.0) ** 2 / 24, 0.5) * (not part.is_discrete)
+            spread = jnp.minimum(jnp.diff(angles, axis=1, prepend=0.0) ** 2 / 24, 0.5) * (
+                not part.is_discrete
+            )
             lost = jnp.where(angles < np.pi, plain, spread) @ masses
             surely += part.count * lost
             usually += part.count * (plain @ masses)
