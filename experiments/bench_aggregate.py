@@ -16,6 +16,7 @@ import numpy as np
 from scipy import fft, special
 
 import omega_jax as oj
+from omega_jax.model.sizes.base import AbstractSize
 
 jax.config.update("jax_enable_x64", True)
 
@@ -26,7 +27,7 @@ MOST_POINTS = 2**23
 
 
 class Size(NamedTuple):
-    ours: oj.sizes.AbstractSize
+    ours: AbstractSize
     limited_mean: Callable[[np.ndarray], np.ndarray]
     in_aggregate: str
 

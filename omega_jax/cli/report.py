@@ -10,6 +10,7 @@ from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import NamedTuple, TypeAlias
 
+import jax
 import numpy as np
 from scipy import optimize
 
@@ -137,6 +138,12 @@ def _fitted(claims: Claims, arguments: argparse.Namespace) -> Fit:
         return fit(CompoundPoisson(arguments.premium, 1.0, size), Ruin(), claims)
 
 
+def _budget(process: Insurer) -> dict[str, float]:
+    assert process.claims is not None
+    expected = float(process.claim_rate) * float(jax.jit(type(process.claims).expected)(process.claims))
+    return {"premium": float(np.asarray(process.premium)), "expected_claims": expected}
+
+
 def _year_end(process: Insurer, target: float) -> float:
     return max(-float(surplus_at(process, 0.0, 1.0).quantile(target)), 0.0)
 
@@ -152,7 +159,7 @@ def _within_year(process: Insurer, target: float) -> float:
     low = _year_end(process, target)
     if margin(low) >= 0:
         return low
-    high = low + 0.2 * max(low, abs(float(process.premium)))
+    high = low + 0.2 * max(low, abs(float(np.asarray(process.premium))))
     while margin(high) < 0:
         low, high = high, 2 * high
     return float(optimize.brentq(margin, low, high, rtol=1e-5, xtol=1e-300))  # pyright: ignore[reportArgumentType]
@@ -213,12 +220,7 @@ def run(arguments: argparse.Namespace) -> int:
     with output.progress("solving", 1):
         capitals = _capitals(result, programme, arguments.target, arguments.confidence)
         year = [
-            {
-                "side": side,
-                "premium": float(x.premium),
-                "expected_claims": float(x.claim_rate * x.claims.expected()),
-            }
-            for side, x in programme.sides(result.process).items()
+            {"side": side} | _budget(process) for side, process in programme.sides(result.process).items()
         ]
     observed = float(observations_of(claims).size.sum() / claims.exposed_years)
     rows = [
@@ -248,7 +250,7 @@ def run(arguments: argparse.Namespace) -> int:
         lines += ["", with_unit("A year", claims.unit), output.table(year)]
         lines += [f"The losses in the file come to {observed:.6g} a year."]
         lines += [f"Net is after {programme.in_words}."] if programme.treaties else []
-        title = f"{100 * (1 - arguments.target):g}% capital, with {100 * arguments.confidence:g}% intervals from the fit"
+        title = f"{100 * (1 - arguments.target):g}% capital, with {100 * arguments.confidence:g}% intervals"
         lines += ["", with_unit(title, claims.unit)]
         print(
             "\n".join([*lines, output.table([row | {"measure": _MEASURES[row["measure"]]} for row in rows])])

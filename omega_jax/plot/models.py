@@ -142,7 +142,9 @@ def _points_and_atoms(variable: Variable, x: Numbers | None) -> tuple[np.ndarray
             points = (top if 0 < top < math.inf else 1.0) * np.linspace(0, 1, 41) ** 2
         atoms = [_Atom(0.0, 0.0, float(mass))]
     elif isinstance(variable._law, AbstractSolvedLaw):
-        points = np.linspace(*_quantiles(variable, np.array([0.01, 0.99])), 41) if points is None else points
+        if points is None:
+            low, high = _quantiles(variable, np.array([0.01, 0.99]))
+            points = np.linspace(float(low), float(high), 41)
         atoms = []
     else:
         # An atom is the quantile at a range of levels.
@@ -153,6 +155,7 @@ def _points_and_atoms(variable: Variable, x: Numbers | None) -> tuple[np.ndarray
         atoms = [_Atom(at, float(low), float(high - low)) for at, low, high in zip(repeated, below, up_to)]
         if points is None:
             points = np.linspace(quantiles[0] - 1e3 * gap, quantiles[-1] + 1e3 * gap, 301)
+    assert points is not None
     return points, [atom for atom in atoms if atom.mass > 1e-6 and points[0] <= atom.position <= points[-1]]
 
 
@@ -202,7 +205,7 @@ def distribution(
     if atoms:
         positions, below, masses = np.transpose(atoms)
         axes.vlines(positions, below, below + masses, colour, linestyles=":")
-        axes.scatter(positions, below + masses, 18, colour, label=_atoms_in_words(atoms))
+        axes.scatter(positions, below + masses, 18, color=colour, label=_atoms_in_words(atoms))
     return _finished(axes)
 
 

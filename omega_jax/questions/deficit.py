@@ -7,11 +7,13 @@ import equinox as eqx
 import jax.numpy as jnp
 from jax import Array
 
+from ..engines.base import TOLERANCE
 from ..engines.order import Method
-from ..engines.surplus.expectations import AbstractSolvedLaw, Step
+from ..engines.surplus.expectations import AbstractSolvedLaw
 from ..engines.surplus.law import checked
 from ..model.processes.base import AbstractGenerator, AbstractProcess, generator_of
 from ..model.processes.compound_poisson import CompoundPoisson
+from ..model.processes.diffusions import AbstractDiffusion
 from ..model.profiles import AbstractProfile
 from ..model.stops.local import Bankruptcy, Ruin
 from ..numerics import faults
@@ -46,8 +48,10 @@ class _AtStop(AbstractSolvedLaw):
     def first_guess(self, levels: Array) -> tuple[Array, Array, Array]:
         def typical(shared: tuple[AbstractGenerator, Array], _: Array) -> Array:
             process, level = shared
-            is_jumping = isinstance(process, CompoundPoisson)
-            return (process.typical_jump() if is_jumping else process.volatility_at(level))[None]
+            if isinstance(process, CompoundPoisson):
+                return process.typical_jump()[None]
+            assert isinstance(process, AbstractDiffusion)
+            return process.volatility_at(level)[None]
 
         # A path that creeps down, or starts below the level and is stopped at once, ends on an atom.
         atom = self.origin() - jnp.minimum(*jnp.broadcast_arrays(self.start, self.origin()))
@@ -58,6 +62,13 @@ class _AtStop(AbstractSolvedLaw):
         )
         is_atom = (1 - above >= levels) & (isinstance(self.stop, Ruin))
         return jnp.where(is_atom, atom, -step * jnp.log1p(-levels)), step, is_atom
+
+    def _chance(self, points: Array, upper: Array) -> Array:
+        """Up to a deficit of 0 the lesser chance may be 0, to which no solver can give digits."""
+        is_turned = (points <= 0) & isinstance(self.stop, Ruin) & ~upper
+        value = super()._chance(points, upper | is_turned)
+        rest = jnp.where(1 - value > TOLERANCE / 10, 1 - value, 0 * value)
+        return jnp.where(jnp.broadcast_to(is_turned, value.shape), rest, value)
 
     def moments(self, order: int) -> Array:
         zero = jnp.zeros(())
@@ -85,8 +96,9 @@ class Deficit(eqx.Module):
 
     def atom(self) -> Array:
         """P(D = 0): the share of ruins in which the surplus creeps down to the level."""
-        zero = jnp.zeros(())
-        return self._law.expect(Step(self._law.origin(), zero, zero + 1))
+        mass = self.cdf(0.0)
+        # A rate of bankruptcy acts only below the level, or at any surplus alike.
+        return mass if isinstance(self._law.stop, Ruin) else 0 * mass
 
     def cdf(self, x: Numbers) -> Array:
         """P(D ≤ x)."""

@@ -17,6 +17,7 @@ from ..engines.surplus.law import AbstractLaw, checked
 from ..engines.surplus.normal import NormalLaw, by_formula
 from ..mc import trajectories
 from ..model.component import Domain
+from ..model.features import Feature
 from ..model.processes.base import AbstractGenerator, AbstractProcess, generator_of
 from ..model.processes.compound_poisson import CompoundPoisson
 from ..model.processes.diffusions import AbstractDiffusion
@@ -103,12 +104,11 @@ def _as_book(law: AbstractLaw) -> Book:
 def _total(books: list[Book]) -> AbstractLaw:
     shape = batch_shape(books)
 
-    def spread(amount: Array | None) -> Array | None:
-        return None if amount is None else jnp.broadcast_to(amount, shape)
+    def spread(book: Book) -> Book:
+        level, variance = jax.tree.map(lambda x: jnp.broadcast_to(x, shape), (book.level, book.variance))
+        return Book(level, book.sums, variance, book.tolerance)
 
-    book = functools.reduce(
-        operator.add, [Book(spread(x.level), x.sums, spread(x.variance), x.tolerance) for x in books]
-    )
+    book = functools.reduce(operator.add, map(spread, books))
     if book.sums:
         return CompoundLaw(book)
     assert book.variance is not None
@@ -235,8 +235,8 @@ def _law_of(process: AbstractProcess, start: Array, time: Array, dispersion: Arr
             insurer, start, time, dispersion
         )
     generator = generator_of(process)
-    is_compound = isinstance(generator, CompoundPoisson) and generator.is_levy
-    if dispersion is not None and not (is_compound and generator.claims is not None):
+    is_compound = generator.has_jumps and generator.is_levy
+    if dispersion is not None and not (is_compound and Feature.CLAIMS in generator.features()):
         raise NotImplementedError("dispersion needs a CompoundPoisson with claims and a constant premium")
     if is_compound:
         return CompoundLaw(choice.book_of(generator, start, time, dispersion))

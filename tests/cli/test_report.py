@@ -41,8 +41,8 @@ def test_the_report_agrees_with_the_notebook(tmp_path, capsys):
     capsys.readouterr()
 
     file = as_file(tmp_path, names["losses"].time, names["losses"].loss)
-    words = ["--span", "11", "--premium", "750", "--retention", "25", "--loading", "0.3", "--tail-from", "10", "--json", "--plot"]
-    assert main(["report", file, *words, str(tmp_path / "report.svg")]) == 0
+    words = "--span 11 --premium 750 --retention 25 --loading 0.3 --tail-from 10 --json --plot"
+    assert main(["report", file, *words.split(), str(tmp_path / "report.svg")]) == 0
     rows = json.loads(capsys.readouterr().out)["capital"]
     expected = [[each.value, max(each.low, 0), each.high] for each in names["capitals"].values()]
     close([[row["capital"], row["low"], row["high"]] for row in rows], expected, 1e-3)

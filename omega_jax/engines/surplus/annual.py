@@ -1,8 +1,9 @@
-"""A layer with annual terms. The year costs A + tariff(C), where A is the sum of the kept parts of the claims, and C that
-of their parts in the layer.
+"""A layer with annual terms.
 
-The joint transform Φ(θ, η) = E[exp(-θ A - η C)] is a generating function of sums of products of transforms in θ and in η
-alone, since the kept part stands still while a claim crosses the layer. By Parseval's identity,
+The year costs A + tariff(C), where A is the total that is kept of each claim, and C the total in the layer.
+
+The joint transform Φ(θ, η) = E[exp(-θ A - η C)] is a generating function of sums of products of transforms in θ
+and in η alone, since the kept part stands still while a claim crosses the layer. By Parseval's identity,
 
     E[exp(-θ A) ψ(C)] = (1 / period) Σ Φ(θ, ηₖ) ∫ ψ(c) exp(ηₖ c) dc,
 
@@ -152,13 +153,15 @@ class Joint(NamedTuple):
         margin = jnp.minimum(self.top / 4, window.period / 20 / jax.lax.stop_gradient(self.part.scale))
         line = self._line(jnp.zeros(()), margin)
         blocks = [x.reshape(-1, _TERMS_AT_ONCE // len(self.nodes)) for x in (nodes, below, whole)]
-        rows = jax.lax.map(lambda block: self._expect(*block, shift, line), blocks).reshape(-1, 2)
+        rows = jax.lax.map(
+            lambda block: self._expect(block[0], block[1], block[2], shift, line), blocks
+        ).reshape(-1, 2)
         return shift, rows.T + jnp.exp(of_kept - shift - nodes * line.intercept)[None]
 
     def atoms(self, window: Window) -> tuple[Atoms, Array]:
         """The years in which every claim ends within the layer, and their total is where the tariff is flat.
 
-        The second result has two rows of their transform about the origin.
+        The second result is their transform about the origin.
         """
         part = self.part
         edges, heights, slopes = self.tariff
@@ -187,19 +190,19 @@ class Joint(NamedTuple):
             )
             transform = state[0] * of_one * ratio
             total = state[1] * (reached - passed) * ratio
-            return (transform, total), (self.weights @ (transform * band)).real + reaches_top * total
+            return (transform, total), (self.weights[0] @ (transform * band)).real + reaches_top * total
 
         none = jnp.exp(part.log_generating(jnp.ones(())))
         numbers = jnp.arange(1.0, _MOST_ATOMS + 1)
         masses = jax.lax.scan(one_more, (none * jnp.ones_like(of_one), none), numbers)[1]
-        masses = jnp.concatenate([jnp.full((1, 2), none), masses])
+        masses = jnp.append(none, masses)
         positions = jnp.append(0.0, heights[jnp.argmax(is_flat)] + numbers * part.scale * self.layer.retained)
         fixed = jax.lax.stop_gradient(positions)
         # The series sees a claim that is beyond its period as on it.
         heights = jnp.clip(positions - window.origin, -window.period, window.period)
-        transform = masses.T @ jnp.exp(-heights[:, None] * window.nodes()[None])
-        shifts = masses[:, 0] * (positions - fixed)
-        return Atoms(fixed, masses[:, 0], shifts, 1e-13 * window.period, jnp.asarray(True)), transform
+        transform = masses @ jnp.exp(-heights[:, None] * window.nodes()[None])
+        shifts = masses * (positions - fixed)
+        return Atoms(fixed, masses, shifts, 1e-13 * window.period, jnp.asarray(True)), transform
 
 
 def cumulants(part: Compound, order: int) -> Array:
@@ -216,7 +219,7 @@ def cumulants(part: Compound, order: int) -> Array:
     moments = jnp.stack(
         [
             jnp.append(part.size.limited_moment(limits, k), layer.size.limited_moment(math.inf, k))
-            for k in orders
+            for k in range(1, order + 1)
         ]
     )
     is_infinite = jnp.isinf(moments[:, 1]) | (jnp.isinf(moments[:, 2]) & is_open)

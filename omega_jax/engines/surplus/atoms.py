@@ -122,7 +122,7 @@ def set_apart(book: Book, sizes: SizeAtoms, window: Window) -> tuple[Atoms, Arra
         atoms = Atoms(jnp.zeros(1), jnp.exp(at_zero)[None], jnp.zeros(1), jnp.zeros(()), jnp.asarray(True))
         return atoms, jnp.exp(at_zero + shift)
 
-    cells = 4 * window.count
+    cells = 4 * window.terms
     fits = sizes.span * cells >= window.period
     span = jnp.where(fits, sizes.span, window.period)
     first = jnp.floor(window.origin / span)

@@ -82,10 +82,10 @@ class Book(Component):
     """X = level - direction · Z, where the loss Z is the sum of `sums` and of a normal with the mean 0."""
 
     level: Array = parameter(Domain.REAL)
-    sums: tuple[Compound, ...]
-    variance: Array | None
+    sums: tuple[Compound, ...] = eqx.field()
+    variance: Array | None = eqx.field()
     """Of the normal, if there is one."""
-    tolerance: Array
+    tolerance: Array = eqx.field()
     """The relative error that is allowed. It is data, so that a figure can ask for less without compiling."""
     direction: int = eqx.field(static=True, default=1)
 

@@ -2,6 +2,8 @@
 
 import functools
 import math
+from collections.abc import Callable
+from typing import TypeAlias, cast
 
 import equinox as eqx
 import jax
@@ -18,9 +20,12 @@ from ...numerics.arrays import is_traced, without_derivatives
 from ...numerics.batching import batch_shape, broadcast
 from ...numerics.source import Source, keys_for
 from .. import driver
+from ..base import Attempt, Request
 from . import annual, series
 from .book import Book, Compound
 from .law import NO_DERIVATIVE, AbstractLaw, checked
+
+Question: TypeAlias = Callable[[series.Series, Problem, Request], Attempt]
 
 _BELOW, _ABOVE = (functools.partial(series.chance, upper=upper) for upper in (False, True))
 _MISSED = (
@@ -33,18 +38,19 @@ _LOGITS = np.arange(-1024, 1025) / 64
 
 
 @functools.cache
-def _excess(power: int) -> driver.Question:
+def _excess(power: int) -> Question:
     return functools.partial(series.excess, power=power)
 
 
-def ask(question: driver.Question, book: Book, points: Array, choice: Array | None = None) -> Array:
+def ask(question: Question, book: Book, points: Array, choice: Array | np.ndarray | None = None) -> Array:
     """Put a question to longer and longer series."""
 
     def refuse(pending: Array) -> Array:
         return checked(jnp.zeros(pending.shape), faults.inaccurate(pending, _MISSED))
 
     engines = series.ANNUAL_ENGINES if book.has_annual_terms else series.ENGINES
-    return driver.in_turn(question, engines, (Problem(book, Never()), points, choice), refuse)
+    inputs = Problem(book, Never()), points, cast(Array | None, choice)
+    return driver.in_turn(cast(driver.Question, question), engines, inputs, refuse)
 
 
 class CompoundLaw(AbstractLaw):
@@ -96,7 +102,7 @@ class CompoundLaw(AbstractLaw):
 
 
 def _cumulants(part: Compound, order: int) -> Array:
-    """The Taylor series of log generating(E[exp(t Y)]), which is Σ dispersionʲ⁻¹ uʲ / j for u = count (E[exp(t Y)] - 1)."""
+    """From the Taylor series of Σ dispersionʲ⁻¹ uʲ / j, where u = count · (E[exp(t Y)] - 1)."""
     orders = np.arange(1, order + 1)
     factorials = np.cumprod(orders.astype(float))
     moments = jnp.stack([part.size.limited_moment(math.inf, int(power)) for power in orders])
@@ -104,7 +110,7 @@ def _cumulants(part: Compound, order: int) -> Array:
     first = jnp.append(0.0, part.count * jnp.where(is_infinite, 0.0, moments) / factorials)
     total = power = first
     for exponent in orders[1:] if part.dispersion is not None else ():
-        power = part.dispersion * jnp.convolve(power, first)[: order + 1]
+        power = part.contagion * jnp.convolve(power, first)[: order + 1]
         total += power / exponent
     cumulants = total[1:] * factorials * part.scale**orders
     return jnp.where(is_infinite & (part.count > 0), jnp.inf, cumulants) * (-part.sign) ** orders

@@ -133,12 +133,12 @@ class AbstractSolvedLaw(eqx.Module):
         return self.direction * (points - origin)
 
     def _chance(self, points: Array, upper: Array) -> Array:
-        side = self.direction * jnp.where(upper, 1.0, -1.0)
-        return self.expect(Step(self._surplus(points), side, 1.0 - upper))
+        is_upper = upper.astype(float)
+        return self.expect(Step(self._surplus(points), self.direction * (2 * is_upper - 1), 1 - is_upper))
 
     def _excess(self, points: Array, side: int, power: int = 1) -> Array:
         """E[max(side · (X - point), 0) ** power]."""
-        return self.expect(Ramp(self._surplus(points), jnp.asarray(1.0 * self.direction * side), power))
+        return self.expect(Ramp(self._surplus(points), jnp.asarray(self.direction * side, float), power))
 
     def _at_finite(self, function: Callable[[Array], Array], points: Array, ends: Array) -> Array:
         """`function`, with `ends` at the points that are infinite."""

@@ -99,6 +99,7 @@ def by_formula(process: AbstractGenerator, start: Array, time: Array) -> Abstrac
     leaves, structure = jax.tree.flatten(process)
     start, time, *leaves = jnp.broadcast_arrays(start, time, *leaves)
     process = structure.unflatten(leaves)
+    assert isinstance(process, Brownian | GeometricBrownian | OrnsteinUhlenbeck)
     if isinstance(process, OrnsteinUhlenbeck):
         mean = start - (process.mean - start) * jnp.expm1(-process.reversion * time)
         return NormalLaw(mean, process.volatility * jnp.sqrt(time * mean_exp(2 * process.reversion * time)))

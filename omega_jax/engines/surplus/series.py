@@ -77,7 +77,6 @@ class Series(AbstractQuickEngine):
         exponent = nodes * window.origin
         tapers = window.tapers(for_kinks=self.count > _FIRST_COUNT)
         atoms, atomic = set_apart(book, sizes, window)
-        atomic = atomic[None]
         factors = jnp.ones((1, 1))
         if book.variance is not None:
             exponent += book.variance * nodes**2 / 2
@@ -93,7 +92,7 @@ class Series(AbstractQuickEngine):
             if len(book.sums) == 1 and book.variance is None:
                 atoms, atomic = joint.atoms(window)
         is_all_atoms = atoms.are_all & book.is_discrete & (not book.has_annual_terms)
-        coefficients = jnp.where(is_all_atoms, 0.0, jnp.exp(exponent)[None] * factors - atomic) * tapers
+        coefficients = jnp.where(is_all_atoms, 0.0, jnp.exp(exponent)[None] * factors - atomic[None]) * tapers
         blurred = jnp.where(~atoms.are_all & book.is_discrete, sizes.span, 0.0)
         return Expansion(window.origin, window.period, coefficients, atoms, blurred)
 
@@ -267,7 +266,7 @@ def tail(engine: Series, problem: Problem, request: Request) -> Attempt:
 
     shortfall, check = expansion.shortfall(loss)
     if book.direction > 0:
-        mean, rough_mean = sum(annual.mean(part) for part in book.sums)
+        mean, rough_mean = jnp.stack([annual.mean(part) for part in book.sums]).sum(axis=0)
         check += jnp.where(jnp.isinf(mean), 0.0, rough_mean - mean)
         is_endless = jnp.isinf(mean)
         beyond = loss + (jnp.where(is_endless, 0.0, mean) - loss + shortfall) / chances

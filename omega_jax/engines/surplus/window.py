@@ -33,22 +33,22 @@ class Window(NamedTuple):
     origin: Array
     """Heights are measured from here."""
     period: Array
-    count: int
-    """Of the terms: a power of 2."""
+    terms: int
+    """A power of 2."""
 
     @property
     def cells(self) -> int:
-        return 2 * self.count
+        return 2 * self.terms
 
     def nodes(self) -> Array:
-        return jax.lax.complex(DAMPING, 2 * np.pi * (jnp.arange(self.count) + 0.5)) / self.period
+        return jax.lax.complex(DAMPING, 2 * np.pi * (jnp.arange(self.terms) + 0.5)) / self.period
 
     def sum_series(self, coefficients: Array, heights: Array) -> Array:
         """For rows of coefficients and a vector of heights. Two short tables of phases stand for one long one."""
-        fine = 2 ** (int(math.log2(self.count)) // 2)
+        fine = 2 ** (int(math.log2(self.terms)) // 2)
         turns = 2j * np.pi * heights[:, None] / self.period
         within = jnp.exp(turns * (np.arange(fine) + 0.5)[None])
-        between = jnp.exp(turns * np.arange(0, self.count, fine)[None])
+        between = jnp.exp(turns * np.arange(0, self.terms, fine)[None])
         blocks = coefficients.reshape(len(coefficients), -1, fine)
         sums = (jnp.einsum("rbf,hf->rhb", blocks, within) * between[None]).sum(axis=-1).real
         return sums * (2 / self.period * jnp.exp(DAMPING * heights / self.period))[None]
@@ -61,17 +61,17 @@ class Window(NamedTuple):
         width = self.period / self.cells
         cell = jnp.clip(jnp.floor(jax.lax.stop_gradient(positions).mean(axis=1) / width), 0, self.cells - 1)
         offsets = positions / width - cell[:, None] - 0.5
-        angles = 2 * np.pi * (jnp.arange(self.count) + 0.5) / self.cells
+        angles = 2 * np.pi * (jnp.arange(self.terms) + 0.5) / self.cells
         half_step = jnp.exp(-1j * np.pi * jnp.arange(self.cells) / self.cells)
 
         def add_power(state: tuple[Array, ...], power: Array) -> tuple[tuple[Array, ...], None]:
             total, masses, factors = state
             moments = jax.ops.segment_sum(masses.sum(axis=1), cell.astype(int), self.cells, True)
-            total += factors * jnp.fft.fft(moments * half_step)[: self.count]
+            total += factors * jnp.fft.fft(moments * half_step)[: self.terms]
             return (total, masses * offsets, factors * (-1j * angles / power)), None
 
         damped = masses * jnp.exp(-sign * DAMPING * positions / self.period)
-        state = jnp.zeros(self.count, complex), damped, jnp.exp(-0.5j * angles)
+        state = jnp.zeros(self.terms, complex), damped, jnp.exp(-0.5j * angles)
         total = jax.lax.scan(add_power, state, jnp.arange(1.0, _POWERS + 1))[0][0]
         return total if sign > 0 else total.conj()
 
@@ -97,9 +97,9 @@ class Window(NamedTuple):
         """Weights for the terms: those of the result, and those of a shorter series that checks it.
 
         A smooth taper makes the series converge quickly away from any kink. On a kink its error is in proportion to
-        1 / count, which Richardson's extrapolation removes.
+        1 / terms, which Richardson's extrapolation removes.
         """
-        shares = (jnp.arange(self.count) + 0.5)[None] / self.count / np.array([[1.0], [0.7]])
+        shares = (jnp.arange(self.terms) + 0.5)[None] / self.terms / np.array([[1.0], [0.7]])
 
         def taper(share: Array) -> Array:
             return special.erfc(14 * (share - 0.6)) / 2
