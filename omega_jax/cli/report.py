@@ -145,7 +145,8 @@ def _budget(process: Insurer) -> dict[str, float]:
 
 
 def _year_end(process: Insurer, target: float) -> float:
-    return max(-float(surplus_at(process, 0.0, 1.0).quantile(target)), 0.0)
+    """It is negative where the premium alone is enough."""
+    return -float(surplus_at(process, 0.0, 1.0).quantile(target))
 
 
 def _within_year(process: Insurer, target: float) -> float:
@@ -156,7 +157,7 @@ def _within_year(process: Insurer, target: float) -> float:
         return math.log(target / max(float(probability(process, Ruin(), capital, horizon=1.0)), 1e-300))
 
     # A firm that ends the year in the red has been ruined within it.
-    low = _year_end(process, target)
+    low = max(_year_end(process, target), 0.0)
     if margin(low) >= 0:
         return low
     high = low + 0.2 * max(low, abs(float(np.asarray(process.premium))))
@@ -174,10 +175,10 @@ def _capitals(result: Fit, programme: _Programme, target: float, confidence: flo
 
         return [*map(interval, sides)]
 
-    # One measure is traced while the other compiles.
+    # Ruin is compiled while the year's end is solved for.
     with ThreadPoolExecutor(2) as pool:
         begun = pool.submit(probability, sides["gross"], Ruin(), float(result.process.premium), horizon=1.0)
-        at_end = of_sides(_year_end)
+        at_end = [Interval(*np.maximum(interval, 0.0)) for interval in of_sides(_year_end)]
         begun.exception()
     return dict(zip(itertools.product(_MEASURES, sides), at_end + of_sides(_within_year)))
 
@@ -188,6 +189,7 @@ def _draw(path: Path, result: Fit, claims: Claims, programme: _Programme, capita
         for side, process in programme.sides(result.process).items():
             models.tail(surplus_at(process, 0.0, 1.0), label=side, axes=of_year)
         of_year.set(title="The year's result", xlabel=with_unit("premium less claims", claims.unit))
+        of_year.locator_params("x", nbins=6)
         for place, ((_, side), (value, _, low, high)) in enumerate(capitals.items()):
             colour = "tab:blue" if side == "gross" else "tab:orange"
             of_capital.errorbar(

@@ -22,7 +22,7 @@ from .canvas import prepared, with_legend
 
 Variable: TypeAlias = Area | Surplus | Deficit
 
-_LEVELS = np.linspace(0.002, 0.998, 167)
+_MOST_ATOMS = 200
 
 
 def probability(
@@ -129,6 +129,23 @@ def _quantiles(variable: Variable, levels: np.ndarray) -> np.ndarray:
     return values
 
 
+def _atoms_among(variable: Surplus, points: np.ndarray) -> list[_Atom]:
+    """Where an interval holds far more than one beside it, its median may be an atom."""
+    chances = np.asarray(variable.cdf(points))
+    masses = np.diff(chances)
+    beside = np.minimum(np.append(np.inf, masses[:-1]), np.append(masses[1:], np.inf))
+    suspects = np.flatnonzero((masses > 1.5 * beside) & (masses > 1e-5))[:_MOST_ATOMS]
+    if not len(suspects):
+        return []
+    positions = _quantiles(variable, chances[suspects] + masses[suspects] / 2)
+    # In the shape of the points, for which the code has been compiled.
+    below, up_to = (
+        np.asarray(variable.cdf(np.resize(positions - gap, len(points))))
+        for gap in (1e-8 * np.ptp(points), 0.0)
+    )
+    return [_Atom(at, low, high - low) for at, low, high in zip(positions, below, up_to)]
+
+
 def _points_and_atoms(variable: Variable, x: Numbers | None) -> tuple[np.ndarray, list[_Atom]]:
     """By default the points span all but the ends of the distribution."""
     points = None if x is None else np.sort(np.ravel(np.asarray(x, float)))
@@ -147,14 +164,11 @@ def _points_and_atoms(variable: Variable, x: Numbers | None) -> tuple[np.ndarray
             points = np.linspace(float(low), float(high), 41)
         atoms = []
     else:
-        # An atom is the quantile at a range of levels.
-        quantiles = _quantiles(variable, _LEVELS)
-        repeated = np.unique(quantiles[1:][np.diff(quantiles) == 0])
-        gap = 1e-6 * (np.ptp(quantiles) or 1.0)
-        below, up_to = variable.cdf(np.stack([repeated - gap, repeated])) if len(repeated) else ((), ())
-        atoms = [_Atom(at, float(low), float(high - low)) for at, low, high in zip(repeated, below, up_to)]
         if points is None:
-            points = np.linspace(quantiles[0] - 1e3 * gap, quantiles[-1] + 1e3 * gap, 301)
+            low, high = _quantiles(variable, np.array([0.002, 0.998]))
+            margin = 1e-3 * (high - low or 1.0)
+            points = np.linspace(float(low - margin), float(high + margin), 301)
+        atoms = _atoms_among(variable, points)
     assert points is not None
     return points, [atom for atom in atoms if atom.mass > 1e-6 and points[0] <= atom.position <= points[-1]]
 
@@ -251,8 +265,8 @@ def density(
     if atoms:
         positions = [atom.position for atom in atoms]
         marks = {"linestyles": ":", "transform": axes.get_xaxis_transform(), "label": _atoms_in_words(atoms)}
-        axes.vlines(positions, 0, 1, colour, **marks)
-    axes.set_ylim(0, max(axes.get_ylim()[1], 1.05 * heights.max()))
+        axes.vlines(positions, 0, 0.88, colour, **marks)
+    axes.set_ylim(0, max(axes.get_ylim()[1], 1.15 * heights.max()))
     return _finished(axes)
 
 

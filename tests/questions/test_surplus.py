@@ -95,6 +95,11 @@ def test_sizes_on_a_lattice(count):
     )
 
 
+def test_a_point_on_an_atom_that_is_on_no_lattice_is_refused():
+    with pytest.raises(oj.AccuracyError, match="on or beside an atom"):
+        claims(1.0, Empirical([1.0, 2**0.5, np.pi, np.e])).cdf(-1.0)
+
+
 def test_sizes_with_a_density_and_an_atom():
     """Below k limits, inclusion and exclusion give the sum of n limited exponentials from gamma distributions."""
     count, limit = 12.0, 1.5

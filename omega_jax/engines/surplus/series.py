@@ -153,7 +153,13 @@ def chance(engine: Series, problem: Problem, request: Request, *, upper: bool) -
     is_blurred = (expansion.blurred_span > 0) & (finite != 0)
     finite = jnp.where(is_blurred, with_value(finite, between * expansion.blurred_span), finite)
     below, check = expansion.cdf(finite, strictly=strictly)
-    error = jnp.where(jnp.isfinite(losses), _above_noise(below - check, NOISE), 0.0)
+    error = below - check
+    if book.has_atoms:
+        # On an atom that is not set apart, both series give half its mass. But their densities differ there.
+        peak, lower_peak = jax.lax.stop_gradient(expansion.smooth(finite, 0))
+        is_hidden = ~expansion.atoms.are_all | book.has_annual_terms
+        error += is_hidden * jnp.copysign(2 * (peak - lower_peak) * expansion.period / engine.count, error)
+    error = jnp.where(jnp.isfinite(losses), _above_noise(error, NOISE), 0.0)
     below = jnp.where(jnp.isfinite(losses), below, losses > 0)
     value = below if upper == strictly else 1 - below
     value = clamp(_above_noise(value, NOISE), 0.0, 1.0)
