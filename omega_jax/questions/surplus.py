@@ -9,15 +9,16 @@ import jax.numpy as jnp
 from jax import Array
 
 from ..engines.base import TOLERANCE
-from ..engines.surplus import choice
+from ..engines.run import run
+from ..engines.surplus import choice, paths
 from ..engines.surplus.book import Book
 from ..engines.surplus.compound import CompoundLaw
 from ..engines.surplus.expectations import AbstractSolvedLaw
-from ..engines.surplus.law import AbstractLaw, checked
+from ..engines.surplus.law import NO_DERIVATIVE, AbstractLaw, checked
 from ..engines.surplus.normal import NormalLaw, by_formula
-from ..mc import trajectories
 from ..model.component import Domain
 from ..model.features import Feature
+from ..model.problem import Problem
 from ..model.processes.base import AbstractGenerator, AbstractProcess, generator_of
 from ..model.processes.compound_poisson import CompoundPoisson
 from ..model.processes.diffusions import AbstractDiffusion
@@ -25,8 +26,18 @@ from ..model.processes.reinsured import Reinsured, Reinsurer
 from ..model.profiles import AbstractProfile
 from ..model.stops.local import Never
 from ..numerics import faults
-from ..numerics.arrays import Numbers, as_count, as_float, is_always, is_traced, on_host, require_float64
+from ..numerics.arrays import (
+    Numbers,
+    as_count,
+    as_float,
+    is_always,
+    is_traced,
+    on_host,
+    require_float64,
+    without_derivatives,
+)
 from ..numerics.batching import batch_shape, broadcast
+from ..numerics.source import keys_for
 from .costs import discounted_cost
 from .moments import as_order
 
@@ -83,11 +94,9 @@ class _AtDate(AbstractSolvedLaw, AbstractLaw):
         return jnp.stack([self._about(jnp.zeros(()), power) for power in range(1, order + 1)], axis=-1)
 
     def sample(self, key: Array, count: int) -> Array:
-        if self.time.ndim:
-            raise NotImplementedError("this process is sampled along paths, so sample takes one time")
-        return trajectories(self.process, Never(), self.start, self.time[None], key=key, paths=count).surplus[
-            ..., 0
-        ]
+        process, start, time = without_derivatives((self.process, self.start, self.time), NO_DERIVATIVE)
+        keys = keys_for(key, batch_shape((process, start, time)))
+        return run(paths.draw, Problem.of(process, Never()), start, keys, time, one_start=True, count=count)
 
 
 def _as_book(law: AbstractLaw) -> Book:

@@ -167,6 +167,7 @@ def test_a_diffusion_with_no_formula():
     solved = oj.surplus_at(oj.Diffusion(lambda x: 1 - x, 1.0), 2.0, 0.7)
     law = stats.norm(1 + np.exp(-0.7), ((1 - np.exp(-1.4)) / 2) ** 0.5)
     close(solved.quantile(0.005), law.ppf(0.005), 1e-6)
+    assert abs(solved.sample(KEY, 4000).mean() - law.mean()) < 4 * law.std() / 4000**0.5
 
 
 @pytest.fixture(scope="module")
