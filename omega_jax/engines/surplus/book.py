@@ -4,7 +4,7 @@ import equinox as eqx
 import jax.numpy as jnp
 from jax import Array
 
-from ...model.component import Component, Domain, parameter
+from ...model.component import Component, Domain, parameter, part
 from ...model.sizes.base import AbstractSize
 from ...model.sizes.transformed import AbstractTransformed, is_mixed
 from ...numerics.piecewise_linear import PiecewiseLinear
@@ -82,36 +82,36 @@ class Book(Component):
     """X = level - direction · Z, where the loss Z is the sum of `sums` and of a normal with the mean 0."""
 
     level: Array = parameter(Domain.REAL)
-    sums: tuple[Compound, ...] = eqx.field()
-    variance: Array | None = eqx.field()
+    sums: tuple[Compound, ...] = part()
+    variance: Array | None = part()
     """Of the normal, if there is one."""
-    tolerance: Array = eqx.field()
+    tolerance: Array = part()
     """The relative error that is allowed. It is data, so that a figure can ask for less without compiling."""
     direction: int = eqx.field(static=True, default=1)
 
     @property
     def has_atoms(self) -> bool:
         """Whether any size has."""
-        return any(part.has_atoms for part in self.sums)
+        return any(each.has_atoms for each in self.sums)
 
     @property
     def is_discrete(self) -> bool:
-        return self.variance is None and all(part.is_discrete for part in self.sums)
+        return self.variance is None and all(each.is_discrete for each in self.sums)
 
     @property
     def has_annual_terms(self) -> bool:
-        return any(part.layer is not None for part in self.sums)
+        return any(each.layer is not None for each in self.sums)
 
     def oriented(self) -> "Book":
         """The same surplus. With gains alone the loss changes its sign, so that it has a least value."""
-        if any(part.sign > 0 for part in self.sums):
+        if any(each.sign > 0 for each in self.sums):
             return self
         parts = tuple(Compound(x.count, x.dispersion, x.size, x.scale, 1) for x in self.sums)
         return Book(self.level, parts, self.variance, self.tolerance, -1)
 
     def times(self, weight: Array) -> "Book":
         """For a positive weight."""
-        parts = tuple(eqx.tree_at(lambda x: x.scale, part, part.scale * weight) for part in self.sums)
+        parts = tuple(eqx.tree_at(lambda x: x.scale, each, each.scale * weight) for each in self.sums)
         variance = None if self.variance is None else self.variance * weight**2
         return Book(self.level * weight, parts, variance, self.tolerance)
 
