@@ -58,12 +58,14 @@ from .questions.areas import Area, area, area_in_red, time_in_red, time_to
 from .questions.bands import BandTimes, band_times
 from .questions.capital import required_capital
 from .questions.costs import discounted_cost, dividends, optimal_barrier
+from .questions.deficit import Deficit, deficit_at_ruin
 from .questions.lundberg import adjustment_coefficient, lundberg_roots
 from .questions.moments import moments
 from .questions.penalties import discounted_penalty, stopped_density
 from .questions.probabilities import probability, survival
 from .questions.put import PerpetualPut, perpetual_put
 from .questions.retention import cheapest_retention, optimal_retention
+from .questions.surplus import Surplus, surplus_at
 
 __version__ = "0.1.0"
 
@@ -83,6 +85,7 @@ __all__ = [
     "CompoundPoisson",
     "DataWarning",
     "DefaultRates",
+    "Deficit",
     "Diffusion",
     "Domain",
     "Drawdown",
@@ -108,6 +111,7 @@ __all__ = [
     "Ruin",
     "StochasticReturns",
     "StopLoss",
+    "Surplus",
     "TaxedRuin",
     "Threshold",
     "Thresholds",
@@ -122,6 +126,7 @@ __all__ = [
     "compare",
     "cross_validate",
     "default_upper_bound",
+    "deficit_at_ruin",
     "discounted_cost",
     "discounted_penalty",
     "dividends",
@@ -150,6 +155,7 @@ __all__ = [
     "required_capital",
     "sizes",
     "stopped_density",
+    "surplus_at",
     "survival",
     "time_in_red",
     "time_to",

@@ -16,6 +16,11 @@ from omega_jax.cli.program import build_parser
 SAVED = Path(__file__).parent / "saved"
 REFERENCE = Path(__file__).parents[1] / "docs" / "reference.md"
 ONLY_RETURNED = (
+    oj.Surplus,
+    oj.Deficit,
+    oj.Ranking,
+    oj.Candidate,
+    oj.Reinsured,
     oj.Area,
     oj.BandTimes,
     oj.Fit,

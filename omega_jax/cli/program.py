@@ -13,7 +13,7 @@ import jax
 
 from .. import __version__
 from ..numerics.faults import AccuracyError
-from . import cache, demo, files, fit, losses, output, portfolio, predict, risk, simulate, validate
+from . import cache, demo, files, fit, losses, output, portfolio, predict, report, risk, simulate, validate
 
 _NEGATIVE_NUMBER = re.compile(r"-(inf|[\d.]+e[+-]?\d+)", re.IGNORECASE)
 
@@ -27,7 +27,7 @@ def build_parser() -> argparse.ArgumentParser:
     parser = _Parser(prog="omega-jax", description="Bankruptcy in the Omega model.", allow_abbrev=False)
     parser.add_argument("--version", action="version", version=__version__)
     commands = parser.add_subparsers(title="commands", dest="command", required=True)
-    for module in (fit, predict, validate, portfolio, losses, risk, simulate, demo):
+    for module in (fit, predict, validate, portfolio, losses, report, risk, simulate, demo):
         name = module.__name__.rpartition(".")[2]
         purpose = module.__doc__
         command = commands.add_parser(name, help=purpose, description=purpose, allow_abbrev=False)

@@ -70,7 +70,10 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     )
     model.add_argument("--body", choices=FAMILIES, metavar="FAMILY", help="the family below that level")
     model.add_argument(
-        "--size", choices=FAMILIES, metavar="FAMILY", help=f"one family for all losses: {', '.join(FAMILIES)}"
+        "--sizes",
+        choices=FAMILIES,
+        metavar="FAMILY",
+        help=f"one family for all losses: {', '.join(FAMILIES)}",
     )
     losses.add_terms(parser)
     files.add_reading(parser, losses.COLUMNS)
@@ -121,17 +124,17 @@ def _spliced(claims: Claims, body: str, level: float | None) -> Spliced:
     if min(above, len(sizes) - above) < _FEWEST_IN_TAIL:
         raise ValueError(
             f"{above} of the {len(sizes)} losses are above {level:g}, and the body and the tail need "
-            f"{_FEWEST_IN_TAIL} each. Move --tail-from, or fit one family with --size"
+            f"{_FEWEST_IN_TAIL} each. Move --tail-from, or fit one family with --sizes"
         )
     return Spliced(size_to_fit(body, claims), GeneralizedPareto(0.25, level), level, above / len(sizes))
 
 
 def _fitted(claims: Claims, arguments: argparse.Namespace) -> Fit:
-    if arguments.size is None:
+    if arguments.sizes is None:
         size = _spliced(claims, arguments.body or "lognormal", arguments.tail_from)
     else:
-        options.refuse(arguments, ("tail_from", "body"), "--size")
-        size = size_to_fit(arguments.size, claims)
+        options.refuse(arguments, ("tail_from", "body"), "--sizes")
+        size = size_to_fit(arguments.sizes, claims)
     with warnings.catch_warnings():
         # The report has the same notes.
         warnings.simplefilter("ignore", FitWarning)

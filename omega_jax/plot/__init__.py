@@ -2,12 +2,13 @@
 
 from .credit import effects, portfolio_loss, validation
 from .fits import failures, losses, omega, rates
-from .models import distribution, paths, probability
+from .models import density, distribution, paths, probability, tail
 from .tails import mean_excess, quantiles
 from .treaties import cost_of_capital, retention
 
 __all__ = [
     "cost_of_capital",
+    "density",
     "distribution",
     "effects",
     "failures",
@@ -20,5 +21,6 @@ __all__ = [
     "quantiles",
     "rates",
     "retention",
+    "tail",
     "validation",
 ]

@@ -68,8 +68,8 @@ def test_the_report_agrees_with_the_notebook(tmp_path, capsys):
         ("--premium 9 --target 0.995", "--target is the probability of ruin"),
         ("--premium 9 --cover 5", "needs --retention"),
         ("--premium 9 --loading 0.2", "needs --retention or --quota-share"),
-        ("--premium 9", "fit one family with --size"),
-        ("--premium 9 --size gamma --tail-from 3", "no meaning with --size"),
+        ("--premium 9", "fit one family with --sizes"),
+        ("--premium 9 --sizes gamma --tail-from 3", "no meaning with --sizes"),
     ],
 )
 def test_mistakes_get_one_line(words, message, tmp_path, capsys):

@@ -1,5 +1,6 @@
 """The gamma distribution."""
 
+import functools
 from typing import ClassVar
 
 import jax
@@ -9,7 +10,7 @@ from jax import Array
 from jax.scipy import special
 from scipy.special import zeta
 
-from ...numerics.arrays import Numbers, as_float, with_value
+from ...numerics.arrays import Numbers, as_float, varies, with_value
 from ...numerics.constant_cell import mean_exp
 from ...numerics.source import gamma
 from ..component import Domain, parameter
@@ -110,11 +111,20 @@ def _upper_gamma(shape: Array, point: Array) -> Array:
     return jnp.where(cancels, series, special.gammaincc(shape, point))
 
 
-@_upper_gamma.defjvp
+@functools.partial(_upper_gamma.defjvp, symbolic_zeros=True)
 def _upper_gamma_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Array, Array]:
     shape, point = primals
-    standard = Gamma(primals[0], 1.0)
-    # The derivative in the shape is ∫ (log y - digamma) f(y) dy over either tail, by the double exponential rule.
+    value = _upper_gamma(shape, point)
+    change = jnp.zeros_like(value)
+    if varies(tangents[0]):
+        change += _slope_in_shape(shape, point) * tangents[0]
+    if varies(tangents[1]):
+        change -= Gamma(shape, 1.0).pdf(point) * tangents[1]
+    return value, change
+
+
+def _slope_in_shape(shape: Array, point: Array) -> Array:
+    """∫ (log y - digamma) f(y) dy over either tail, by the double exponential rule."""
     steps = np.arange(-64, 65) / 16
     reach = np.exp(np.pi / 2 * np.sinh(steps))
     spread = jax.lax.stop_gradient(1 / (jnp.abs(point - shape) + jnp.sqrt(point) + jnp.minimum(shape, 1.0)))
@@ -126,5 +136,4 @@ def _upper_gamma_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Array]
         return total + sign * spread * node[1] * (logarithm - special.digamma(shape)) * density, None
 
     nodes = jnp.asarray(reach), jnp.asarray(reach * np.pi / 32 * np.cosh(steps))
-    in_shape = jax.lax.scan(at_node, jnp.zeros_like(spread), nodes)[0]
-    return _upper_gamma(shape, point), in_shape * tangents[0] - standard.pdf(point) * tangents[1]
+    return jax.lax.scan(at_node, jnp.zeros_like(spread), nodes)[0]
