@@ -58,7 +58,8 @@ def by_fft(size: Size, count: float, low: float, width: float, points: int) -> f
     lost = -np.expm1(-(DAMPING + 2j * np.pi * frequencies) / points) * fft.rfft(tails * damping)
     shift = (DAMPING * first + 2j * np.pi * (frequencies * first % points)) / points
     chances = np.cumsum((fft.irfft(np.exp(shift - count * lost)) / damping)[: 3 * points // 4])
-    above = np.argmax(chances > 1 - CHANCE)
+    if not (above := np.argmax(chances > 1 - CHANCE)):
+        return np.inf
     return step * (first + 0.5 + np.interp(1 - CHANCE, chances[above - 1 : above + 1], [above - 1, above]))
 
 

@@ -85,14 +85,14 @@ def tabulate(
         if series is None:
             return matrix, failure
 
-        def with_jumps() -> tuple[Array, Array]:
+        def with_jumps(series: Array) -> tuple[Array, Array]:
             leap, fall = jumps.over(series, lattice, time / 2)
             return leap @ matrix @ leap, fall + leap @ (failure + matrix @ fall)
 
         # A step that is neither squared nor read off is not worth two products.
         first_read = min(schedule.move_levels + schedule.ending_levels) // 2 - 1
         is_used = is_resolved(time) | (time >= 0.99 * shortest * 2.0**first_read)
-        return jax.lax.cond(any_lane(is_used), with_jumps, lambda: (matrix, failure))
+        return jax.lax.cond(any_lane(is_used), with_jumps, lambda _: (matrix, failure), series)
 
     def diffused(time: Array) -> tuple[Array, Array]:
         matrix = jnp.where(
