@@ -169,4 +169,5 @@ def portfolio_loss(loss: PortfolioLoss, *, p: float = 0.999, axes: "Axes | None"
     for (name, amount), style in zip(marks.items(), (":", "--", "-")):
         drawn.axvline(amount, color="black", linewidth=0.8, linestyle=style, label=f"{name}: {amount:,.4g}")
     drawn.set_ylim((1 - p) / 30, 1.2)
-    return with_legend(drawn, fontsize="small", loc="lower left")
+    drawn.legend(fontsize="small", loc="lower left", framealpha=1.0, edgecolor="none")
+    return drawn

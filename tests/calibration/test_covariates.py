@@ -282,3 +282,6 @@ def test_the_moves_of_a_panel_may_have_jumps():
     chances = oj.probability(process, oj.Ruin(), [0.4, 1.5], horizon=1.0)
     expected = np.log([*densities, chances[0], 1 - chances[1]]).sum()
     close(oj.log_likelihood(process, oj.Ruin(), data), expected, 0, 5e-3)
+    for atoms in (oj.sizes.Empirical([1.0]), oj.sizes.Limited(process.claims, 1.0)):
+        with pytest.raises(NotImplementedError, match="It has one for sizes with a density"):
+            oj.log_likelihood(oj.CompoundPoisson(0.1, 0.6, atoms, volatility=0.3), oj.Ruin(), data)

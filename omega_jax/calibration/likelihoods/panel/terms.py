@@ -14,7 +14,7 @@ import numpy as np
 from jax import Array
 from jax.scipy.stats import norm
 
-from ....model.features import Feature
+from ....model.features import JUMPS, Feature
 from ....model.hidden_jumps import refusing_unseen_jumps
 from ....model.panel import Panel, endings_of
 from ....model.problem import Problem
@@ -66,9 +66,9 @@ def require_suitable(panel: Panel, process: AbstractGenerator, stop: AbstractKil
             "a Panel has no likelihood for CompoundPoisson with no Brownian part. "
             "It has one if you give a volatility, and dated losses are fitted as Claims"
         )
-    if Feature.ATOMS in process.features():
+    if unknown := process.features() & ~(Feature.DIFFUSION | Feature.DENSITY | JUMPS):
         raise NotImplementedError(
-            "a Panel has a likelihood for sizes of jumps that have a density and no atoms"
+            f"a Panel has no likelihood with {' or '.join(unknown.in_words())}. It has one for sizes with a density"
         )
     bottom, top = process.state_space
     if (outside := ~((bottom < panel.surplus) & (panel.surplus < top))).any():
