@@ -85,8 +85,10 @@ def add_model(parser: argparse.ArgumentParser, title: str) -> None:
 def read_model(path: Path) -> tuple[Any, Any]:
     model = read_model_or_fit(path)
     if isinstance(model, Fit) and model._terms:
-        raise ValueError(
-            f"{path} has covariates, so each firm has its own model: use omega-jax predict, or Fit.firms in Python"
+        print(
+            f"{path} has covariates. This is the model of its average report, and a start or a capital includes any "
+            "effect on the start. For given firms use omega-jax predict, or Fit.firms in Python",
+            file=sys.stderr,
         )
     return (model.process, model.stop) if isinstance(model, Fit) else model
 

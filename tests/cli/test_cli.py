@@ -336,5 +336,5 @@ def test_the_credit_modellers_commands(run, tmp_path):
 
     firms[:2].drop(columns="size").to_csv(loans, index=False)
     assert "no column for the covariate 'size'" in run("predict", saved, loans, status=1)
-    assert "has covariates" in run("risk", "--model", saved, status=1)
+    assert "the model of its average report" in run("risk", "--model", saved, "--start", 2, "--horizon", 1)
     assert "--vary has no meaning" in run("fit", table, "--vary", "start", status=1)
