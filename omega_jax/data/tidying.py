@@ -58,11 +58,20 @@ def fill_down(table: Table, column: int) -> None:
                 source[top:end] = top
     elif not table.options.strict and not is_blank[0] and is_blank.sum() >= max(len(table) / 3, 2):
         names = table.distinct(column)[1][~is_blank & ~table.where(column, cells.may_label_a_total)]
-        if len(np.unique(names)) == len(names):
-            source = np.maximum.accumulate(np.where(is_blank, 0, source))
+        is_merged = is_blank & ~_is_only_words(table, is_blank)
+        if len(np.unique(names)) == len(names) and is_merged.sum() >= max(len(table) / 3, 2):
+            source = np.where(is_merged, np.maximum.accumulate(np.where(is_blank, 0, source)), source)
     columns = list(table.grid.columns)
     columns[column] = values[source]
     table.grid = dataclasses.replace(table.grid, columns=columns)
+
+
+def _is_only_words(table: Table, among: np.ndarray) -> np.ndarray:
+    """The rows that have words in their first cell and nothing else, as a footnote has."""
+    rows = table.where(0, lambda text: text.strip() and not cells.is_figure(text), among)
+    for column in range(1, len(table.headings)):
+        rows &= ~table.where(column, str.strip, rows)
+    return rows
 
 
 def leave_out_notes(table: Table, figures: Sequence[int], flags: int | None = None) -> None:

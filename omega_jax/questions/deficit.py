@@ -1,7 +1,7 @@
 """How far below the level the surplus is when the business ends."""
 
 import math
-from typing import ClassVar
+from typing import Any, ClassVar, cast
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -12,9 +12,8 @@ from ..engines.order import Method
 from ..engines.surplus.expectations import AbstractSolvedLaw
 from ..engines.surplus.law import checked
 from ..model.processes.base import AbstractGenerator, AbstractProcess, generator_of
-from ..model.processes.compound_poisson import CompoundPoisson
-from ..model.processes.diffusions import AbstractDiffusion
 from ..model.profiles import AbstractProfile
+from ..model.stops.base import killing_of
 from ..model.stops.local import Bankruptcy, Ruin
 from ..numerics import faults
 from ..numerics.arrays import Numbers, as_float, is_always, require_float64
@@ -35,6 +34,11 @@ class _AtStop(AbstractSolvedLaw):
     method: Method
     probability: Array
 
+    @property
+    def is_immediate(self) -> bool:
+        """Whether the business ends on reaching the level, and not at a rate below it."""
+        return not self.stop.has_rate
+
     def expect(self, payoff: AbstractProfile) -> Array:
         horizon = math.inf if self.horizon is None else self.horizon
         value = discounted_penalty(
@@ -46,33 +50,30 @@ class _AtStop(AbstractSolvedLaw):
         return self.stop.level
 
     def first_guess(self, levels: Array) -> tuple[Array, Array, Array]:
-        def typical(shared: tuple[AbstractGenerator, Array], _: Array) -> Array:
+        def typical(shared: tuple[Any, Array], _: Array) -> Array:
             process, level = shared
-            if isinstance(process, CompoundPoisson):
-                return process.typical_jump()[None]
-            assert isinstance(process, AbstractDiffusion)
-            return process.volatility_at(level)[None]
+            return (process.typical_jump() if process.has_jumps else process.volatility_at(level))[None]
 
         # A path that creeps down, or starts below the level and is stopped at once, ends on an atom.
         atom = self.origin() - jnp.minimum(*jnp.broadcast_arrays(self.start, self.origin()))
-        atom = atom * isinstance(self.stop, Ruin)
+        atom = atom * self.is_immediate
         step = broadcast(typical, (self.process, self.origin()), jnp.zeros(()))
         levels, atom, step, above = jnp.broadcast_arrays(
             levels, atom, step, self._chance(atom, jnp.asarray(True))
         )
-        is_atom = (1 - above >= levels) & (isinstance(self.stop, Ruin))
+        is_atom = (1 - above >= levels) & self.is_immediate
         return jnp.where(is_atom, atom, -step * jnp.log1p(-levels)), step, is_atom
 
     def _chance(self, points: Array, upper: Array) -> Array:
         """Up to a deficit of 0 the lesser chance may be 0, to which no solver can give digits."""
-        is_turned = (points <= 0) & isinstance(self.stop, Ruin) & ~upper
+        is_turned = (points <= 0) & self.is_immediate & ~upper
         value = super()._chance(points, upper | is_turned)
         rest = jnp.where(1 - value > TOLERANCE / 10, 1 - value, 0 * value)
         return jnp.where(jnp.broadcast_to(is_turned, value.shape), rest, value)
 
     def moments(self, order: int) -> Array:
         zero = jnp.zeros(())
-        is_positive = isinstance(self.stop, Ruin)
+        is_positive = self.is_immediate
         powers = range(1, order + 1)
         return jnp.stack(
             [self._excess(zero, 1, k) if is_positive else self._about(zero, k) for k in powers], -1
@@ -98,7 +99,7 @@ class Deficit(eqx.Module):
         """P(D = 0): the share of ruins in which the surplus creeps down to the level."""
         mass = self.cdf(0.0)
         # A rate of bankruptcy acts only below the level, or at any surplus alike.
-        return mass if isinstance(self._law.stop, Ruin) else 0 * mass
+        return mass if self._law.is_immediate else 0 * mass
 
     def cdf(self, x: Numbers) -> Array:
         """P(D ≤ x)."""
@@ -151,16 +152,17 @@ def deficit_at_ruin(
     >>> print(f"{deficit.probability():.6f} {deficit.sf(2.0):.6f}")
     0.289732 0.367879
     """
-    stop = Ruin() if stop is None else stop
-    if not isinstance(stop, Ruin | Bankruptcy):
+    killing = killing_of(Ruin() if stop is None else stop)
+    if killing.follows_maximum or not killing.capital_helps:
         raise TypeError(
             f"stop must be Ruin or Bankruptcy, whose level the deficit is measured from, not {stop!r}"
         )
     require_float64("The distribution of the deficit")
     start = as_float(start, "start")
-    chance = probability(process, stop, start, horizon=horizon, method=method)
+    chance = probability(process, killing, start, horizon=horizon, method=method)
     never = faults.undefined(
         chance == 0, "the stop has a probability of 0, so there is no deficit to describe"
     )
     fixed = None if is_always(horizon, math.inf) else as_float(horizon, "horizon")
+    stop = cast(Ruin | Bankruptcy, killing)
     return Deficit(_AtStop(generator_of(process), stop, start, fixed, method, checked(chance, never)))

@@ -2,6 +2,7 @@
 
 import functools
 import operator
+from typing import Any
 
 import equinox as eqx
 import jax
@@ -19,10 +20,7 @@ from ..engines.surplus.normal import NormalLaw, by_formula
 from ..model.component import Domain
 from ..model.features import Feature
 from ..model.problem import Problem
-from ..model.processes.base import AbstractGenerator, AbstractProcess, generator_of
-from ..model.processes.compound_poisson import CompoundPoisson
-from ..model.processes.diffusions import AbstractDiffusion
-from ..model.processes.reinsured import Reinsured, Reinsurer
+from ..model.processes.base import AbstractGenerator, AbstractProcess, generator_of, require_process
 from ..model.profiles import AbstractProfile
 from ..model.stops.local import Never
 from ..numerics import faults
@@ -66,13 +64,12 @@ class _AtDate(AbstractSolvedLaw, AbstractLaw):
     def first_guess(self, levels: Array) -> tuple[Array, Array, Array]:
         """The quantile of a normal with the coefficients at the start, kept well within the state space."""
 
-        def of_one(shared: tuple[AbstractGenerator, Array, Array], levels: Array) -> tuple[Array, Array]:
+        def of_one(shared: tuple[Any, Array, Array], levels: Array) -> tuple[Array, Array]:
             process, start, time = shared
-            if isinstance(process, AbstractDiffusion):
+            if not process.has_jumps:
                 deviation = process.volatility_at(start) * jnp.sqrt(time)
                 drift = process.drift_at(start)
             else:
-                assert isinstance(process, CompoundPoisson)
                 flows = [
                     (sign * rate * size.typical(), size.typical()) for sign, rate, size in process.streams
                 ]
@@ -238,11 +235,8 @@ def _valid_start(process: AbstractProcess, start: Array, others: tuple[Array | N
 
 
 def _law_of(process: AbstractProcess, start: Array, time: Array, dispersion: Array | None) -> AbstractLaw:
-    insurer = process.insurer if isinstance(process, Reinsurer) else process
-    if isinstance(insurer, Reinsured) and insurer.annual_terms:
-        return (choice.of_insurer if insurer is process else choice.of_reinsurer)(
-            insurer, start, time, dispersion
-        )
+    if (law := choice.under_annual_terms(process, start, time, dispersion)) is not None:
+        return law
     generator = generator_of(process)
     is_compound = generator.has_jumps and generator.is_levy
     if dispersion is not None and not (is_compound and Feature.CLAIMS in generator.features()):
@@ -274,8 +268,7 @@ def surplus_at(
     contagion = (
         None if is_always(dispersion, 0.0) else _as_valid(dispersion, "dispersion", Domain.NON_NEGATIVE)
     )
-    if not isinstance(process, AbstractProcess):
-        generator_of(process)
+    require_process(process)
     start = _valid_start(process, _as_valid(start, "start", Domain.REAL), (time, contagion))
     law = _law_of(process, start, time, contagion)
     return Surplus(law, (law,))

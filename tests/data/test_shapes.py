@@ -527,6 +527,12 @@ def test_the_names_of_compustat():
     assert digest(oj.read_panel(table.rename(columns={"fyear": "fyearq", "at": "ATQ", "lt": "LTQ"}))) == PANEL
 
 
+def test_footnotes_are_not_taken_for_merged_cells(save):
+    path = save("surplus,year,firm,bankrupt\n0.2,2000,a,0\n* restated\nSource: filings\n0.25,2001,a,1")
+    with leaving_out(3, 4):
+        assert len(oj.read_panel(path)) == 2
+
+
 def test_zip_archives(save):
     beside = {"__MACOSX/._firms.csv": "", "README.txt": "About", "export/": ""}
     for content in csv(FIRMS), xlsx(FIRMS, index=False):

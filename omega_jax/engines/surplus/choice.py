@@ -6,8 +6,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from ...model.premiums import less
+from ...model.processes.base import AbstractProcess
 from ...model.processes.compound_poisson import CompoundPoisson
-from ...model.processes.reinsured import Reinsured
+from ...model.processes.reinsured import Reinsured, Reinsurer
 from ...model.treaties import AbstractLayer, Ceded, ExcessOfLoss, Kept, QuotaShare
 from ...numerics import faults
 from ...numerics.batching import batch_shape, broadcast
@@ -76,8 +77,17 @@ def _within_year(time: Array) -> Array:
     return checked(time, faults.bad_input(time > 1, message))
 
 
-def of_insurer(process: Reinsured, start: Array, time: Array, dispersion: Array | None) -> AbstractLaw:
-    """Under annual terms."""
+def under_annual_terms(
+    process: AbstractProcess, start: Array, time: Array, dispersion: Array | None
+) -> AbstractLaw | None:
+    """The law of an insurer or a reinsurer whose treaties have such terms, and None for any other process."""
+    insurer = process.insurer if isinstance(process, Reinsurer) else process
+    if not isinstance(insurer, Reinsured) or not insurer.annual_terms:
+        return None
+    return (_of_insurer if insurer is process else _of_reinsurer)(insurer, start, time, dispersion)
+
+
+def _of_insurer(process: Reinsured, start: Array, time: Array, dispersion: Array | None) -> AbstractLaw:
     index, place, layer = _annual_layer(process)
     gross = process.gross
     assert gross.claims is not None
@@ -111,8 +121,7 @@ def of_insurer(process: Reinsured, start: Array, time: Array, dispersion: Array 
     return CompoundLaw(Book(book.level, (claims, *gains), book.variance, 10 * book.tolerance))
 
 
-def of_reinsurer(insurer: Reinsured, start: Array, time: Array, dispersion: Array | None) -> AbstractLaw:
-    """Under annual terms."""
+def _of_reinsurer(insurer: Reinsured, start: Array, time: Array, dispersion: Array | None) -> AbstractLaw:
     *_, layer = _annual_layer(insurer)
     if sum(len(treaty.layers) for treaty in insurer.treaties) > 1:
         raise NotImplementedError(

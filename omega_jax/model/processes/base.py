@@ -88,9 +88,13 @@ class AbstractGenerator(AbstractProcess):
         return faults.bad_input(~((lower < starts) & (starts < upper)), f"start must be {place}")
 
 
+def require_process(process: object) -> None:
+    if not isinstance(process, AbstractProcess):
+        raise TypeError(f"process must be a process such as Brownian(drift, volatility), not {process!r}")
+
+
 def generator_of(process: AbstractProcess) -> AbstractGenerator:
     if isinstance(process, AbstractGenerator):
         return process
-    if not isinstance(process, AbstractProcess):
-        raise TypeError(f"process must be a process such as Brownian(drift, volatility), not {process!r}")
+    require_process(process)
     return described_by(process, lambda: generator_of(process.generator()))
