@@ -67,7 +67,10 @@ def test_the_standard_errors_are_honest():
 
 def test_firms_that_all_but_move_together_fail_within_the_same_step():
     starts = np.array([0.5, 0.5])
-    within_errors(pair(starts, 0.999, steps=8).sf(2.5), both_fail(starts, 0.999), 3)
+    both = pair(starts, 0.999, steps=8).sf(2.5)
+    within_errors(both, both_fail(starts, 0.999), 3)
+    # Independent lows would leave a bias of 5%, which the standard error would then include.
+    assert both.stderr < 0.01 * both.value
 
 
 def test_the_bias_of_long_steps_is_in_the_error_or_is_stepped_away():
