@@ -149,7 +149,7 @@ class Plan:
     def fit(self, process: AbstractProcess, stop: AbstractStop, data: Data) -> Fit:
         task, summary = self.set_up(process, stop, data)
         if not self.is_regression(data):
-            return dataclasses.replace(self.run(task, summary), _has_priors=bool(self.priors))
+            return self.run(task, summary)
         assert isinstance(data, Panel)
         return self.run_regression(task, summary, data, np.ones(len(data), bool))[0]
 
@@ -162,12 +162,10 @@ class Plan:
         found = regress(self, task, summary, panel, fitted)
         value = float(found.by_report[fitted].sum())
         result = _result(
-            task, summary, found.uncertainty, value, found.converged, found.steps, report=found.report
+            self, task, summary, found.uncertainty, value, found.converged, found.steps, report=found.report
         )
         own = {"_terms": found.terms, "_effective_parameters": found.effective_parameters}
-        return dataclasses.replace(
-            result, forecast=self.forecast, _has_priors=bool(self.priors), **own
-        ), found.by_report
+        return dataclasses.replace(result, **own), found.by_report
 
     def set_up(self, process: AbstractProcess, stop: AbstractStop, data: Data) -> tuple[Task, DataSummary]:
         if is_traced((process, stop, data)):
@@ -257,7 +255,7 @@ class Plan:
             uncertainty = _of_residuals(task, summary, best, 0.0)
             summary = summary.noting(*least_squares.misfit_notes(task.likelihood, best))
             value = float(task.likelihood.from_residuals(best.residuals))
-            return _result(task, summary, uncertainty, value, converged, taken, report={})
+            return _result(self, task, summary, uncertainty, value, converged, taken, report={})
 
         def objective(position: np.ndarray) -> tuple[float, np.ndarray]:
             (value, _), gradient = call(compiled.loss_and_gradient, task, position)
@@ -301,9 +299,9 @@ class Plan:
             best = least_squares.Trial(point.position, *parts)
             uncertainty = _of_residuals(task, summary, best, known)
             summary = summary.noting(*least_squares.misfit_notes(task.likelihood, best))
-            return _result(task, summary, uncertainty, -float(loss), converged, taken, report=report)
+            return _result(self, task, summary, uncertainty, -float(loss), converged, taken, report=report)
         uncertainty = _of_likelihood(task, point.position, -float(loss), hessian, known)
-        result = _result(task, summary, uncertainty, -float(loss), converged, taken, report=report)
+        result = _result(self, task, summary, uncertainty, -float(loss), converged, taken, report=report)
         return dataclasses.replace(result, _loss=functools.partial(_loss, task, penalty))
 
 
@@ -350,6 +348,7 @@ def _off_plateau(objective: Objective, point: Point, hessian: np.ndarray, rough:
 
 
 def _result(
+    plan: Plan,
     task: Task,
     summary: DataSummary,
     uncertainty: Uncertainty,
@@ -389,6 +388,8 @@ def _result(
         notes=(*notes, *summary.notes),
         steps=steps,
         description=summary.description,
+        forecast=plan.forecast,
+        _has_priors=bool(plan.priors),
         _fingerprint=summary.fingerprint,
         _uncertainty=uncertainty,
         _scope=summary.scope if starts is None else summary.scope.spanning(np.asarray(starts)),

@@ -204,6 +204,14 @@ def test_cross_validation_sees_the_worth_of_a_covariate(panel):
     assert table.behind["heavy"] > 4 * table.stderr["heavy"] > 0
 
 
+def test_a_fit_with_priors_is_not_repeated_without_them(panel):
+    process = oj.CompoundPoisson(1.0, 1.0, oj.sizes.Exponential(1.0))
+    claims = oj.Claims(None, [1.0, 2.0, 4.0], span=1)
+    (result,) = oj.fit_many(process, oj.Ruin(), [claims], priors={"claim_rate": lambda rate: -rate})
+    with pytest.raises(ValueError, match="does not keep its priors"):
+        oj.validate(result, panel, folds=2)
+
+
 def test_covariates_are_read_as_numbers_or_categories():
     table = pd.DataFrame(
         {

@@ -1,7 +1,6 @@
 """Penalised maximum likelihood, for a panel with covariates or for its forecasts."""
 
 import dataclasses
-import functools
 import math
 from collections.abc import Callable
 from typing import TYPE_CHECKING, NoReturn
@@ -78,15 +77,16 @@ def regress(plan: "Plan", task: Task, summary: DataSummary, panel: Panel, fitted
     )
     clusters = clusters_of(panel)
     sums = np.array([np.bincount(clusters, column) for block in scores for column in block.T])
+    spread = sums @ sums.T
     known = np.diag(penalty(point.position)[2])
     is_composite = (plan.forecast or 1) > 1
     names = (*task.names, *(name for term in terms for name in term.names))
     coordinates = _joined(task.coordinates, terms)
     uncertainty = Uncertainty(
-        names, coordinates, point.position, hessian, sums @ sums.T + known, is_composite=is_composite
+        names, coordinates, point.position, hessian, spread + known, is_composite=is_composite
     )
     # The trace of Takeuchi (1976), and of Varin and Vidoni (2005) for a composite likelihood.
-    variation = sums @ sums.T if is_composite else hessian - known
+    variation = spread if is_composite else hessian - known
     effective = float(np.trace(np.linalg.pinv(hessian, hermitian=True) @ variation))
     converged = search.shortfall(point, hessian) < search.CLOSE_ENOUGH
     return Outcome(terms, uncertainty, found.terms, converged, taken, report, effective)
@@ -131,7 +131,7 @@ def _descend(plan: "Plan", regression: Regression, point: Point) -> tuple[Regres
     taken = 0
     while True:
         before = point.value
-        curvature = functools.partial(regression.curvature, rough=True)
+        curvature = regression.curvature
         if plan.optimizer is None:
             steps = min(most - taken, _STEPS_IN_ROUND) if regression.nodes else most - taken
             point, hessian, more = search.by_lbfgs(regression, point, steps, curvature, _STEPS_IN_ROUND)

@@ -118,9 +118,9 @@ class Regression:
         extra, pull, _ = self.penalty(position)
         return extra - value, pull - np.concatenate([found.shared, *slopes])
 
-    def curvature(self, point: Point, *, rough: bool = False) -> np.ndarray:
+    def curvature(self, point: Point) -> np.ndarray:
         """The Hessian, less the term for the curvature of a network, as in the method of Gauss and Newton."""
-        return self.information(point.position, rough=rough)[0]
+        return self.information(point.position, rough=True)[0]
 
     def information(
         self, position: np.ndarray, *, rough: bool = False
